@@ -1,0 +1,49 @@
+"""Correlated ordinal, binary and mixed data with exact marginals and correlations, in JAX."""
+
+from jaxord import structures
+from jaxord._base.errors import InfeasibleError, JaxordWarning, RepairWarning
+from jaxord._base.version import __version__
+from jaxord._margins.continuous import Continuous
+from jaxord._margins.counts import NegativeBinomial, Poisson
+from jaxord._margins.empirical import Empirical
+from jaxord._margins.gaussian import Normal
+from jaxord._margins.ordinal import Binary, Ordinal
+from jaxord._matching.binary import corr_from_joint_probs, corr_from_odds_ratios
+from jaxord._matching.functions import corr_bounds, implied_corr, latent_corr, nearest_corr
+from jaxord._models.conversion import binary_conversion, binary_conversion_bounds
+from jaxord._models.factor import FactorCopula, match_factor
+from jaxord._models.gaussian import GaussianCopula, match
+from jaxord._models.urns.autoregressive import urn_ar
+from jaxord._models.urns.exchangeable import urn_exchangeable
+from jaxord._numerics.kernel import bvn_cdf, bvn_logcdf
+
+__all__ = [
+    "Binary",
+    "Continuous",
+    "Empirical",
+    "FactorCopula",
+    "GaussianCopula",
+    "InfeasibleError",
+    "JaxordWarning",
+    "NegativeBinomial",
+    "Normal",
+    "Ordinal",
+    "Poisson",
+    "RepairWarning",
+    "__version__",
+    "binary_conversion",
+    "binary_conversion_bounds",
+    "bvn_cdf",
+    "bvn_logcdf",
+    "corr_bounds",
+    "corr_from_joint_probs",
+    "corr_from_odds_ratios",
+    "implied_corr",
+    "latent_corr",
+    "match",
+    "match_factor",
+    "nearest_corr",
+    "structures",
+    "urn_ar",
+    "urn_exchangeable",
+]

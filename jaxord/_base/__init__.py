@@ -1,0 +1,1 @@
+"""Plumbing shared by every layer: errors, pytrees, input conversion, control flow."""

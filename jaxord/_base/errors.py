@@ -1,0 +1,66 @@
+"""The exception and warnings that jaxord raises, and checks on simple arguments."""
+
+import importlib
+import operator
+import os
+import sys
+import warnings
+from collections.abc import Collection
+from types import FrameType, ModuleType
+from typing import Any
+
+_PACKAGE_DIRECTORY = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+class InfeasibleError(ValueError):
+    """The input is well formed, but the model cannot have the requested correlations."""
+
+
+class JaxordWarning(UserWarning):
+    """Base class of every warning that jaxord gives."""
+
+
+class RepairWarning(JaxordWarning):
+    """The model's correlations differ from the requested ones; the message says how much."""
+
+
+def warn(message: str, category: type[JaxordWarning] = JaxordWarning) -> None:
+    """Warns at the first line outside the package, however deep the call is."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_DIRECTORY):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(
+            f"{name}={value!r} is unknown. Use one of {', '.join(map(repr, choices))}."
+        )
+
+
+def read_count(name: str, value: Any, minimum: int = 0) -> int:
+    """Reads a size, which must be known at compile time."""
+    try:
+        count = operator.index(value)
+    except TypeError:
+        raise ValueError(
+            f"{name} must be an integer, not {value!r}. It sets an array's shape, so write "
+            "1_000_000 rather than 1e6, and mark it static under jit."
+        ) from None
+    if count < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, not {count}.")
+    return count
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Imports an optional dependency, or says how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"This part of jaxord needs {package}. Install it with `pip install {package}`, "
+            f'or with `pip install ".[{extra}]"` in a clone of jaxord.'
+        ) from error

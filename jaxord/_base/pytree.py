@@ -1,0 +1,50 @@
+"""Immutable pytrees whose constructors may check input, because JAX never calls them."""
+
+import dataclasses
+from typing import Any, Self, dataclass_transform
+
+import jax
+
+
+def static() -> Any:
+    """Declares a hashable field that is part of the tree's structure rather than a leaf."""
+    return dataclasses.field(metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+class PyTree:
+    """Makes each subclass a frozen dataclass and registers it with JAX."""
+
+    def __init_subclass__(cls) -> None:
+        generate_init = "__init__" not in cls.__dict__
+        dataclasses.dataclass(frozen=True, eq=False, repr=False, init=generate_init)(cls)
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        fixed = [field.name for field in fields if field.metadata.get("static")]
+        leaves = [field.name for field in fields if field.name not in fixed]
+
+        def flatten(tree: PyTree) -> tuple[list[Any], tuple[Any, ...]]:
+            state = tree.__dict__
+            return [state[name] for name in leaves], tuple(state[name] for name in fixed)
+
+        def flatten_with_keys(tree: PyTree) -> tuple[list[Any], tuple[Any, ...]]:
+            children, structure = flatten(tree)
+            keys = map(jax.tree_util.GetAttrKey, leaves)
+            return list(zip(keys, children, strict=True)), structure
+
+        def unflatten(structure: Any, children: Any) -> PyTree:
+            return cls._make(**dict(zip(fixed + leaves, (*structure, *children), strict=True)))
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+    @classmethod
+    def _make(cls, **fields: Any) -> Self:
+        """Builds an instance from fields that are already checked."""
+        tree = object.__new__(cls)
+        tree._assign(**fields)
+        return tree
+
+    def _assign(self, **fields: Any) -> None:
+        self.__dict__.update(fields)
+
+    def _replace(self, **fields: Any) -> Self:
+        return self._make(**{**self.__dict__, **fields})

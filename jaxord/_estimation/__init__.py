@@ -1,0 +1,1 @@
+"""Estimation: from a table of data to correlations and models."""

@@ -1,0 +1,1 @@
+"""Margins: the interface, its kinds, and reading them from user input."""

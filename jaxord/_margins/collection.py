@@ -1,0 +1,201 @@
+"""All the margins of a model, stacked into a few blocks."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxord._base.arrays import AnyArray, namespace, poison
+from jaxord._base.pytree import PyTree, static
+from jaxord._margins.continuous import Continuous
+from jaxord._margins.discrete import Discrete, DiscreteMargin
+from jaxord._margins.gaussian import Linear, Normal
+from jaxord._margins.interface import Block, Margin, Transform
+from jaxord._margins.ordinal import Ordinal
+
+_FREE_PADDING = 512  # Cells of padding that cost less than compiling for another block.
+
+
+class Stack(PyTree):
+    """Blocks of margins, discrete ones first. This is what jitted code takes.
+
+    Attributes:
+        blocks: One per kind, and for discrete margins one per range of widths, so that neither
+            padding nor compile time grows with the number of variables.
+        order: The caller's position of each stacked variable; `None` if they agree.
+    """
+
+    blocks: tuple[Block, ...]
+    order: tuple[int, ...] | None = static()
+
+    @property
+    def size(self) -> int:
+        return sum(block.size for block in self.blocks)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return jax.tree.leaves(self)[0].dtype
+
+    @property
+    def discrete(self) -> bool:
+        return all(block.discrete for block in self.blocks)
+
+    def spans(self) -> list[slice]:
+        ends = list(itertools.accumulate(block.size for block in self.blocks))
+        return list(map(slice, [0, *ends], ends))
+
+    def to_stacked(self, array: AnyArray, axes: Sequence[int] = (0,)) -> AnyArray:
+        return array if self.order is None else _permute(array, np.array(self.order), axes)
+
+    def to_given(self, array: AnyArray, axes: Sequence[int] = (0,)) -> AnyArray:
+        return array if self.order is None else _permute(array, np.argsort(self.order), axes)
+
+    def collect(self, method: Callable[[Block], AnyArray]) -> AnyArray:
+        """Joins a per-variable result of each block, in the caller's order."""
+        parts = [method(block) for block in self.blocks]
+        return self.to_given(namespace(parts).concatenate(parts))
+
+    def transform(self, make: Callable[[Block], Transform]) -> Transform:
+        """Joins the blocks' transforms into one, whose rows are in the caller's order."""
+        parts = [(make(block), span) for block, span in zip(self.blocks, self.spans(), strict=True)]
+
+        def apply(z: Array) -> Array:
+            z = self.to_stacked(z)
+            return self.to_given(jnp.concatenate([part(z[span]) for part, span in parts]))
+
+        return apply
+
+    def variable(self, position: int) -> Block:
+        row = position if self.order is None else self.order.index(position)
+        block, span = next(
+            p for p in zip(self.blocks, self.spans(), strict=True) if row < p[1].stop
+        )
+        return block.rows(np.s_[..., row - span.start : row - span.start + 1, :])
+
+    def astype(self, dtype: np.dtype) -> "Stack":
+        def cast(leaf: AnyArray) -> AnyArray:
+            differs = jnp.issubdtype(leaf.dtype, jnp.floating) and leaf.dtype != dtype
+            return leaf.astype(dtype) if differs else leaf
+
+        return jax.tree.map(cast, self)
+
+
+def _permute(array: AnyArray, index: np.ndarray, axes: Sequence[int]) -> AnyArray:
+    for axis in axes:
+        array = namespace(array).take(array, index.astype(np.int32), axis=axis, mode="clip")
+    return array
+
+
+def stack_blocks(blocks: Sequence[Block], dtype: np.dtype) -> Stack:
+    """Merges the caller's blocks, given in the caller's order."""
+    starts = list(itertools.accumulate((block.size for block in blocks), initial=0))
+    groups = _group_by_width({i: block for i, block in enumerate(blocks) if block.discrete})
+    for kind in dict.fromkeys(type(block) for block in blocks if not block.discrete):
+        groups.append([i for i, block in enumerate(blocks) if type(block) is kind])
+    order = np.concatenate([np.arange(starts[i], starts[i + 1]) for group in groups for i in group])
+    merged = tuple(merge_blocks([blocks[i] for i in group], dtype) for group in groups)
+    in_order = np.array_equal(order, np.arange(len(order)))
+    return Stack(merged, None if in_order else tuple(order.tolist()))
+
+
+def _group_by_width(blocks: dict[int, Block]) -> list[list[int]]:
+    """Lets narrower blocks join a wider one while padding at most doubles the group."""
+    groups: list[list[int]] = []
+    width = rows = cells = 0
+    widest_first = sorted(blocks, key=lambda i: -blocks[i].width)
+    for own_width, members in itertools.groupby(widest_first, key=lambda i: blocks[i].width):
+        indices = list(members)
+        added = sum(blocks[i].size for i in indices)
+        rows, cells = rows + added, cells + added * own_width
+        if not groups or rows * width > 2 * cells + _FREE_PADDING:
+            groups.append([])
+            width, rows, cells = own_width, added, added * own_width
+        groups[-1] += indices
+    return sorted(sorted(group) for group in groups)
+
+
+def merge_blocks(blocks: Sequence[Block], dtype: np.dtype) -> Block:
+    # Two categories at least, so that every discrete margin has a threshold.
+    width = max(2, *(block.width for block in blocks))
+
+    def join(*leaves: AnyArray) -> AnyArray:
+        whole = all(leaf.dtype.kind == "i" for leaf in leaves)
+        cast = [leaf.astype(np.int32 if whole else dtype) for leaf in leaves]
+        return namespace(leaves).concatenate(cast)
+
+    return jax.tree.map(join, *(block.widened(width) for block in blocks))
+
+
+class Margins(PyTree):
+    """The margins of a model. Index it by position or name, or pass it wherever margins go."""
+
+    _stack: Stack
+    _names: tuple[Any, ...] | None = static()
+    _widths: tuple[int, ...] = static()
+    _labels: tuple[tuple[Any, ...] | None, ...] = static()
+
+    def __len__(self) -> int:
+        return len(self._widths)
+
+    def __iter__(self) -> Iterator[Margin]:
+        return map(self._at, range(len(self)))
+
+    def __getitem__(self, variable: Any) -> Margin:
+        return self._at(self._position(variable))
+
+    def _at(self, position: int) -> Margin:
+        block, labels = self._stack.variable(position), self._labels[position]
+        kind: type[Margin] = Normal if isinstance(block, Linear) else Continuous
+        if isinstance(block, Discrete):
+            kind = DiscreteMargin if labels is None else Ordinal
+            block = block.rows(np.s_[..., : self._widths[position]])
+        return kind._make(_block=block, _single=True, _labels=labels)
+
+    def _position(self, variable: Any) -> int:
+        """Integers are positions; anything else is a name."""
+        if isinstance(variable, int | np.integer) and -len(self) <= variable < len(self):
+            return int(variable) % len(self)
+        if self._names is not None and variable in self._names:
+            return self._names.index(variable)
+        names = f" or one of the names {list(self._names[:20])}" if self._names else ""
+        raise ValueError(
+            f"There is no variable {variable!r}. Give a position from 0 to {len(self) - 1}{names}."
+        )
+
+    def _name(self, position: int) -> str:
+        return str(position) if self._names is None else repr(self._names[position])
+
+    def __repr__(self) -> str:
+        return f"Margins({self._summary()})"
+
+    def _summary(self) -> str:
+        kinds: dict[str, int] = {}
+        for block in self._stack.blocks:
+            kind = (
+                "discrete"
+                if block.discrete
+                else "normal"
+                if isinstance(block, Linear)
+                else "continuous"
+            )
+            kinds[kind] = kinds.get(kind, 0) + block.size
+        text = ", ".join(f"{count:,} {kind}" for kind, count in kinds.items())
+        if self._names is None:
+            return text
+        return f"{text}: {', '.join(map(str, self._names[:6]))}{', ...' * (len(self) > 6)}"
+
+
+def plain_margins(block: Discrete) -> Margins:
+    """Wraps a block that is already checked."""
+    return Margins(Stack((block,), None), None, (block.width,) * block.size, ((),) * block.size)
+
+
+@functools.partial(jax.jit, static_argnames="method")
+def per_variable(stack: Stack, method: str) -> Array:
+    """Calls a method of every block, such as `mean`; NaN for invalid margins."""
+    return stack.collect(lambda block: poison(block.valid(), getattr(block, method)()))

@@ -1,0 +1,143 @@
+"""Count margins, truncated where the remaining mass is negligible."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxord._base.arrays import AnyArray, float_dtype, namespace, read_floats, require
+from jaxord._base.control import is_traced
+from jaxord._base.errors import read_count
+from jaxord._margins.discrete import (
+    MAX_CATEGORIES,
+    Discrete,
+    DiscreteMargin,
+    check_width,
+    default_values,
+)
+from jaxord._margins.interface import as_columns
+
+ALLOWED_TAIL = 1e-10
+CHOSEN_TAIL = 1e-14  # Far below the allowed mass, because the tail weighs more in the variance.
+TOO_WIDE = "Use Empirical on a large sample, or a continuous approximation."
+
+
+class Poisson(DiscreteMargin):
+    """Poisson counts, optionally with extra zeros.
+
+    The counts are truncated where less than 1e-14 of the mass is left, or at `max_count`.
+
+    Args:
+        rate: The mean of the Poisson part; a vector makes several variables.
+        max_count: The largest count kept. It must leave less than 1e-10 of the mass above it,
+            and is required when the parameters are traced.
+        zero_inflation: The probability of a structural zero.
+
+    Examples:
+        >>> round(float(jo.Poisson(4.0, zero_inflation=0.25).mean()), 4)
+        3.0
+    """
+
+    def __init__(
+        self, rate: Any, max_count: int | None = None, *, zero_inflation: Any = 0.0
+    ) -> None:
+        parameters = {"rate": rate, "dispersion": 0.0, "zero_inflation": zero_inflation}
+        self._assign(**_count_fields("Poisson", parameters, max_count))
+
+
+class NegativeBinomial(DiscreteMargin):
+    """Overdispersed counts with variance `mean + dispersion * mean**2`.
+
+    `dispersion` is statsmodels' `alpha`: the reciprocal of R's `size` and of NumPyro's
+    `concentration`. Truncation is as for `Poisson`.
+
+    Args:
+        mean: The mean of the negative binomial part; a vector makes several variables.
+        dispersion: Zero gives the Poisson distribution.
+        max_count: The largest count kept; required when the parameters are traced.
+        zero_inflation: The probability of a structural zero.
+
+    Examples:
+        >>> round(float(jo.NegativeBinomial(4.0, 0.5).var()), 3)
+        12.0
+    """
+
+    def __init__(
+        self, mean: Any, dispersion: Any, max_count: int | None = None, *, zero_inflation: Any = 0.0
+    ) -> None:
+        parameters = {"mean": mean, "dispersion": dispersion, "zero_inflation": zero_inflation}
+        self._assign(**_count_fields("NegativeBinomial", parameters, max_count))
+
+
+def _count_fields(kind: str, parameters: dict[str, Any], max_count: int | None) -> dict[str, Any]:
+    dtype = float_dtype(*parameters.values())
+    checked = [_read_parameter(kind, name, value) for name, value in parameters.items()]
+    (mean, dispersion, inflation), single = as_columns(kind, *checked)
+    if is_traced(checked) and max_count is None:
+        raise ValueError(
+            f"{kind} has traced parameters, so its number of categories cannot depend on them. "
+            "Pass max_count, large enough to leave less than 1e-10 of the mass above it."
+        )
+    if max_count is None:
+        width = _needed_width(mean, dispersion, CHOSEN_TAIL)
+    else:
+        width = read_count("max_count", max_count) + 1
+    check_width(kind, width, TOO_WIDE)
+    probs, tail = _table(mean, dispersion, inflation, width)
+    probs = require(
+        tail < ALLOWED_TAIL,
+        probs,
+        lambda row, _: (
+            f"{kind} with mean {mean[row, 0]:.6g} has more than 1e-10 of its mass above "
+            f"max_count={width - 1}. Use max_count="
+            f"{_needed_width(mean, dispersion, ALLOWED_TAIL / 2) - 1} or more, or leave it out."
+        ),
+    )
+    block = Discrete(probs.astype(dtype), default_values(probs.shape))
+    return {"_block": block, "_single": single, "_labels": None}
+
+
+def _read_parameter(kind: str, name: str, value: Any) -> AnyArray:
+    array = read_floats(name, value)
+    is_share = name == "zero_inflation"
+    allowed = "lie in [0, 1]" if is_share else "be finite and at least 0"
+    return require(
+        (array >= 0) & ((array <= 1) if is_share else (array < np.inf)),
+        array,
+        lambda *index: f"{kind}: {name} is {array[index]:.6g}, but it must {allowed}.",
+    )
+
+
+def _needed_width(mean: np.ndarray, dispersion: np.ndarray, tail: float) -> int:
+    from scipy import special
+
+    poisson = dispersion < 1e-9
+    size = 1 / np.where(poisson, 1, dispersion)
+    low, high = np.zeros_like(mean), np.full_like(mean, 2.0**40)
+    while np.any(high - low > 1):  # Bisects for the first count whose upper tail is small enough.
+        middle = (low + high) // 2
+        overdispersed = special.betainc(middle, size, mean / (mean + size))
+        enough = np.where(poisson, special.gammainc(middle, mean), overdispersed) <= tail
+        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+    width = int(high.max())
+    if width > MAX_CATEGORIES and tail < ALLOWED_TAIL / 2:
+        return max(_needed_width(mean, dispersion, ALLOWED_TAIL / 2), MAX_CATEGORIES)
+    return width
+
+
+def _table(
+    mean: AnyArray, dispersion: AnyArray, inflation: AnyArray, width: int
+) -> tuple[AnyArray, AnyArray]:
+    """The probabilities of `0, ..., width - 1`, and an upper limit on the mass left out."""
+    xp = namespace(mean)
+    count = xp.arange(1, width + 1, dtype=mean.dtype)[None, :]
+    ratio = mean / count * (1 + dispersion * (count - 1)) / (1 + dispersion * mean)
+    # Multiplying outward from the mode neither overflows nor cancels, as log-gammas would.
+    rising = ratio > 1
+    upward = xp.cumprod(xp.where(rising, 1, ratio), axis=1)
+    downward = xp.cumprod(1 / xp.where(rising, ratio, 1)[:, ::-1], axis=1)[:, ::-1]
+    one = xp.ones_like(mean)
+    weights = xp.concatenate([one, upward], axis=1) * xp.concatenate([downward, one], axis=1)
+    weights = weights / xp.sum(weights[:, :-1], axis=1, keepdims=True)
+    decay = xp.maximum(ratio[:, -1:], dispersion * mean / (1 + dispersion * mean))
+    tail = weights[:, -1:] / xp.maximum(1 - decay, 1e-20)
+    return (1 - inflation) * weights[:, :-1] + xp.where(count == 1, inflation, 0), tail

@@ -1,0 +1,179 @@
+"""Margins with finitely many values: step functions of the latent variable."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxord._base.arrays import AnyArray, namespace
+from jaxord._margins.interface import Block, Margin, Transform
+from jaxord._numerics import normal
+
+MAX_CATEGORIES = 10_000
+_FEW_CATEGORIES = 24  # Up to here, comparing with every threshold beats a binary search.
+
+
+class Discrete(Block):
+    """Values do not decrease along a row; of equal values, only the first has probability."""
+
+    discrete: ClassVar[bool] = True
+    probs: AnyArray
+    values: AnyArray
+
+    def widened(self, width: int) -> "Discrete":
+        if width == self.width:
+            return self
+        padding = ((0, 0), (0, width - self.width))
+        probs = namespace(self.probs).pad(self.probs, padding)
+        return Discrete(probs, namespace(self.values).pad(self.values, padding, mode="edge"))
+
+    def _offsets(self) -> Array:
+        return (self.values - self.values[:, :1]).astype(self.probs.dtype)
+
+    def mean(self) -> Array:
+        return jnp.sum(self.probs * self.values.astype(self.probs.dtype), axis=1)
+
+    def var(self) -> Array:
+        offsets = self._offsets()
+        centred = offsets - jnp.sum(self.probs * offsets, axis=1, keepdims=True)
+        return jnp.sum(self.probs * centred**2, axis=1)
+
+    def is_constant(self) -> AnyArray:
+        return (namespace(self.probs).asarray(self.probs) > 0).sum(axis=1) == 1
+
+    def tails(self) -> tuple[Array, Array]:
+        """The probability below and above each threshold."""
+        return lax.cumsum(self.probs, 1)[:, :-1], lax.cumsum(self.probs, 1, reverse=True)[:, 1:]
+
+    def thresholds(self) -> Array:
+        """The latent cut points, with shape `(size, width - 1)`; infinite where a tail is empty."""
+        cuts = normal.quantile(*self.tails())
+        # Rounding must not open a gap for an empty category, nor put cuts out of order.
+        fixed = lax.stop_gradient(cuts)
+        keep = (self.probs[:, :-1] > 0) | jnp.isposinf(fixed)
+        tidy = lax.cummax(jnp.where(keep, fixed, -jnp.inf), 1)
+        return tidy + jnp.where(jnp.isfinite(fixed), cuts - fixed, 0)
+
+    def weights(self) -> Array:
+        """The step of the standardised value at each threshold; zero for a constant."""
+        variance = self.var()[:, None]
+        constant = variance == 0
+        steps = jnp.diff(self.values, axis=1).astype(self.probs.dtype)
+        return jnp.where(constant, 0, steps * lax.rsqrt(jnp.where(constant, 1, variance)))
+
+    def transform(self, dtype: Any) -> Transform:
+        cuts, values = self.thresholds(), self.values.astype(dtype)
+        return lambda z: step_function(cuts, values, z)
+
+    def relaxed_transform(self, temperature: Array) -> Transform:
+        values = self.values.astype(self.probs.dtype)
+        cuts, heights = self.thresholds()[:, :, None], jnp.diff(values, axis=1)[:, :, None]
+
+        def relax(z: Array) -> Array:
+            soft = jax.nn.sigmoid((z[:, None] - normal.finite(cuts)) / temperature)
+            passed = jnp.where(jnp.isinf(cuts), (cuts < 0).astype(z.dtype), soft)
+            return values[:, :1] + jnp.sum(heights * passed, axis=1)
+
+        return relax
+
+    def hermite(self, terms: int) -> Array:
+        cuts = normal.finite(self.thresholds()).T
+        start = self.weights().T * normal.pdf(cuts)
+        sums = normal.weighted_hermite(cuts, start, terms, lambda parts: jnp.sum(parts, axis=0))
+        return sums * (np.arange(1, terms + 1)[:, None] ** -0.5).astype(sums.dtype)
+
+    def midranks(self) -> "Discrete":
+        return Discrete(self.probs, jnp.cumsum(self.probs, axis=1) - self.probs / 2)
+
+    def edges(self) -> Array:
+        """The thresholds between minus and plus infinity."""
+        ends = ((0, 0), (-jnp.inf, jnp.inf))
+        return jnp.pad(self.thresholds(), ((0, 0), (1, 1)), constant_values=ends)
+
+    def codes(self, x: Array) -> tuple[Array, Array]:
+        """The category of each observation, and whether it has one."""
+        values = self.values.astype(x.dtype)
+        codes = jnp.minimum(search_rows(values, x), self.width - 1)
+        return codes, jnp.take_along_axis(values, codes, axis=1) == x
+
+    def invert(self, x: Array) -> tuple[Array, Array]:
+        codes, found = self.codes(x)
+        edges = self.edges()
+        low, high = (jnp.take_along_axis(edges, codes + side, axis=1) for side in (0, 1))
+        return jnp.where(found, low, 0), jnp.where(found, high, 0)
+
+    def ideal_scores(self, n: int) -> Array:
+        # Largest remainders: round every expected count down, then share out the rest.
+        expected = n * self.probs
+        counts = jnp.floor(expected).astype(jnp.int32)
+        remainder = jnp.where(self.probs > 0, expected - jnp.floor(expected), -1)
+        place = jnp.argsort(jnp.argsort(-remainder, axis=1), axis=1).astype(jnp.int32)
+        counts += (place < n - jnp.sum(counts, axis=1, keepdims=True, dtype=jnp.int32)).astype(
+            jnp.int32
+        )
+        positions = jnp.broadcast_to(jnp.arange(1, n + 1, dtype=jnp.int32), (self.size, n))
+        codes = search_rows(jnp.cumsum(counts, axis=1, dtype=jnp.int32), positions)
+        # A category includes its upper edge.
+        return normal.finite(jnp.take_along_axis(self.edges(), codes + 1, axis=1))
+
+
+def search_rows(table: Array, x: Array) -> Array:
+    """For each row, how many of the table's sorted entries lie below each `x`."""
+    method = "compare_all" if table.shape[1] <= _FEW_CATEGORIES else "scan_unrolled"
+    return jax.vmap(lambda row, items: jnp.searchsorted(row, items, method=method))(table, x)
+
+
+def step_function(cuts: Array, values: Array, z: Array) -> Array:
+    if values.shape[1] > _FEW_CATEGORIES:
+        return jnp.take_along_axis(values, search_rows(cuts, z), axis=1, mode="clip")
+    # Unrolled, this fuses into one vectorised pass over z.
+    result = jnp.broadcast_to(values[:, :1], z.shape)
+    for step in range(cuts.shape[1]):
+        result = jnp.where(z > cuts[:, step, None], values[:, step + 1, None], result)
+    return result
+
+
+class DiscreteMargin(Margin):
+    """A margin given by its values and their probabilities."""
+
+    _block: Discrete
+
+    @property
+    def probs(self) -> Array:
+        """The probability of each value."""
+        return self._unbatch(self._block.probs)
+
+    @property
+    def values(self) -> Array:
+        """The values that are drawn, in increasing order."""
+        return self._unbatch(self._block.values)
+
+    @property
+    def thresholds(self) -> Array:
+        """The points at which the latent standard normal variable is cut."""
+        return self._unbatch(jax.tree.map(jnp.asarray, self._block).thresholds())
+
+
+def check_width(subject: str, width: int, remedy: str) -> None:
+    if width > MAX_CATEGORIES:
+        raise ValueError(
+            f"{subject} has {width:,} categories, and the limit is {MAX_CATEGORIES:,}. {remedy}"
+        )
+
+
+def default_values(shape: tuple[int, ...]) -> np.ndarray:
+    return np.broadcast_to(np.arange(shape[1], dtype=np.int32), shape)
+
+
+def storable(values: AnyArray, dtype: np.dtype) -> AnyArray:
+    """Integer values as int32, and others in the working precision."""
+    if jnp.issubdtype(values.dtype, jnp.floating):
+        return values.astype(dtype)
+    if namespace(values) is np and np.abs(values.astype(float)).max(initial=0) >= 2**30:
+        raise ValueError(
+            f"Integer values must be smaller than 2**30 in size, but reach {np.abs(values).max()}. "
+            "Rescale them, or give them as floats."
+        )
+    return values.astype(np.int32)

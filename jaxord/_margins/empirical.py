@@ -1,0 +1,54 @@
+"""The distribution of a set of observations."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxord._base.arrays import float_dtype, poison, read_array, require_finite
+from jaxord._base.control import is_traced
+from jaxord._margins.discrete import Discrete, DiscreteMargin, storable
+
+
+class Empirical(DiscreteMargin):
+    """Draws the observed values, each with its observed frequency.
+
+    Ties are kept, so rank correlations are exact for data with a spike such as many zeros. There
+    is no limit on the number of distinct values.
+
+    Args:
+        observations: A vector without missing values, or a matrix with a row per variable.
+
+    Examples:
+        >>> jo.Empirical([0.0, 2.5, 0.0, 7.0]).probs.tolist()
+        [0.5, 0.25, 0.25]
+    """
+
+    def __init__(self, observations: Any) -> None:
+        dtype = float_dtype(observations)
+        array = read_array("observations", observations)
+        if array.ndim not in (1, 2) or array.size == 0 or hasattr(observations, "columns"):
+            raise ValueError(
+                f"observations has shape {array.shape}. Give a vector, or an array with a row per "
+                "variable. For a data frame, use fit, or make one Empirical per column."
+            )
+        rows = require_finite("observations", storable(array, dtype)).reshape(-1, array.shape[-1])
+        if is_traced(rows):
+            values, counts = jax.vmap(_tally)(rows)
+            probs = poison(jnp.isfinite(rows).all(axis=1), counts.astype(dtype) / rows.shape[1])
+            block = Discrete(probs, values)
+        else:
+            tallies = [np.unique(row, return_counts=True) for row in rows]
+            blocks = [Discrete((c / c.sum()).astype(dtype)[None], v[None]) for v, c in tallies]
+            width = max(part.width for part in blocks)
+            block = jax.tree.map(lambda *a: np.concatenate(a), *(b.widened(width) for b in blocks))
+        self._assign(_block=block, _single=array.ndim == 1, _labels=None)
+
+
+def _tally(row: Array) -> tuple[Array, Array]:
+    """Sorted values, with the count of each run of ties on its first member."""
+    values = jnp.sort(row)
+    first, end = jnp.searchsorted(values, values), jnp.searchsorted(values, values, side="right")
+    return values, jnp.where(first == jnp.arange(len(row), dtype=first.dtype), end - first, 0)

@@ -1,0 +1,77 @@
+"""Normal margins: linear functions of the latent variable."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxord._base.arrays import AnyArray, float_dtype, read_floats, require, require_finite
+from jaxord._margins.interface import Block, Margin, Transform, as_columns
+from jaxord._margins.tabulated import uniform_block
+
+
+class Linear(Block):
+    loc: AnyArray
+    scale: AnyArray
+
+    def mean(self) -> Array:
+        return self.loc[:, 0]
+
+    def var(self) -> Array:
+        return self.scale[:, 0] ** 2
+
+    def transform(self, dtype: Any) -> Transform:
+        return lambda z: (self.loc + self.scale * z).astype(dtype)
+
+    def hermite(self, terms: int) -> Array:
+        return jnp.zeros((terms, self.size), self.loc.dtype).at[0].set(1)
+
+    def midranks(self) -> Block:
+        return uniform_block(self.size, self.loc.dtype)
+
+    def invert(self, x: Array) -> tuple[Array, Array]:
+        inside = jnp.isfinite(x)
+        z = (jnp.where(inside, x, 0) - self.loc) / self.scale
+        return z, jnp.where(inside, -jnp.log(self.scale), -jnp.inf)
+
+
+class Normal(Margin):
+    """A normal variable.
+
+    Args:
+        loc: The mean; a vector makes several variables.
+        scale: The standard deviation.
+    """
+
+    _block: Linear
+
+    def __init__(self, loc: Any = 0, scale: Any = 1) -> None:
+        dtype = float_dtype(loc, scale)
+        given = read_floats("scale", scale)
+        spread = require(
+            (given > 0) & (given < np.inf),
+            given,
+            lambda *index: (
+                f"Normal: scale is {given[index]:.6g}, but a standard deviation must be positive "
+                "and finite. For a constant c, use Ordinal([1.0], values=[c])."
+            ),
+        )
+        columns, single = as_columns(
+            "Normal", require_finite("loc", read_floats("loc", loc)), spread
+        )
+        block = Linear(*(column.astype(dtype) for column in columns))
+        self._assign(_block=block, _single=single, _labels=None)
+
+    @property
+    def loc(self) -> Array:
+        """The mean."""
+        return self._unbatch(self._block.loc)[..., 0]
+
+    @property
+    def scale(self) -> Array:
+        """The standard deviation."""
+        return self._unbatch(self._block.scale)[..., 0]
+
+    def _describe(self) -> str:
+        return f"loc={self._block.loc[0, 0]:.6g}, scale={self._block.scale[0, 0]:.6g}"

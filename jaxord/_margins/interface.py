@@ -1,0 +1,136 @@
+"""The margin interface: a margin is a non-decreasing function of a standard normal variable."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxord._base.arrays import AnyArray, float_dtype, namespace, show
+from jaxord._base.control import is_traced
+from jaxord._base.pytree import PyTree, static
+from jaxord._numerics import normal
+
+Transform: TypeAlias = Callable[[Array], Array]
+
+
+class Block(PyTree):
+    """Several margins of one kind. Every leaf has shape `(variables, width)`.
+
+    Matching, sampling and likelihoods use margins through these methods alone. Arguments and
+    results have one row per variable. Invalid traced parameters are NaN.
+    """
+
+    discrete: ClassVar[bool] = False
+
+    @property
+    def size(self) -> int:
+        return jax.tree.leaves(self)[0].shape[-2]
+
+    @property
+    def width(self) -> int:
+        return jax.tree.leaves(self)[0].shape[-1]
+
+    def widened(self, width: int) -> "Block":
+        """The same margins, padded so that they can be stacked with wider ones."""
+        return self
+
+    def rows(self, index: Any) -> "Block":
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+    def valid(self) -> Array:
+        finite = [jnp.isfinite(leaf) for leaf in jax.tree.leaves(self)]
+        return jnp.all(jnp.concatenate(finite, axis=1), axis=1)
+
+    def mean(self) -> Array:
+        raise NotImplementedError
+
+    def var(self) -> Array:
+        raise NotImplementedError
+
+    def has_variance(self) -> AnyArray:
+        """Which margins have a Pearson correlation; a NumPy array if that is known already."""
+        return np.ones(self.size, bool)
+
+    def is_constant(self) -> AnyArray:
+        return np.zeros(self.size, bool)
+
+    def transform(self, dtype: Any) -> Transform:
+        """The function from standard normal draws to values, with its set-up done."""
+        raise NotImplementedError
+
+    def relaxed_transform(self, temperature: Array) -> Transform:
+        """A differentiable `transform`, which it approaches as the temperature falls."""
+        return self.transform(temperature.dtype)
+
+    def hermite(self, terms: int) -> Array:
+        """Coefficients 1 to `terms` of the standardised margin, with shape `(terms, size)`."""
+        raise NotImplementedError
+
+    def midranks(self) -> "Block":
+        """The margins of the variables' midranks."""
+        raise NotImplementedError
+
+    def invert(self, x: Array) -> tuple[Array, Array]:
+        """What observations say of the latent variable.
+
+        Discrete margins give its lower and upper limit, which are equal off the support.
+        Continuous margins give its value and `log dz/dx`, which is minus infinity off the support.
+        """
+        raise NotImplementedError
+
+    def ideal_scores(self, n: int) -> Array:
+        """Increasing latent values whose transform is the most faithful sample of size `n`."""
+        dtype = jax.tree.leaves(self)[0].dtype
+        half = (jnp.arange(n, dtype=dtype) + 0.5) / n
+        return jnp.broadcast_to(normal.quantile(half, half[::-1]), (self.size, n))
+
+
+class Margin(PyTree):
+    """The distribution of one variable, or of a block of them along a leading axis."""
+
+    _block: Block
+    _single: bool = static()
+    # None for a numeric variable, and empty for categories that go by their values.
+    _labels: tuple[Any, ...] | None = static()
+
+    def mean(self) -> Array:
+        """The exact mean."""
+        return self._unbatch(jax.tree.map(jnp.asarray, self._block).mean(), trailing=0)
+
+    def var(self) -> Array:
+        """The exact variance."""
+        return self._unbatch(jax.tree.map(jnp.asarray, self._block).var(), trailing=0)
+
+    def _unbatch(self, array: AnyArray, trailing: int = 1) -> Array:
+        array = jnp.asarray(array)
+        return jnp.squeeze(array, -1 - trailing) if self._single else array
+
+    def __repr__(self) -> str:
+        leaves = jax.tree.leaves(self)
+        if is_traced(self) or any(np.ndim(leaf) != 2 for leaf in leaves):
+            return f"{type(self).__name__}(...)"
+        if not self._single:
+            return f"{type(self).__name__}({self._block.size:,} variables)"
+        return f"{type(self).__name__}({self._describe()})"
+
+    def _describe(self) -> str:
+        return f"mean={show(self.mean())[1:-1]}, var={show(self.var())[1:-1]}"
+
+
+def as_columns(kind: str, *parameters: AnyArray) -> tuple[list[AnyArray], bool]:
+    """Broadcasts scalar or vector parameters to `(variables, 1)`; also says if all were scalar."""
+    shapes = [parameter.shape for parameter in parameters]
+    lengths = {shape for shape in shapes if shape not in ((), (1,))}
+    if len(lengths) > 1 or any(len(shape) > 1 or shape == (0,) for shape in shapes):
+        raise ValueError(
+            f"The parameters of {kind} have shapes {shapes}. Give scalars for one variable, or "
+            "vectors of one length for several."
+        )
+    if is_traced(parameters):
+        dtype = float_dtype(*filter(is_traced, parameters))
+        parameters = tuple(parameter.astype(dtype) for parameter in parameters)
+    arrays = namespace(parameters).broadcast_arrays(*parameters)
+    return [array.reshape(-1, 1) for array in arrays], not any(shapes)

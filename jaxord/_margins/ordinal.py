@@ -1,0 +1,180 @@
+"""Ordinal and binary margins."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxord._base.arrays import (
+    AnyArray,
+    float_dtype,
+    namespace,
+    read_array,
+    read_floats,
+    require,
+    show,
+)
+from jaxord._margins.discrete import Discrete, DiscreteMargin, default_values
+from jaxord._margins.interface import as_columns
+from jaxord._margins.probabilities import normalize, read_rows, read_values, without_padding
+from jaxord._numerics import normal
+
+_NEARLY_ONE = 5e-7  # A running sum of float32 probabilities misses 1 by about this much.
+
+
+class Ordinal(DiscreteMargin):
+    """Ordered categories with given probabilities.
+
+    Args:
+        probs: The probability of each category, or a matrix with a row per variable, padded with
+            zeros or trailing NaN.
+        values: Increasing scores, which are what is sampled and correlated. By default the codes
+            `0, ..., k - 1`.
+        labels: A name for each category, used by `to_frame`.
+
+    Examples:
+        >>> item = jo.Ordinal([0.2, 0.5, 0.3], values=[1, 2, 3], labels=["no", "maybe", "yes"])
+        >>> round(float(item.mean()), 3)
+        2.1
+    """
+
+    def __init__(self, probs: Any, values: Any = None, labels: Sequence[Any] | None = None) -> None:
+        rows, single = read_rows("probs", probs)
+        self._build(rows, single, float_dtype(probs, values), values, labels)
+
+    def _build(
+        self, rows: AnyArray, single: bool, dtype: np.dtype, values: Any, labels: Any
+    ) -> "Ordinal":
+        probs = normalize(rows, dtype, _describer(single))
+        if values is None:
+            block = Discrete(probs, default_values(probs.shape))
+        else:
+            block = Discrete(*read_values(values, probs, dtype))
+        self._assign(_block=block, _single=single, _labels=_read_labels(labels, block.width))
+        return self
+
+    @classmethod
+    def from_counts(
+        cls, counts: Any, values: Any = None, labels: Sequence[Any] | None = None
+    ) -> "Ordinal":
+        """Builds the margin from counts, percentages or any other non-negative weights."""
+        rows, single = read_rows("counts", counts)
+        xp = namespace(rows)
+        given = without_padding(rows)
+        total = xp.sum(given, axis=1)
+        weights = require(
+            xp.all(given >= 0, axis=1) & (total > 0) & xp.isfinite(total),
+            given,
+            lambda row: (
+                f"{_describer(single)(row)}: counts {show(given[row])} must be finite, not "
+                "negative, and not all zero. Write 0 for an empty category."
+            ),
+        )
+        dtype = float_dtype(counts, values)
+        return cls._make()._build(weights / total[:, None], single, dtype, values, labels)
+
+    @classmethod
+    def from_cumulative(
+        cls, cumulative: Any, values: Any = None, labels: Sequence[Any] | None = None
+    ) -> "Ordinal":
+        """Builds the margin from `P(X <= category)`; the final 1 may be left out.
+
+        A traced final 1 cannot be seen, so unless `values` or `labels` gives the number of
+        categories it leaves an empty last category, which is never drawn.
+        """
+        rows, single = read_rows("cumulative", cumulative)
+        xp = namespace(rows)
+        given = without_padding(rows, fill=1)
+        capped = xp.where(xp.abs(given - 1) <= _NEARLY_ONE, 1, given)
+        steps = xp.diff(capped, axis=1, prepend=0, append=1)
+        probs = require(
+            xp.all(steps >= -1e-9, axis=1),
+            steps,
+            lambda row: (
+                f"{_describer(single)(row)}: cumulative probabilities {show(given[row])} must rise "
+                "from 0 to at most 1. Give each category's own probability to Ordinal instead, "
+                "and divide percentages by 100."
+            ),
+        )
+        if values is not None or labels is not None:
+            width = np.shape(labels if values is None else read_array("values", values))[-1:]
+            has_final_one = width == given.shape[1:]
+        else:
+            has_final_one = xp is np and bool(np.all(probs[:, -1] == 0))
+        probs = probs[:, :-1] if has_final_one else probs
+        return cls._make()._build(probs, single, float_dtype(cumulative, values), values, labels)
+
+    @classmethod
+    def from_thresholds(
+        cls, thresholds: Any, values: Any = None, labels: Sequence[Any] | None = None
+    ) -> "Ordinal":
+        """Builds the margin from the `k - 1` points at which a standard normal variable is cut."""
+        rows, single = read_rows("thresholds", thresholds)
+        xp = namespace(rows)
+        given = without_padding(rows, fill=np.inf)
+        cuts = require(
+            xp.all(given[:, 1:] >= given[:, :-1], axis=1) & ~xp.isnan(given[:, 0]),
+            given,
+            lambda row: (
+                f"{_describer(single)(row)}: thresholds {show(given[row])} must not decrease or "
+                "be NaN. Sort them; equal thresholds make an empty category."
+            ),
+        )
+        dtype = float_dtype(thresholds, values)
+        ends = ((0, 0), (-np.inf, np.inf))
+        edges = jnp.asarray(xp.pad(cuts, ((0, 0), (1, 1)), constant_values=ends), dtype)
+        probs = jnp.maximum(normal.interval(edges[:, :-1], edges[:, 1:]), 0)
+        return cls._make()._build(read_floats("probs", probs), single, dtype, values, labels)
+
+    @property
+    def labels(self) -> tuple[Any, ...] | None:
+        """The categories' names, if they were given."""
+        return self._labels or None
+
+    def _describe(self) -> str:
+        labels = f", labels={list(self._labels)}" if self._labels else ""
+        return f"probs={show(self._block.probs)}, values={show(self._block.values)}{labels}"
+
+
+class Binary(DiscreteMargin):
+    """A variable that is 1 with probability `p` and otherwise 0.
+
+    Args:
+        p: A probability, or a vector of them for several variables.
+    """
+
+    def __init__(self, p: Any) -> None:
+        (given,), single = as_columns("Binary", read_floats("p", p))
+        success = require(
+            (given >= -1e-9) & (given <= 1 + 1e-9),
+            given,
+            lambda row, _: (
+                f"Binary{'' if single else f' variable {row}'}: p is {given[row, 0]:.6g}, but it "
+                "must lie in [0, 1]. Divide a percentage by 100."
+            ),
+        )
+        rows = namespace(success).concatenate([1 - success, success], axis=1)
+        probs = normalize(rows, float_dtype(p), _describer(single))
+        self._assign(
+            _block=Discrete(probs, default_values(probs.shape)), _single=single, _labels=()
+        )
+
+    def _describe(self) -> str:
+        return f"p={self._block.probs[0, 1]:.6g}"
+
+
+def _describer(single: bool) -> Callable[[int], str]:
+    return lambda row: "Ordinal" if single else f"Ordinal, row {row}"
+
+
+def _read_labels(labels: Any, width: int) -> tuple[Any, ...]:
+    if labels is None:
+        return ()
+    names = tuple(labels.tolist() if hasattr(labels, "tolist") else labels)
+    if isinstance(labels, str) or len(names) != width or len(set(names)) != width:
+        raise ValueError(
+            f"labels is {labels!r}, but there are {width} categories. Give a list with a "
+            "different label for each."
+        )
+    return names

@@ -1,0 +1,125 @@
+"""Reading every form of the `margins` argument."""
+
+import collections
+import itertools
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxord._base.arrays import float_dtype, is_pandas
+from jaxord._margins.collection import Margins, stack_blocks
+from jaxord._margins.discrete import Discrete, default_values
+from jaxord._margins.from_scipy import is_distribution, read_distribution
+from jaxord._margins.interface import Margin
+from jaxord._margins.ordinal import Ordinal
+from jaxord._margins.probabilities import normalize, read_rows
+
+_UNNAMED = object()
+
+
+def read_margins(margins: Any, *companions: Any) -> Margins:
+    """Checks and stacks margins, in the precision that they and the other arguments call for."""
+    if isinstance(margins, Margins):
+        dtype = float_dtype(margins, companions)
+        return margins._replace(_stack=margins._stack.astype(dtype))
+    if _is_vector(margins):
+        raise ValueError(
+            "margins is a flat vector of numbers, which is ambiguous. Use [probs] for one variable "
+            "with these probabilities, or Binary(p) for binary variables with these means."
+        )
+    items = list(_flatten(margins, _UNNAMED))
+    if not items or (isinstance(margins, list | tuple) and not margins):
+        raise ValueError("margins is empty. Give at least one variable.")
+    dtype = float_dtype([item for _, item in items], companions)
+    parts: list[Margin] = []
+    names: list[Any] = []
+    for name, item in items:
+        parts.append(_read_item(item, name, len(names), dtype))
+        names += _expand_name(name, item, parts[-1])
+
+    def each_variable(values: Any) -> tuple[Any, ...]:
+        sizes = (part._block.size for part in parts)
+        return tuple(itertools.chain.from_iterable(map(itertools.repeat, values, sizes)))
+
+    return Margins(
+        stack_blocks([part._block for part in parts], dtype),
+        _final_names(names),
+        each_variable(part._block.width for part in parts),
+        each_variable(part._labels for part in parts),
+    )
+
+
+def _is_vector(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return bool(value) and all(map(_is_number, value))
+    return getattr(value, "ndim", None) == 1 and (value.dtype != object or _is_vector(list(value)))
+
+
+def _is_number(value: Any) -> bool:
+    return value is None or isinstance(value, int | float) or getattr(value, "ndim", None) == 0
+
+
+def _flatten(value: Any, name: Any) -> Iterator[tuple[Any, Any]]:
+    """Yields margin objects, distributions and arrays of probabilities, each with its name."""
+    is_column = getattr(value, "ndim", None) == 1 and not _is_vector(value)
+    if isinstance(value, Margins):
+        value = dict(zip(value._names, value, strict=True)) if value._names else list(value)
+    if isinstance(value, Mapping) or (is_column and is_pandas(value)):
+        for key, item in value.items():
+            yield from _flatten(item, key if name is _UNNAMED else f"{name}[{key}]")
+    elif is_column or (isinstance(value, list | tuple) and not _is_vector(value)):
+        # One check for all rows is much quicker than one for each.
+        if len(value) == 0 or _is_rectangle(value):
+            yield name, list(value)
+        else:
+            for index, item in enumerate(value):
+                yield from _flatten(item, name if name is _UNNAMED else f"{name}[{index}]")
+    else:
+        yield name, value
+
+
+def _is_rectangle(rows: Any) -> bool:
+    plain = all(_is_vector(row) and not is_pandas(row) for row in rows)
+    return plain and len({len(row) for row in rows}) == 1
+
+
+def _read_item(item: Any, name: Any, position: int, dtype: np.dtype) -> Margin:
+    if isinstance(item, Margin):
+        if any(np.ndim(leaf) != 2 for leaf in jax.tree.leaves(item)):
+            raise ValueError("A margin made under vmap must be used under vmap too.")
+        return item
+    subject = f"Variable {position}" if name is _UNNAMED else f"Variable {name!r}"
+    if is_distribution(item):
+        return read_distribution(item, dtype, subject)
+    rows, single = read_rows(subject, item)
+
+    def describe(row: int) -> str:
+        own = name if single else _row_names(name, item, len(rows))[row]
+        return f"Variable {position + row}" if own is _UNNAMED else f"Variable {own!r}"
+
+    probs = normalize(rows, dtype, describe)
+    block = Discrete(probs, default_values(probs.shape))
+    return Ordinal._make(_block=block, _single=single, _labels=())
+
+
+def _expand_name(name: Any, item: Any, margin: Margin) -> list[Any]:
+    return [name] if margin._single else _row_names(name, item, margin._block.size)
+
+
+def _row_names(name: Any, item: Any, count: int) -> list[Any]:
+    labelled = is_pandas(item) and list(item.index) != list(range(count))
+    if name is _UNNAMED:
+        return list(item.index) if labelled else [_UNNAMED] * count
+    return [f"{name}[{key}]" for key in (item.index if labelled else range(count))]
+
+
+def _final_names(names: list[Any]) -> tuple[Any, ...] | None:
+    if all(name is _UNNAMED for name in names):
+        return None
+    final = tuple(i if name is _UNNAMED else name for i, name in enumerate(names))
+    name, count = collections.Counter(final).most_common(1)[0]
+    if count > 1:
+        raise ValueError(f"{count} variables are named {name!r}. Give each its own name.")
+    return final

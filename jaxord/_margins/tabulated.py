@@ -1,0 +1,114 @@
+"""Continuous margins, held as their values on an even grid of the latent variable.
+
+On such a grid the trapezoid rule converges geometrically for normal expectations, so one table
+serves for moments, for Hermite coefficients and, by cubic interpolation, for sampling.
+"""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxord._base.arrays import AnyArray, matmul, namespace
+from jaxord._margins.discrete import search_rows
+from jaxord._margins.interface import Block, Transform
+from jaxord._numerics import normal
+
+SPACING = 1 / 64
+REACH = 12
+NODES = np.arange(-REACH, REACH + SPACING / 2, SPACING)
+LOWER_TAILS = np.array([0.5 * math.erfc(-z / math.sqrt(2)) for z in NODES])
+# Square roots of the quadrature weights: squaring a heavy tail first would overflow float32.
+_ROOT_WEIGHTS = np.sqrt(SPACING * np.exp(-0.5 * NODES**2) / math.sqrt(2 * math.pi))[None, :]
+_HEAVY_TAIL_SHARE = 1e-4
+
+
+class Tabulated(Block):
+    table: AnyArray
+
+    def mean(self) -> Array:
+        return _mean(self.table)[:, 0]
+
+    def var(self) -> Array:
+        return jnp.where(
+            self.has_variance(), jnp.sum(_deviations(self.table) ** 2, axis=1), jnp.inf
+        )
+
+    def has_variance(self) -> AnyArray:
+        xp = namespace(self.table)
+        squares = _unit_range(_deviations(xp.asarray(self.table))) ** 2
+        outermost = xp.sum(xp.where(np.abs(NODES)[None, :] > REACH - 1, squares, 0), axis=1)
+        return ~(outermost > _HEAVY_TAIL_SHARE * xp.sum(squares, axis=1))
+
+    def hermite(self, terms: int) -> Array:
+        deviations = _unit_range(_deviations(self.table))
+        standardized = deviations / jnp.linalg.norm(deviations, axis=1, keepdims=True)
+        nodes, roots = (jnp.asarray(a, self.table.dtype) for a in (NODES, _ROOT_WEIGHTS[0]))
+        basis = normal.weighted_hermite(nodes, roots, terms + 1, lambda row: row)[1:]
+        return matmul(basis, standardized.T)
+
+    def midranks(self) -> "Tabulated":
+        return uniform_block(self.size, self.table.dtype)
+
+    def transform(self, dtype: Any) -> Transform:
+        def interpolate(z: Array) -> Array:
+            scaled = z / SPACING
+            whole = jnp.clip(jnp.floor(scaled), 1 - REACH / SPACING, REACH / SPACING - 2)
+            points = self._around(whole.astype(jnp.int32) + len(NODES) // 2)
+            value = points[1] + _cubic(points, scaled - whole)[0]
+            return jnp.where(
+                value < points[1], points[1], jnp.where(value > points[2], points[2], value)
+            ).astype(dtype)
+
+        return interpolate
+
+    def invert(self, x: Array) -> tuple[Array, Array]:
+        inside = (x >= self.table[:, 1:2]) & (x <= self.table[:, -2:-1])
+        x = jnp.where(inside, x, self.table[:, len(NODES) // 2, None])
+        # At the lower end of the support, skip the stretch where the table has rounded to it.
+        flat = jnp.sum(self.table == self.table[:, :1], axis=1, keepdims=True, dtype=jnp.int32)
+        cell = jnp.clip(jnp.maximum(search_rows(self.table, x), flat) - 1, 1, len(NODES) - 3)
+        points = self._around(cell)
+        chord = jnp.maximum(points[2] - points[1], jnp.finfo(x.dtype).tiny)
+        fraction = (x - points[1]) / chord
+        for _ in range(3):  # Newton steps; the chord is already right to second order.
+            rise, slope = _cubic(points, fraction)
+            slope = jnp.where(slope > chord / 8, slope, chord)
+            fraction = jnp.clip(fraction - (rise - (x - points[1])) / slope, -0.5, 1.5)
+        z = ((cell - len(NODES) // 2).astype(x.dtype) + fraction) * SPACING
+        return z, jnp.where(inside, math.log(SPACING) - jnp.log(slope), -jnp.inf)
+
+    def _around(self, cell: Array) -> list[Array]:
+        return [
+            jnp.take_along_axis(self.table, cell + i, axis=1, mode="clip") for i in (-1, 0, 1, 2)
+        ]
+
+
+def _cubic(points: list[Array], t: Array) -> tuple[Array, Array]:
+    """The rise from the second of four even points, `t` of the way to the third, and its slope."""
+    before, middle, after = points[1] - points[0], points[2] - points[1], points[3] - points[2]
+    cubic = (before - 2 * middle + after) / 6
+    quadratic = (middle - before) / 2
+    linear = middle - quadratic - cubic
+    return t * (linear + t * (quadratic + t * cubic)), linear + t * (2 * quadratic + 3 * t * cubic)
+
+
+def _mean(table: AnyArray) -> AnyArray:
+    median = table[:, len(NODES) // 2, None]
+    weights = (_ROOT_WEIGHTS**2).astype(table.dtype)
+    return median + namespace(table).sum((table - median) * weights, axis=1, keepdims=True)
+
+
+def _deviations(table: AnyArray) -> AnyArray:
+    return (table - _mean(table)) * _ROOT_WEIGHTS.astype(table.dtype)
+
+
+def _unit_range(rows: AnyArray) -> AnyArray:
+    xp = namespace(rows)
+    return rows / xp.max(xp.abs(rows), axis=1, keepdims=True)
+
+
+def uniform_block(size: int, dtype: np.dtype) -> Tabulated:
+    return Tabulated(jnp.broadcast_to(LOWER_TAILS.astype(dtype), (size, len(NODES))))

@@ -1,0 +1,1 @@
+"""Matching: from observed correlations to latent ones and back."""

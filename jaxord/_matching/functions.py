@@ -1,0 +1,123 @@
+"""The public matching functions."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxord._base.arrays import float_dtype, poison, with_diagonal
+from jaxord._base.control import run_if, staged
+from jaxord._base.errors import check_choice
+from jaxord._base.platform import check_matrices_fit
+from jaxord._margins.reading import read_margins
+from jaxord._matching.curves import bound_matrices, implied_matrix
+from jaxord._matching.inputs import check_kind, read_problem, read_square, symmetrized
+from jaxord._matching.reports import report_bounds
+from jaxord._matching.solver import solve
+from jaxord._numerics.factorization import try_cholesky
+from jaxord._numerics.nearest import nearest_correlation
+
+
+def latent_corr(margins: Any, corr: Any, *, kind: str = "pearson", method: str = "auto") -> Array:
+    """The latent normal correlation that gives each pair its target correlation.
+
+    Pairs are solved independently, so the result may be indefinite; `match` repairs it.
+    Derivatives in the target and in the margins are exact. A target on its bound gives +-1,
+    with zero derivatives.
+
+    Args:
+        margins: The variables' distributions, in any form that `match` takes.
+        corr: The target matrix, or one number for every pair.
+        kind: `"pearson"`, `"spearman"` (Pearson on midranks) or `"kendall"` (tau-b).
+        method: `"auto"` uses the Hermite series wherever its error bound certifies it. `"grid"`
+            solves every pair of discrete variables from the bivariate normal CDF.
+
+    Returns:
+        A `(d, d)` matrix. With traced input, pairs that cannot be solved are NaN.
+
+    Raises:
+        InfeasibleError: If a target lies outside its pair's bounds.
+
+    Examples:
+        >>> round(float(jo.latent_corr(jo.Binary([0.5, 0.5]), -0.71)[0, 1]), 5)
+        -0.89803
+    """
+    check_choice("method", method, ("auto", "grid"))
+    read, target = read_problem(margins, corr, "corr", latent=False)
+    check_kind(read, kind)
+    solution = solve(read._stack, target, kind, method)
+    report_bounds(read, target, solution.status, lambda: bound_matrices(read._stack, kind))
+    return solution.latent
+
+
+def implied_corr(margins: Any, latent_corr: Any, *, kind: str = "pearson") -> Array:
+    """The correlations that variables have when their latent normals have `latent_corr`.
+
+    This is the inverse of `latent_corr`, pair by pair.
+
+    Args:
+        margins: The variables' distributions, in any form that `match` takes.
+        latent_corr: The latent matrix, or one number for every pair.
+        kind: `"pearson"`, `"spearman"` or `"kendall"`.
+
+    Examples:
+        >>> round(float(jo.implied_corr(jo.Binary([0.5, 0.5]), 0.5)[0, 1]), 5)
+        0.33333
+    """
+    read, latent = read_problem(margins, latent_corr, "latent_corr", latent=True)
+    check_kind(read, kind)
+    return implied_matrix(read._stack, latent, kind)
+
+
+def corr_bounds(margins: Any, *, kind: str = "pearson") -> tuple[Array, Array]:
+    """The least and the greatest correlation that each pair can have, under any dependence.
+
+    Args:
+        margins: The variables' distributions, in any form that `match` takes.
+        kind: `"pearson"`, `"spearman"` or `"kendall"`.
+
+    Returns:
+        Matrices `(lower, upper)`, both with a unit diagonal.
+
+    Examples:
+        >>> lower, upper = jo.corr_bounds([[0.5, 0.5], [0.7, 0.3]])
+        >>> round(float(upper[0, 1]), 3)
+        0.655
+    """
+    read = read_margins(margins)
+    check_matrices_fit(len(read), read._stack.dtype.itemsize, 6)
+    check_kind(read, kind)
+    return bound_matrices(read._stack, kind)
+
+
+def nearest_corr(matrix: Any) -> Array:
+    """The correlation matrix nearest to a symmetric matrix, in the Frobenius norm.
+
+    Uses the Newton method of Qi and Sun (2006). The diagonal is exactly 1, and a positive
+    definite correlation matrix is returned unchanged. Derivatives are exact, also at repeated
+    eigenvalues.
+
+    Args:
+        matrix: A symmetric matrix. Its diagonal does not affect the result.
+
+    Examples:
+        >>> round(float(jo.nearest_corr(jo.structures.exchangeable(3, -0.8))[0, 1]), 4)
+        -0.5
+    """
+    array, _ = read_square("matrix", matrix)
+    return _nearest(array.astype(float_dtype(matrix)))
+
+
+@staged()
+def _nearest(matrix: Array) -> Array:
+    unit, failed = _try_as_given(matrix)
+    return run_if(failed, lambda: nearest_correlation(unit), unit)
+
+
+@jax.jit
+def _try_as_given(matrix: Array) -> tuple[Array, Array]:
+    unit = with_diagonal(symmetrized(matrix), 1)
+    # Every entry of the answer depends on all the others, so one fault spoils them all.
+    unit = poison(jnp.all(jnp.isfinite(unit)), unit)
+    return unit, try_cholesky(jax.lax.stop_gradient(unit))[1]

@@ -1,0 +1,109 @@
+"""The exact path: a pair's correlation from the bivariate normal CDF at all of its thresholds.
+
+Each function takes a batch of pairs along the last axis.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxord._numerics import bivariate, normal
+
+_STRIP_CELLS = 2**20  # A larger table is summed strip by strip.
+
+
+class Steps(NamedTuple):
+    """Discrete margins as the grid sees them.
+
+    Attributes:
+        cuts: Finite thresholds, with shape `(thresholds, variables)`.
+        weights: For Pearson's correlation, the standardised step at each threshold. For Kendall's,
+            one row: the reciprocal root of the probability that two draws differ.
+    """
+
+    cuts: Array
+    weights: Array
+
+
+Curve: TypeAlias = Callable[..., Array]
+
+
+def _sum_strips(term: Callable[..., Array], rows: tuple[Array, ...], columns: int) -> Array:
+    """Sums `term` over strips of `rows`, padded with rows of zeros, which must add nothing."""
+    count = len(rows[0])
+    height = max(1, _STRIP_CELLS // columns)
+    if count <= height:
+        return term(*rows)
+    padding = ((0, -count % height), (0, 0))
+    strips = [jnp.pad(row, padding).reshape(-1, height, row.shape[1]) for row in rows]
+    return jnp.sum(lax.map(jax.checkpoint(lambda strip: term(*strip)), strips), axis=0)
+
+
+def pearson(a: Steps, b: Steps, rho: Array, cov: Any = bivariate.indicator_cov) -> Array:
+    def term(cuts: Array, weights: Array) -> Array:
+        covariances = cov(cuts[:, None], b.cuts[None, :], rho[None, None])
+        return jnp.sum(weights[:, None] * b.weights[None, :] * covariances, axis=(0, 1))
+
+    return _sum_strips(term, a, len(b.cuts))
+
+
+def kendall(
+    a: Steps | None, b: Steps | None, rho: Array, cov: Any = bivariate.indicator_cov
+) -> Array:
+    """Kendall's tau-b, where `None` stands for a continuous margin and comes second."""
+    if a is None:
+        at_end = jnp.abs(rho) == 1
+        return jnp.where(
+            at_end, jnp.sign(rho), jnp.arcsin(jnp.where(at_end, 0, rho)) * (2 / math.pi)
+        )
+    if b is None:
+        return a.weights[0] * _concordance_with_continuous(a.cuts, rho)
+    return a.weights[0] * b.weights[0] * _concordance(a.cuts, b.cuts, rho, cov)
+
+
+def _edges(cuts: Array) -> Array:
+    return jnp.pad(cuts, ((1, 1), (0, 0)), constant_values=((-normal.FAR, normal.FAR), (0, 0)))
+
+
+def _concordance(h: Array, k: Array, rho: Array, cov: Any) -> Array:
+    """`P(concordant) - P(discordant)` for two discrete variables.
+
+    That is the sum over cells of the cell's probability times the CDF at its four corners, less 1.
+    Expanded about independence, it needs only the covariances `C`, and nothing cancels.
+    """
+    rows, columns = _edges(h), _edges(k)
+    column_mass = normal.interval(columns[:-2], columns[2:])
+
+    def term(below: Array, own: Array, above: Array) -> Array:
+        here, before = (cov(t[:, None], k[None, :], rho[None, None]) for t in (own, below))
+        here, before = (jnp.pad(c, ((0, 0), (1, 1), (0, 0))) for c in (here, before))
+        mass = normal.interval(below, above)[:, None] * column_mass[None, :]
+        turning = here[:, 1:] * before[:, :-1] - here[:, :-1] * before[:, 1:]
+        return 2 * (jnp.sum(mass * here[:, 1:-1], axis=(0, 1)) + jnp.sum(turning, axis=(0, 1)))
+
+    return _sum_strips(term, (rows[:-2], h, rows[2:]), len(k))
+
+
+def _concordance_with_continuous(cuts: Array, rho: Array) -> Array:
+    """Integrates the slope in `asin(rho)`, which Price's theorem gives in closed form."""
+    edges = _edges(cuts)
+    at_end = jnp.abs(rho) == 1
+    angle = jnp.arcsin(jnp.where(at_end, 0, rho))
+
+    def add_node(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+        sine, cosine = jnp.sin(angle * node[0])[None, :], jnp.cos(angle * node[0])[None, :]
+        rest = 1 - sine**2 / 2
+        mean, sd = sine**2 / 2 * cuts / rest, cosine * lax.rsqrt(rest)
+        nearby = normal.interval((edges[:-2] - mean) / sd, (edges[2:] - mean) / sd)
+        slope = jnp.sum(sd * jnp.exp(-(cuts**2) / (2 * rest)) * nearby, axis=0)
+        return total + node[1] * slope, None
+
+    zero = jnp.zeros_like(rho * cuts[0])
+    integral, _ = lax.scan(add_node, zero, normal.legendre(48, rho.dtype))
+    probs = normal.interval(edges[:-1], edges[1:])
+    untied = jnp.sum(probs * (1 - probs), axis=0)
+    return jnp.where(at_end, jnp.sign(rho) * untied, angle * integral * (math.sqrt(2) / math.pi))

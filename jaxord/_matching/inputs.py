@@ -1,0 +1,270 @@
+"""Reading correlation matrices."""
+
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxord._base.arrays import (
+    AnyArray,
+    is_pandas,
+    namespace,
+    outer,
+    poison,
+    read_array,
+    read_floats,
+    require,
+    require_finite,
+    with_diagonal,
+)
+from jaxord._base.control import is_traced
+from jaxord._base.errors import check_choice
+from jaxord._base.platform import check_matrices_fit
+from jaxord._margins.collection import Margins
+from jaxord._margins.reading import read_margins
+
+KINDS = ("pearson", "spearman", "kendall")
+ROUNDING = 1e-6 * (1 + 1e-3)
+_WORKING_MATRICES = 5
+_MAX_KENDALL_CELLS = 10_000**2
+
+
+def read_problem(margins: Any, matrix: Any, name: str, *, latent: bool) -> tuple[Margins, AnyArray]:
+    """Reads margins and their correlation matrix, aligned by name and in one precision."""
+    read = read_margins(margins, matrix)
+    dtype = read._stack.dtype
+    check_matrices_fit(len(read), dtype.itemsize, _WORKING_MATRICES)
+    if is_pandas(matrix) and matrix.ndim == 2:
+        read, matrix = _align(read, matrix, name)
+    constant = constant_variables(read)
+    return read, read_correlation(name, matrix, len(read), dtype, read._name, constant, latent)
+
+
+def constant_variables(margins: Margins) -> AnyArray:
+    return margins._stack.collect(lambda block: block.is_constant())
+
+
+def check_kind(margins: Margins, kind: str) -> None:
+    """Refuses a kind of correlation that these margins do not have."""
+    check_choice("kind", kind, KINDS)
+    stack = margins._stack
+    if kind == "pearson":
+        exists = stack.collect(lambda block: block.has_variance())
+        if not is_traced(exists) and not np.all(exists):
+            raise ValueError(
+                f"Variable {margins._name(int(np.argmin(exists)))} has no finite variance, or a "
+                "tail too heavy to integrate, so it has no Pearson correlation. Use a rank "
+                'correlation: kind="spearman" or kind="kendall".'
+            )
+    if kind == "kendall":
+        widths = sorted(b.width for b in stack.blocks if b.discrete for _ in range(min(b.size, 2)))
+        if len(widths) > 1 and widths[-1] * widths[-2] > _MAX_KENDALL_CELLS:
+            raise ValueError(
+                f"Kendall's tau with ties needs the whole {widths[-1]:,} x {widths[-2]:,} table of "
+                'a pair, which is too large. Use kind="spearman", or round the observations.'
+            )
+
+
+def _align(margins: Margins, frame: Any, name: str) -> tuple[Margins, Any]:
+    rows, columns = list(frame.index), list(frame.columns)
+    positions = list(range(len(margins)))
+    if frame.shape != (len(margins),) * 2:
+        return margins, frame
+    labels = rows if columns == positions else columns
+    if labels == positions and set(margins._names or ()) != set(positions):
+        return margins, frame
+    if rows == positions or columns == positions:  # Labelled along one side only.
+        rows = columns = labels
+    names = margins._names or tuple(labels)
+    if not set(rows) == set(columns) == set(names) or len(set(names)) != len(names):
+        odd = [
+            label
+            for label in (*names, *rows, *columns)
+            if not (label in names and label in rows and label in columns)
+        ]
+        raise ValueError(
+            f"The labels of {name} must name each variable once, in its rows and in its columns, "
+            f"but {list(dict.fromkeys(odd))[:8] or 'repeated labels'} do not match. Rename them, "
+            f"or pass {name}.to_numpy() to go by position."
+        )
+    row, column = ({label: i for i, label in enumerate(side)} for side in (rows, columns))
+    aligned = frame.iloc[[row[n] for n in names], [column[n] for n in names]]
+    return margins._replace(_names=names), aligned
+
+
+def read_correlation(
+    name: str,
+    given: Any,
+    d: int,
+    dtype: np.dtype,
+    describe: Callable[[int], str] = str,
+    constant: AnyArray = None,
+    latent: bool = True,
+) -> AnyArray:
+    """Returns a symmetric `(d, d)` matrix with a unit diagonal; NaN where a traced one is wrong.
+
+    Args:
+        name: The argument's name, for messages.
+        given: A matrix, or a scalar for every pair.
+        d: The number of variables.
+        dtype: The precision of the result.
+        describe: Names a variable.
+        constant: Marks variables whose correlations may be NaN, which is read as 0.
+        latent: Whether to refuse entries beyond 1 here. Targets meet tighter bounds later.
+    """
+    matrix = read_array(name, given)
+    if matrix.shape not in ((), (d, d)):
+        raise ValueError(
+            f"{name} has shape {matrix.shape}, but there are {d} variables. Give a ({d}, {d}) "
+            "matrix, or one number for every pair."
+        )
+    constant = np.zeros(d, bool) if constant is None else constant
+    if is_traced(matrix) or (is_traced(constant) and np.isnan(matrix).any()):
+        return _tidy_traced(jnp.asarray(matrix, dtype), constant, latent)
+    if matrix.ndim == 0:
+        matrix = np.full((d, d), matrix, dtype)
+        np.fill_diagonal(matrix, 1)
+    if not _is_tidy(matrix):
+        matrix = _complete(
+            matrix.astype(float), np.zeros(d, bool) if is_traced(constant) else constant
+        )
+        _check_symmetric(name, matrix, describe, unit_diagonal=True)
+        matrix = (matrix + matrix.T) / 2
+        np.fill_diagonal(matrix, 1)
+        if latent and np.abs(matrix).max() > 1 + ROUNDING:
+            i, j = divmod(int(np.abs(matrix).argmax()), d)
+            raise ValueError(
+                f"{name} is {matrix[i, j]:.6g} for the pair ({describe(i)}, {describe(j)}), but a "
+                "correlation must lie in [-1, 1]. Divide percentages by 100."
+            )
+        matrix = np.clip(matrix, -1, 1) if latent else matrix
+    return matrix.astype(dtype, copy=False)
+
+
+def _is_tidy(matrix: np.ndarray, tile: int = 128) -> bool:
+    """Whether there is nothing to mend. Tiles keep the transposed reads in cache."""
+    if not (np.all(np.diagonal(matrix) == 1) and matrix.min() >= -1 and matrix.max() <= 1):
+        return False
+    corners = itertools.combinations_with_replacement(range(0, len(matrix), tile), 2)
+    return all(
+        np.array_equal(matrix[i : i + tile, j : j + tile], matrix[j : j + tile, i : i + tile].T)
+        for i, j in corners
+    )
+
+
+def _complete(matrix: AnyArray, constant: AnyArray) -> AnyArray:
+    """Fills in the NaN that stand for a mirror image or for a constant's correlations."""
+    xp = namespace(matrix, constant)
+    diagonal = xp.eye(len(matrix), dtype=bool)
+    undefined = constant[:, None] | constant[None, :]
+    missing = xp.isnan(matrix)
+    upper = xp.triu(~diagonal)
+    blank_upper, blank_lower = (xp.all(missing | ~side) for side in (upper, upper.T))
+    matrix = xp.where((blank_upper & upper) | (blank_lower & upper.T), matrix.T, matrix)
+    unset = xp.isnan(matrix) | (diagonal & (matrix == 0))
+    return xp.where(undefined & unset, diagonal.astype(matrix.dtype), matrix)
+
+
+def _check_symmetric(
+    name: str, matrix: np.ndarray, describe: Callable[[int], str], *, unit_diagonal: bool
+) -> None:
+    if not np.all(np.isfinite(matrix)):
+        i, j = np.argwhere(~np.isfinite(matrix))[0]
+        raise ValueError(
+            f"{name} is {matrix[i, j]} for the pair ({describe(i)}, {describe(j)}), but it must be "
+            "finite. Fill it in: only a whole triangle may be left as NaN, to be mirrored."
+        )
+    worst = int(np.abs(np.diagonal(matrix) - 1).argmax())
+    if unit_diagonal and abs(matrix[worst, worst] - 1) > ROUNDING:
+        remedy = (
+            "It looks like a covariance matrix: divide it by the outer product of the standard "
+            "deviations."
+            if np.all(np.diagonal(matrix) > 0)
+            else "Set the diagonal to 1."
+        )
+        raise ValueError(
+            f"{name} has {matrix[worst, worst]:.7g} on its diagonal for variable {describe(worst)}, "
+            f"but a correlation matrix has 1. {remedy}"
+        )
+    asymmetry = np.abs(matrix - matrix.T)
+    if asymmetry.max() > ROUNDING:
+        i, j = divmod(int(asymmetry.argmax()), len(matrix))
+        remedy = (
+            "One triangle is all zero: mirror the other into it, or fill it with NaN."
+            if not np.triu(matrix, 1).any() or not np.tril(matrix, -1).any()
+            else "Look for a typo, or average the matrix with its transpose."
+        )
+        raise ValueError(
+            f"{name} is not symmetric: it has {matrix[i, j]:.7g} at ({describe(i)}, {describe(j)}) "
+            f"and {matrix[j, i]:.7g} at ({describe(j)}, {describe(i)}). {remedy}"
+        )
+
+
+def symmetrized(matrix: Array) -> Array:
+    """The traced counterpart of `_check_symmetric`."""
+    slack = ROUNDING + float(jnp.finfo(matrix.dtype).eps)
+    return poison(jnp.abs(matrix - matrix.T) <= slack, (matrix + matrix.T) / 2)
+
+
+def mirrored(matrix: AnyArray) -> AnyArray:
+    return _complete(matrix, np.zeros(len(matrix), bool))
+
+
+@functools.partial(jax.jit, static_argnames="latent")
+def _tidy_traced(matrix: Array, constant: Array, latent: bool) -> Array:
+    if matrix.ndim == 0:
+        matrix = with_diagonal(jnp.full((len(constant),) * 2, matrix), 1)
+    matrix = symmetrized(_complete(matrix, constant))
+    unit = jnp.abs(jnp.diagonal(matrix) - 1) <= ROUNDING + float(jnp.finfo(matrix.dtype).eps)
+    sound = outer(unit, unit)
+    if latent:
+        sound &= jnp.abs(matrix) <= 1 + ROUNDING
+        matrix = jnp.where(jnp.abs(matrix) > 1, jnp.sign(matrix), matrix)
+    return with_diagonal(poison(sound, matrix), poison(unit, jnp.ones_like(matrix[0]))[None, :])
+
+
+def read_loadings(loadings: Any, dtype: np.dtype, margins: Margins | None = None) -> AnyArray:
+    """Reads factor loadings as `(d, rank)`, aligned by name with the margins if there are any."""
+    names = None if margins is None else margins._names
+    if is_pandas(loadings) and names and list(loadings.index) != list(range(len(loadings))):
+        if set(loadings.index) != set(names):
+            raise ValueError(
+                f"The rows of loadings are {list(loadings.index[:8])}, but the variables are "
+                f"{list(names[:8])}. Rename them, or pass loadings.to_numpy() to go by position."
+            )
+        loadings = loadings.loc[list(names)]
+    rows = read_floats("loadings", loadings)
+    if rows.ndim not in (1, 2) or (margins is not None and len(rows) != len(margins)):
+        raise ValueError(
+            f"loadings has shape {rows.shape}. Give one row per variable: shape (d, rank), or (d,) "
+            "for one factor."
+        )
+    rows = require_finite("loadings", rows[:, None] if rows.ndim == 1 else rows)
+    communality = (rows**2).sum(axis=1)
+    describe = str if margins is None else margins._name
+    return require(
+        communality <= 1 + ROUNDING,
+        rows,
+        lambda row: (
+            f"The squared loadings of variable {describe(row)} sum to {communality[row]:.6g}, but "
+            "may sum to at most 1. Use standardised loadings."
+        ),
+    ).astype(dtype)
+
+
+def read_square(name: str, matrix: Any) -> tuple[AnyArray, Sequence[Any]]:
+    """Reads a symmetric matrix with any diagonal, and the names of its variables."""
+    labelled = is_pandas(matrix) and matrix.ndim == 2 and set(matrix.index) == set(matrix.columns)
+    array = read_floats(name, matrix.loc[matrix.columns] if labelled else matrix)
+    if array.ndim != 2 or array.shape[0] != array.shape[1] or array.size == 0:
+        raise ValueError(f"{name} has shape {array.shape}, but must be square. Use vmap for many.")
+    names = list(matrix.columns) if labelled else range(len(array))
+    array = mirrored(array)
+    if not is_traced(array):
+        _check_symmetric(name, array, lambda i: repr(names[i]), unit_diagonal=False)
+    return array, names

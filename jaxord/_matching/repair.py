@@ -1,0 +1,150 @@
+"""Turning pairwise latent correlations into a matrix that a normal vector can have."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxord._base.arrays import matmul, poison, with_diagonal
+from jaxord._base.control import refuse_derivative, run_if, staged
+from jaxord._margins.collection import Stack
+from jaxord._matching.curves import enter, implied, implied_matrix, prepare
+from jaxord._matching.solver import OUT_OF_BOUNDS, solve
+from jaxord._numerics.factorization import semidefinite_factor, try_cholesky, unit_rows
+from jaxord._numerics.minimize import minimize
+from jaxord._numerics.nearest import nearest_correlation
+
+REPAIRS = ("nearest", "observed", "none")
+
+
+class Factored(NamedTuple):
+    """A latent matrix's factor. `least_eigenvalue` is computed only if Cholesky fails."""
+
+    factor: Array
+    least_eigenvalue: Array
+    indefinite: Array
+
+
+class Matched(NamedTuple):
+    """The outcome of matching. `indefinite` describes the latent matrix before any repair."""
+
+    latent: Array
+    factor: Array
+    status: Array
+    ok: Array
+    indefinite: Array
+    least_eigenvalue: Array
+    max_error: Array
+
+
+@staged()
+def factorize(latent: Array) -> Factored:
+    """Factors a matrix; only one that is not positive definite pays for an eigendecomposition."""
+    factored, failed = _attempt(latent)
+    return run_if(failed, lambda: Factored(*semidefinite_factor(latent)), factored)
+
+
+@jax.jit
+def _attempt(latent: Array) -> tuple[Factored, Array]:
+    factor, failed = try_cholesky(latent)
+    return Factored(factor, jnp.zeros((), latent.dtype), jnp.asarray(False)), failed
+
+
+@staged("kind", "repair", "clip")
+def match_arrays(
+    stack: Stack, target: Array, scale: Array | None, kind: str, repair: str, clip: bool
+) -> Matched:
+    """Matches, factors and, if need be, repairs.
+
+    `scale`, if given, multiplies each pair's correlation on its way to the observed scale.
+    """
+    if repair == "observed":
+        stack, target, scale = refuse_derivative(
+            (stack, target, scale),
+            'repair="observed" is an iterative search and has no derivative. Use '
+            'repair="nearest" under jax.grad, or apply jax.lax.stop_gradient to the inputs.',
+        )
+    solution = solve(stack, target if scale is None else _unscale(target, scale), kind, clip=clip)
+    factor, least, indefinite = factorize(solution.latent)
+    found = (solution.latent, factor, solution.max_error)
+    if scale is not None and clip:
+        found = (*found[:2], largest_error(stack, solution.latent, target, scale, kind))
+
+    def mend() -> tuple[Array, Array, Array]:
+        if repair == "none":
+            return _invalidate(found)
+        latent = nearest_correlation(solution.latent)
+        if repair == "observed":
+            latent = _closest_observed(stack, latent, target, scale, kind)
+        return (
+            latent,
+            semidefinite_factor(latent)[0],
+            largest_error(stack, latent, target, scale, kind),
+        )
+
+    latent, factor, max_error = run_if(indefinite, mend, found)
+    ok = _is_ok(solution.worst, max_error)
+    return Matched(latent, factor, solution.status, ok, indefinite, least, max_error)
+
+
+@jax.jit
+def _is_ok(worst: Array, max_error: Array) -> Array:
+    return (worst < OUT_OF_BOUNDS) & ~jnp.isnan(max_error)
+
+
+@jax.jit
+def _invalidate(found: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    return jax.tree.map(lambda array: array * jnp.nan, found)
+
+
+@jax.jit
+def _unscale(target: Array, scale: Array) -> Array:
+    return with_diagonal(target / scale, jnp.diagonal(target)[None, :])
+
+
+@staged("kind")
+def largest_error(
+    stack: Stack, latent: Array, target: Array, scale: Array | None, kind: str
+) -> Array:
+    stack, latent, target, scale = lax.stop_gradient((stack, latent, target, scale))
+    return _largest_gap(implied_matrix(stack, latent, kind), target, scale)
+
+
+@jax.jit
+def _largest_gap(achieved: Array, target: Array, scale: Array | None) -> Array:
+    gaps = with_diagonal(jnp.abs((achieved if scale is None else achieved * scale) - target), 0)
+    return poison(~jnp.isnan(jnp.sum(gaps)), jnp.max(gaps))
+
+
+def observed_loss(
+    stack: Stack, target: Array, scale: Array | None, kind: str
+) -> Callable[[Array], Array]:
+    """The squared Frobenius error on the observed scale, as a function of the latent matrix."""
+    curves, goal = prepare(stack, kind), enter(stack, target)
+    weight = 1 if scale is None else enter(stack, scale)
+
+    def loss(latent: Array) -> Array:
+        rho = jnp.clip(enter(stack, (latent + latent.T) / 2), -1, 1)
+        return jnp.sum((weight * implied(curves, rho) - goal) ** 2)
+
+    return loss
+
+
+@functools.partial(jax.jit, static_argnames="kind")
+def _closest_observed(
+    stack: Stack, nearest: Array, target: Array, scale: Array | None, kind: str
+) -> Array:
+    loss = observed_loss(stack, target, scale, kind)
+
+    def gram(factor: Array) -> Array:
+        rows = unit_rows(factor)
+        return matmul(rows, rows.T)
+
+    # A singular factor could never gain rank, so the search starts just inside.
+    start = jnp.linalg.cholesky(with_diagonal(0.99 * nearest, 1))
+    found = gram(minimize(lambda factor: loss(gram(factor)), start, max_steps=300))
+    candidates = jnp.stack([nearest, with_diagonal(jnp.clip((found + found.T) / 2, -1, 1), 1)])
+    return candidates[jnp.nanargmin(lax.map(loss, candidates))]

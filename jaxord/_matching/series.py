@@ -1,0 +1,194 @@
+"""The fast path: a pair's correlation as a power series in its latent correlation.
+
+By Mehler's formula `c(rho) = sum_n a_in a_jn rho^n`, where `a_in` are the Hermite coefficients of
+margin `i`. Stopping after `N` terms errs by at most `|rho|^(N+1) sqrt(r_i r_j)`, where `r_i` is
+the variance that those terms leave out. So every result comes with a certificate.
+
+Coefficients have shape `(terms, variables)`.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxord._base.arrays import by_precision, outer
+from jaxord._base.control import batch_max, map_in_batches
+from jaxord._base.platform import by_platform
+from jaxord._numerics.roots import solve_correlation
+
+_CHUNK = 16  # Terms that are unrolled into one pass over a tile.
+_FEW_VARIABLES = 48  # Up to here, compile time matters more than run time.
+
+
+def _tolerance(coefs: Array) -> float:
+    return by_precision(coefs, single=1e-7, double=1e-12)
+
+
+def certified_limit(coefs: Array) -> float:
+    """The latent correlation up to which the series is exact for any margins."""
+    return _tolerance(coefs) ** (1 / (len(coefs) + 1))
+
+
+def remainders(coefs: Array, chunk: int) -> Array:
+    """`sqrt(r_i)` after each chunk of terms."""
+    parts = jnp.sum(lax.stop_gradient(coefs).reshape(-1, chunk, coefs.shape[1]) ** 2, axis=1)
+    total = jnp.sum(parts, axis=0, keepdims=True)
+    # Summing from the far end keeps the small remainders of smooth margins above rounding.
+    beyond = jnp.where(total > 0, jnp.maximum(1 - total, 0), 0)
+    return jnp.sqrt(lax.cumsum(jnp.concatenate([parts[1:], beyond]), 0, reverse=True))
+
+
+def _chunks_needed(rho: Array, remainder: Array, chunk: int) -> Array:
+    largest = jnp.max(jnp.where(jnp.isnan(rho), 0, jnp.abs(rho)))
+    powers = (chunk * np.arange(1, len(remainder)) + 1).astype(rho.dtype)
+    return 1 + jnp.sum(largest**powers * remainder[:-1] > _tolerance(rho), dtype=jnp.int32)
+
+
+def _largest(remainder: Array) -> Array:
+    return jnp.max(jnp.where(jnp.isnan(remainder), 0, remainder), axis=1)
+
+
+def _horner(left: Array, right: Array, rho: Array, chunks: Any, chunk: int) -> tuple[Array, Array]:
+    """The series and its slope on a tile, from the first `chunks * chunk` terms."""
+
+    def add_chunk(step: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        value, slope = sums
+        first = (chunks - 1 - step) * chunk
+        a, b = (lax.dynamic_slice_in_dim(side, first, chunk) for side in (left, right))
+        for term in reversed(range(chunk)):
+            product = outer(a[term], b[term])
+            value = value * rho + product
+            slope = slope * rho + product * (first + term + 1).astype(rho.dtype)
+        return value, slope
+
+    zero = jnp.zeros_like(rho)
+    value, slope = lax.fori_loop(jnp.int32(0), chunks, add_chunk, (zero, zero))
+    return value * rho, slope
+
+
+def solve(coefs: Array, target: Array, limit: Array) -> tuple[Array, Array]:
+    """Solves every pair, tile by tile.
+
+    Args:
+        coefs: Hermite coefficients.
+        target: A symmetric matrix; its diagonal is ignored.
+        limit: A pair is solved up to the larger of its two variables' limits.
+
+    Returns:
+        The latent correlations, with a zero diagonal, and how far each misses its target.
+    """
+    d = len(target)
+    chunk = 1 if d <= _FEW_VARIABLES else _CHUNK
+    size = -(-d // -(-d // by_platform(cpu=64, accelerator=1024)))
+    remainder = remainders(coefs, chunk)
+
+    def solve_tile(i: Array, j: Array) -> tuple[Array, Array]:
+        def sides(array: Array) -> list[Array]:
+            return [lax.dynamic_slice_in_dim(array, at, size, axis=-1) for at in (i, j)]
+
+        left, right = sides(coefs)
+        bound = jnp.multiply(*map(_largest, sides(remainder)))
+        index = jnp.arange(size, dtype=jnp.int32)
+        on_diagonal = (i + index)[:, None] == (j + index)[None, :]
+        goal = lax.dynamic_slice(target, (i, j), (size, size))
+        goal = jnp.where(on_diagonal, 0 * goal, goal)  # Keeps NaN.
+        row_limit, column_limit = sides(limit)
+        reach = jnp.maximum(row_limit[:, None], column_limit[None, :])
+
+        def evaluate(rho: Array) -> tuple[Array, Array]:
+            value, slope = _horner(left, right, rho, _chunks_needed(rho, bound, chunk), chunk)
+            return value - goal, slope
+
+        linear = outer(left[0], right[0])
+        start = jnp.clip(goal / jnp.where(linear > 0, linear, 1), -reach, reach)
+        if chunk > 1:  # The first chunk alone brings most pairs within one full step of the root.
+
+            def improve(_: Any, rho: Array) -> Array:
+                value, slope = _horner(left, right, rho, jnp.int32(1), chunk)
+                return jnp.clip(rho - (value - goal) / jnp.maximum(slope, 1e-3), -reach, reach)
+
+            start = lax.fori_loop(0, 2, improve, start)
+        tolerance = 2 * float(jnp.finfo(goal.dtype).eps) * jnp.abs(goal)
+        rho, miss = solve_correlation(evaluate, start, limit=reach, tolerance=tolerance)
+        return rho, jnp.abs(miss)
+
+    if size == d:
+        return solve_tile(jnp.int32(0), jnp.int32(0))
+
+    def store_tile(results: Any, corner: Array) -> tuple[Any, None]:
+        i, j = corner
+
+        def store(result: Array, tile: Array) -> Array:
+            result = lax.dynamic_update_slice(result, tile, (i, j))
+            return lax.dynamic_update_slice(result, tile.T, (j, i))
+
+        return jax.tree.map(store, results, solve_tile(i, j)), None
+
+    starts = np.minimum(np.arange(0, d, size), d - size).astype(np.int32)
+    corners = starts[np.transpose(np.triu_indices(len(starts)))]
+    return lax.scan(store_tile, (jnp.zeros_like(target),) * 2, corners)[0]
+
+
+def _power_sum(left: Array, right: Array, rho: Array) -> Array:
+    """`sum_n left[n, i] right[n, j] rho[i, j]^n` from `n = 0`, in a form that transposes cheaply."""
+    terms, d = right.shape
+
+    @jax.checkpoint
+    def row(item: tuple[Array, Array]) -> Array:
+        weights, x = item
+        low = _powers(x, 8)
+        high = _powers(low[-1] * x, terms // 8)
+        products = (high[:, None] * low[None, :]).reshape(terms, d) * right
+        return jnp.matmul(weights, products, precision="highest")
+
+    rows = max(1, by_platform(cpu=2**15, accelerator=2**24) // (terms * d))
+    return map_in_batches(row, (left.T, rho), rows)
+
+
+def _powers(x: Array, count: int) -> Array:
+    """`x^0, ..., x^(count - 1)` by repeated squaring, which is smooth at 0 and fuses."""
+    exponents = np.arange(count)[:, None]
+    result, square = jnp.ones((count, len(x)), x.dtype), x[None, :]
+    for bit in range((count - 1).bit_length()):
+        result, square = jnp.where(exponents >> bit & 1 == 1, result * square, result), square**2
+    return result
+
+
+def _adaptive_sum(left: Array, right: Array, rho: Array) -> Array:
+    """`_power_sum` without the terms that the certificate shows to be negligible."""
+    if right.shape[1] <= _FEW_VARIABLES:
+        return _power_sum(left, right, rho)
+    chunks = _chunks_needed(lax.stop_gradient(rho), _largest(remainders(right, 64)) ** 2, 64)
+
+    def first_terms(terms: int, left: Array, right: Array, rho: Array) -> Array:
+        return _power_sum(left[:terms], right[:terms], rho)
+
+    branches = (functools.partial(first_terms, terms) for terms in (len(right), 64))
+    return lax.cond(batch_max(chunks) > 1, *branches, left, right, rho)
+
+
+@jax.custom_jvp
+def evaluate(coefs: Array, rho: Array) -> Array:
+    """The series for every pair, at a symmetric matrix of latent correlations."""
+    half = _adaptive_sum(coefs, coefs, rho)
+    return rho * (half + half.T) / 2
+
+
+def _evaluate_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (coefs, rho), (coefs_change, rho_change) = primals, tangents
+    change = jnp.zeros_like(rho)
+    if not isinstance(coefs_change, jax.custom_derivatives.SymbolicZero):
+        half = _adaptive_sum(coefs_change, coefs, rho)
+        change += rho * (half + half.T)
+    if not isinstance(rho_change, jax.custom_derivatives.SymbolicZero):
+        orders = np.arange(1, len(coefs) + 1)[:, None].astype(rho.dtype)
+        half = _adaptive_sum(orders * coefs, coefs, rho)
+        change += rho_change * ((half + half.T) / 2)
+    return evaluate(coefs, rho), change
+
+
+evaluate.defjvp(_evaluate_jvp, symbolic_zeros=True)

@@ -1,0 +1,1 @@
+"""Models: immutable pytrees that sample and know their exact moments."""

@@ -1,0 +1,166 @@
+"""The binary conversion method of Kaiser, Träger and Leisch (2011, section 3.1).
+
+Each variable is a mixture of a low and a high distribution, chosen by a binary variable whose
+mean is the variable's own, rescaled to [0, 1]. Only the binary variables are correlated.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxord._base.arrays import outer, with_diagonal
+from jaxord._base.errors import check_choice
+from jaxord._margins.collection import Margins, Stack
+from jaxord._margins.discrete import Discrete, default_values, step_function
+from jaxord._margins.interface import Block, Transform
+from jaxord._margins.reading import read_margins
+from jaxord._matching.curves import bound_matrices, implied_matrix
+from jaxord._matching.inputs import read_problem
+from jaxord._matching.repair import REPAIRS, match_arrays
+from jaxord._matching.reports import report_bounds, report_repair
+from jaxord._models.gaussian import correlated_normals, matched_info
+from jaxord._models.model import MarginalModel, Sampler, warn_of_rare_categories
+
+_ADVICE = (
+    "These are the bounds of binary conversion. match(margins, corr) reaches the widest range "
+    "that the margins allow (see corr_bounds); or pass clip=True to use these bounds."
+)
+
+
+class BinaryConversion(MarginalModel):
+    """The model that `binary_conversion` returns.
+
+    Attributes:
+        latent_corr: The latent normal correlations of the binary variables.
+    """
+
+    latent_corr: Array
+    _factor: Array
+
+    def corr(self) -> Array:
+        """The exact Pearson correlation matrix. A constant variable's correlations are 0."""
+        switches, scale = _binarize(self.margins._stack)
+        return implied_matrix(switches, self.latent_corr, "pearson") * scale
+
+    def _sampler(self, dtype: np.dtype) -> Sampler:
+        stack = self.margins._stack
+        latent = correlated_normals(self._factor)
+        cuts = _binarize(stack)[0].collect(lambda block: block.thresholds())  # type: ignore[attr-defined]
+        low, high = (
+            stack.transform(lambda b, s=side: _conditional(b, s, dtype)) for side in (0, 1)
+        )  # type: ignore[misc]
+
+        def draw(key: Array, rows: int) -> Array:
+            switch_key, category_key = jax.random.split(key)
+            u = 1 - jax.random.uniform(category_key, (stack.size, rows), stack.dtype)
+            return jnp.where(latent(switch_key, rows) > cuts, high(u), low(u)).T
+
+        return draw
+
+
+def _shares(block: Block) -> tuple[Array, Array]:
+    """Splits each category's probability into its low and its high part."""
+    assert isinstance(block, Discrete)
+    values, used = block.values.astype(block.probs.dtype), block.probs > 0
+    # Empty outer categories do not count, so that padding leaves the bounds unchanged.
+    least = jnp.min(jnp.where(used, values, values[:, -1:]), axis=1, keepdims=True)
+    most = jnp.max(jnp.where(used, values, values[:, :1]), axis=1, keepdims=True)
+    span = jnp.where(most > least, most - least, 1)
+    high = jnp.where(used, (values - least) / span, 0)
+    return block.probs * (1 - high), block.probs * high
+
+
+def _conditional(block: Block, side: int, dtype: np.dtype) -> Transform:
+    """Inverts the distribution function of a variable given its binary variable, on (0, 1]."""
+    assert isinstance(block, Discrete)
+    part = Discrete(_shares(block)[side], block.values)
+    below, above = part.tails()
+    cuts = jnp.where(above > 0, below / (below + above), jnp.inf)
+    cuts = jax.lax.cummax(jnp.where((part.probs[:, :-1] > 0) | (above == 0), cuts, 0), 1)
+    return lambda u: step_function(cuts, block.values.astype(dtype), u)
+
+
+@jax.jit
+def _binarize(stack: Stack) -> tuple[Stack, Array]:
+    """The binary variables, and the factor by which each pair's correlation shrinks."""
+
+    def summarize(block: Block) -> Array:
+        assert isinstance(block, Discrete)
+        low, high = _shares(block)
+        unit_scores = high / jnp.where(block.probs > 0, block.probs, 1)
+        mean = jnp.sum(high, axis=1, keepdims=True)
+        variance = jnp.sum(block.probs * (unit_scores - mean) ** 2, axis=1, keepdims=True)
+        return jnp.concatenate([jnp.sum(low, axis=1, keepdims=True), mean, variance], axis=1)
+
+    summary = stack.collect(summarize)
+    probs, variance = summary[:, :2], summary[:, 2]
+    constant = variance == 0
+    ratio = jnp.sqrt(
+        jnp.where(constant, 1, variance / jnp.where(constant, 1, jnp.prod(probs, axis=1)))
+    )
+    switches = Stack((Discrete(probs, default_values(probs.shape)),), None)
+    return switches, with_diagonal(outer(ratio, ratio), 1)
+
+
+def _check_discrete(margins: Margins) -> None:
+    continuous = margins._stack.collect(lambda block: np.full(block.size, not block.discrete))
+    if continuous.any():
+        raise ValueError(
+            f"Variable {margins._name(int(np.argmax(continuous)))} is continuous, but binary "
+            "conversion is for ordinal variables. Use match for mixed margins."
+        )
+
+
+def _bounds(switches: Stack, scale: Array) -> tuple[Array, Array]:
+    lower, upper = bound_matrices(switches, "pearson")
+    return lower * scale, upper * scale
+
+
+def binary_conversion_bounds(margins: Any) -> tuple[Array, Array]:
+    """The range of correlations that `binary_conversion` can give each pair.
+
+    Args:
+        margins: Discrete margins, in any form that `match` takes.
+
+    Returns:
+        Matrices `(lower, upper)`, which lie within those of `corr_bounds`.
+    """
+    read = read_margins(margins)
+    _check_discrete(read)
+    return _bounds(*_binarize(read._stack))
+
+
+def binary_conversion(
+    margins: Any, corr: Any, *, repair: str = "nearest", clip: bool = False
+) -> BinaryConversion:
+    """Builds ordinal variables with these margins and correlations from correlated binary ones.
+
+    The method reaches a narrower range than `match`, and its joint distribution differs. Use it
+    to reproduce work that did, or to check that a result does not depend on the Gaussian copula.
+
+    Args:
+        margins: Discrete margins, in any form that `match` takes.
+        corr: The target Pearson matrix, or one number for every pair.
+        repair: As for `match`.
+        clip: As for `match`.
+
+    Raises:
+        InfeasibleError: If a target is outside `binary_conversion_bounds`.
+
+    Examples:
+        >>> model = jo.binary_conversion([[0.3, 0.3, 0.4], [0.5, 0.2, 0.3]], 0.2)
+        >>> round(float(model.corr()[0, 1]), 4)
+        0.2
+    """
+    check_choice("repair", repair, REPAIRS)
+    read, target = read_problem(margins, corr, "corr", latent=False)
+    _check_discrete(read)
+    switches, scale = _binarize(read._stack)
+    matched = match_arrays(switches, target, scale, "pearson", repair, bool(clip))
+    report_bounds(read, target, matched.status, lambda: _bounds(switches, scale), _ADVICE)
+    report_repair(matched, target, repair)
+    warn_of_rare_categories(read)
+    return BinaryConversion(matched_info(matched, repair), read, matched.latent, matched.factor)

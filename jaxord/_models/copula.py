@@ -1,0 +1,194 @@
+"""Everything that follows from margins and a latent normal vector, however that is stored."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxord._base.arrays import poison, read_floats, require
+from jaxord._base.errors import read_count
+from jaxord._margins.collection import Stack
+from jaxord._margins.discrete import Discrete
+from jaxord._margins.observations import read_observations
+from jaxord._matching.curves import implied_matrix
+from jaxord._matching.inputs import check_kind
+from jaxord._models import likelihood
+from jaxord._models.exact import arrange
+from jaxord._models.model import MarginalModel, Sampler, check_key, draw_shape
+from jaxord._numerics import bivariate, normal
+
+LatentSampler = Callable[[Array, int], Array]
+"""Draws latent normals with shape `(d, rows)`: a short last axis would defeat vectorisation."""
+
+
+class Copula(MarginalModel):
+    """Margins joined by correlated standard normal variables."""
+
+    @property
+    def latent_corr(self) -> Array:
+        """The correlation matrix of the latent normal variables."""
+        raise NotImplementedError
+
+    def _latent_pair(self, i: int, j: int) -> Array:
+        raise NotImplementedError
+
+    def _latent_sampler(self) -> LatentSampler:
+        raise NotImplementedError
+
+    def _sampler(self, dtype: np.dtype) -> Sampler:
+        latent = self._latent_sampler()
+        transform = self.margins._stack.transform(lambda block: block.transform(dtype))
+        return lambda key, rows: transform(latent(key, rows)).T
+
+    def corr(self, kind: str = "pearson") -> Array:
+        """The exact correlation matrix. A constant variable's correlations are 0.
+
+        Args:
+            kind: `"pearson"`, `"spearman"` or `"kendall"`, whichever kind was matched.
+        """
+        check_kind(self.margins, kind)
+        return implied_matrix(self.margins._stack, self.latent_corr, kind)
+
+    def pair_probs(self, i: Any, j: Any) -> Array:
+        """The exact joint probabilities of two discrete variables.
+
+        Args:
+            i: The position or name of the variable whose categories are the rows.
+            j: That of the variable whose categories are the columns.
+        """
+        i, j = self.margins._position(i), self.margins._position(j)
+        blocks = self.margins[i]._block, self.margins[j]._block
+        for position, block in zip((i, j), blocks, strict=True):
+            if not block.discrete:
+                raise ValueError(
+                    f"Variable {self.margins._name(position)} is continuous, so it has no table "
+                    "of probabilities. Use log_prob or pairwise_log_prob for densities."
+                )
+        return _pair_table(*blocks, self._latent_pair(i, j), self.info.ok)
+
+    def log_prob(self, x: Any, *, key: Array | None = None, draws: int = 1024) -> Array:
+        """The joint log-probability (a density in the continuous variables) of each row.
+
+        It is exact for rows with up to two observed discrete variables. Beyond that it is a
+        quasi-Monte Carlo estimate (tilted GHK), which is smooth in the parameters.
+
+        Args:
+            x: Values of shape `(..., d)`, or a data frame. NaN is missing, and is integrated out.
+            key: Randomises the points. Without one, they are always the same.
+            draws: The number of points; a power of two is best.
+
+        Returns:
+            An array of shape `x.shape[:-1]`; minus infinity off the support.
+        """
+        rows, shape, complete = read_observations(self.margins, x)
+        key = None if key is None else check_key(key)
+        draws = read_count("draws", draws, 1)
+        arguments = (self.margins._stack, self.latent_corr, rows, self.info.ok)
+        return likelihood.joint(*arguments, key, draws, complete).reshape(shape)
+
+    def pairwise_log_prob(self, x: Any) -> Array:
+        """The composite log-likelihood of each row: the exact sum over all pairs of variables.
+
+        Args:
+            x: Values of shape `(..., d)`, or a data frame. NaN is missing: a pair with one
+                missing value contributes the other's marginal probability.
+
+        Returns:
+            An array of shape `x.shape[:-1]`; minus infinity off the support.
+        """
+        rows, shape, _ = read_observations(self.margins, x)
+        arguments = (self.margins._stack, self.latent_corr, rows, self.info.ok)
+        return likelihood.pairwise(*arguments).reshape(shape)
+
+    def sample_relaxed(
+        self, key: Array, shape: Any = (), *, temperature: Any, straight_through: bool = False
+    ) -> Array:
+        """Draws differentiable samples, with a sigmoid in place of each threshold.
+
+        They converge to `sample(key, shape)` as the temperature falls. The bias of means and of
+        cross-moments is of order `temperature**2`, that of variances of order `temperature`, and
+        the variance of gradients grows as `1 / temperature`.
+
+        Args:
+            key: A JAX random key.
+            shape: The number of samples, or a tuple of sizes.
+            temperature: The sigmoids' width on the latent scale; 0.05 to 0.2 is usual.
+            straight_through: Return the exact samples, with the relaxed ones' derivatives.
+        """
+        dtype = self.margins._stack.dtype
+        width = read_floats("temperature", temperature)
+        if width.ndim:
+            raise ValueError(f"temperature must be one number, but has shape {width.shape}.")
+        width = require(
+            (width > 0) & (width < np.inf),
+            width,
+            lambda: f"temperature is {width}, but must be positive. Use sample for exact draws.",
+        )
+        sizes = self._read_shape(shape, dtype)
+        return _sample_relaxed(self, check_key(key), width.astype(dtype), sizes, straight_through)
+
+    def sample_exact(self, key: Array, n: int, *, dtype: Any = None) -> Array:
+        """One data set that reproduces the model as closely as `n` rows can.
+
+        Category counts are `n * probs`, rounded by largest remainder; a continuous variable takes
+        its quantiles at `(i + 0.5) / n`. The columns are then reordered to bring the sample's
+        Pearson correlations close to `corr()`.
+
+        **The rows are not independent.** Use this to teach or to rebuild a published table,
+        never in a simulation study.
+
+        Args:
+            key: A JAX random key, which picks one of the many such data sets.
+            n: The number of rows.
+            dtype: As for `sample`.
+        """
+        dtype = self._read_dtype(dtype)
+        (n,) = self._read_shape(read_count("n", n), dtype)
+        return _sample_exact(self, check_key(key), self.corr(), n, dtype)
+
+
+@jax.jit
+def _pair_table(a: Discrete, b: Discrete, rho: Array, ok: Array) -> Array:
+    h, k = (normal.finite(block.thresholds()).T for block in (a, b))
+    cells = bivariate.cell_probs(bivariate.cdf_grid(h, k, rho[None]))[..., 0]
+    # Rounding can leave a cell just below zero; mend the value and keep the derivative.
+    tidy = jnp.where(a.probs.T * b.probs > 0, jnp.maximum(cells, 0), 0)
+    return poison(ok, lax.stop_gradient(tidy) + (cells - lax.stop_gradient(cells)))
+
+
+@functools.partial(jax.jit, static_argnames=("shape", "straight_through"))
+def _sample_relaxed(
+    model: Copula, key: Array, temperature: Array, shape: tuple[int, ...], straight_through: bool
+) -> Array:
+    stack: Stack = model.margins._stack
+    latent = model._latent_sampler()
+    soften = stack.transform(lambda block: block.relaxed_transform(temperature))
+    harden = stack.transform(lambda block: block.transform(stack.dtype))
+
+    def draw(key: Array, rows: int) -> Array:
+        z = latent(key, rows)
+        x = soften(z)
+        if straight_through:
+            x = lax.stop_gradient(harden(z)) + (x - lax.stop_gradient(x))
+        return x.T
+
+    return poison(model.info.ok & ~jnp.isnan(temperature), draw_shape(model, draw, key, shape))
+
+
+@functools.partial(jax.jit, static_argnames=("n", "dtype"))
+def _sample_exact(model: Copula, key: Array, target: Array, n: int, dtype: np.dtype) -> Array:
+    stack = model.margins._stack
+    if n == 0:
+        return jnp.zeros((0, stack.size), dtype)
+    start_key, swap_key = jax.random.split(key)
+    scores = stack.collect(lambda block: block.ideal_scores(n))
+    ideal = stack.transform(lambda block: block.transform(stack.dtype))(scores)
+    ranks = arrange(
+        swap_key, *lax.stop_gradient((ideal, model._latent_sampler()(start_key, n), target))
+    )
+    values = stack.transform(lambda block: block.transform(dtype))(scores)
+    return poison(model.info.ok, jnp.take_along_axis(values, ranks, axis=1).T)

@@ -1,0 +1,64 @@
+"""Reordering fixed columns until their sample correlations match a target."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxord._base.arrays import matmul, with_diagonal
+
+_CANDIDATES = 192  # Rows among which each step looks for the best swap.
+_MAX_SWEEPS = 2000
+_PATIENCE = 12
+
+
+def arrange(key: Array, columns: Array, start: Array, target: Array) -> Array:
+    """Returns, for each variable and row, which of the variable's sorted values goes there.
+
+    The values start in the rank order of a draw from the model. Each sweep then makes, for every
+    variable, the swap of two values that most reduces the squared error.
+
+    Args:
+        key: Picks the candidate rows.
+        columns: Each variable's values, sorted, with shape `(d, n)`.
+        start: Latent draws of the same shape.
+        target: The correlation matrix to reach.
+    """
+    d, n = columns.shape
+    centred = columns - jnp.mean(columns, axis=1, keepdims=True)
+    varies = columns[:, :1] < columns[:, -1:]
+    unit = jnp.where(varies, centred / jnp.linalg.norm(centred, axis=1, keepdims=True), 0)
+    ranks = jnp.argsort(jnp.argsort(start, axis=1), axis=1)
+    size = min(n, _CANDIDATES)
+
+    def swap_best(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x, chosen, error = state
+        others = x.at[j].set(0)
+        pull, gram = matmul(error[j], others), matmul(others.T, others)
+        norms = jnp.diagonal(gram)
+        moved = x[j][:, None] - x[j][None, :]
+        distance = norms[:, None] + norms[None, :] - 2 * gram
+        gain = moved * (2 * (pull[:, None] - pull[None, :]) - moved * distance)
+        a, b = jnp.divmod(jnp.argmax(gain), size)  # A row with itself gains 0, so none is lost.
+        change = -moved[a, b] * (others[:, a] - others[:, b])
+        x, chosen = (v.at[j, a].set(v[j, b]).at[j, b].set(v[j, a]) for v in (x, chosen))
+        return x, chosen, error.at[j].add(change).at[:, j].add(change)
+
+    def sweep(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, stalled, ranks, error = state
+        # One row from each stretch: distinct rows, without the cost of shuffling them all.
+        offset_key, spread_key = jax.random.split(jax.random.fold_in(key, count))
+        stride = n // size
+        spread = jnp.arange(size) * stride + jax.random.randint(spread_key, (size,), 0, stride)
+        rows = (jax.random.randint(offset_key, (), 0, n) + spread) % n
+        chosen = ranks[:, rows]
+        begun = (jnp.take_along_axis(unit, chosen, axis=1), chosen, error)
+        _, chosen, reduced = lax.fori_loop(0, d, swap_best, begun)
+        stalled = jnp.where(jnp.sum(reduced**2) < 0.9999 * jnp.sum(error**2), 0, stalled + 1)
+        return count + 1, stalled, ranks.at[:, rows].set(chosen), reduced
+
+    x = jnp.take_along_axis(unit, ranks, axis=1)
+    error = with_diagonal(matmul(x, x.T) - target, 0)
+    state = (0, 0, ranks, error)
+    return lax.while_loop(lambda s: (s[0] < _MAX_SWEEPS) & (s[1] < _PATIENCE), sweep, state)[2]

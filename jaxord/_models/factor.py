@@ -1,0 +1,155 @@
+"""The Gaussian copula with a low-rank latent matrix, for very many variables."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxord._base.arrays import matmul, poison, with_diagonal
+from jaxord._base.control import refuse_derivative
+from jaxord._base.errors import read_count
+from jaxord._base.platform import check_matrices_fit
+from jaxord._margins.collection import Stack
+from jaxord._margins.reading import read_margins
+from jaxord._matching.curves import bound_matrices
+from jaxord._matching.inputs import check_kind, read_loadings, read_problem
+from jaxord._matching.repair import largest_error, observed_loss
+from jaxord._matching.reports import report_bounds
+from jaxord._matching.solver import solve
+from jaxord._models.copula import Copula, LatentSampler
+from jaxord._models.model import Info, unmatched_info, warn_of_rare_categories
+from jaxord._numerics.minimize import minimize
+
+
+class FactorCopula(Copula):
+    """A Gaussian copula whose latent matrix is `loadings @ loadings.T` off the diagonal.
+
+    Sampling takes `O(n * d * rank)` time and never forms a `d x d` matrix. `latent_corr`, `corr`
+    and the likelihoods do form one.
+
+    Args:
+        margins: The variables' distributions, in any form that `match` takes.
+        loadings: Shape `(d, rank)`, or `(d,)` for one factor. No row may be longer than 1.
+
+    Attributes:
+        loadings: The `(d, rank)` loadings.
+
+    Examples:
+        >>> model = jo.FactorCopula(jo.Binary(np.full(5000, 0.3)), np.full(5000, 0.6))
+        >>> model.sample(jax.random.key(0), 10, dtype=jnp.int8).shape
+        (10, 5000)
+    """
+
+    loadings: Array
+
+    def __init__(self, margins: Any, loadings: Any) -> None:
+        read = read_margins(margins, loadings)
+        rows = read_loadings(loadings, read._stack.dtype, read)
+        warn_of_rare_categories(read)
+        info = unmatched_info(_is_valid(read._stack, rows), rows.dtype)
+        self._assign(info=info, margins=read, loadings=jnp.asarray(rows))
+
+    @property
+    def latent_corr(self) -> Array:
+        """The correlation matrix of the latent normal variables, formed on request."""
+        check_matrices_fit(len(self.margins), self.loadings.dtype.itemsize, 4)
+        return _latent_matrix(self.loadings)
+
+    def _latent_pair(self, i: int, j: int) -> Array:
+        return _latent_matrix(jnp.stack([self.loadings[i], self.loadings[j]]))[0, int(i != j)]
+
+    def _latent_sampler(self) -> LatentSampler:
+        d, rank = self.loadings.shape
+        unique = 1 - jnp.sum(self.loadings**2, axis=1, keepdims=True)
+        pure = unique <= 4 * jnp.finfo(unique.dtype).eps
+        spread = jnp.where(pure, 0, jnp.sqrt(jnp.where(pure, 1, unique)))
+
+        def draw(key: Array, rows: int) -> Array:
+            noise = jax.random.normal(key, (rank + d, rows), spread.dtype)
+            return matmul(self.loadings, noise[:rank]) + spread * noise[rank:]
+
+        return draw
+
+    def _summary(self) -> str:
+        return f"{super()._summary()}; rank {self.loadings.shape[-1]}"
+
+
+@jax.jit
+def _is_valid(stack: Stack, loadings: Array) -> Array:
+    return jnp.all(stack.collect(lambda block: block.valid())) & ~jnp.isnan(jnp.sum(loadings))
+
+
+@jax.jit
+def _latent_matrix(loadings: Array) -> Array:
+    product = matmul(loadings, loadings.T)
+    return with_diagonal(jnp.clip((product + product.T) / 2, -1, 1), 1)
+
+
+def match_factor(margins: Any, corr: Any, rank: int, *, kind: str = "pearson") -> FactorCopula:
+    """Fits the factor model whose achieved correlations are closest to a target.
+
+    The loadings minimise the Frobenius error on the observed scale, by L-BFGS from a principal
+    axis solution. The search has no derivative. Few targets have exactly this form, so an error
+    remains without a warning: read it from `model.info.max_error`.
+
+    Args:
+        margins: The variables' distributions, in any form that `match` takes.
+        corr: The target matrix, or one number for every pair.
+        rank: The number of factors.
+        kind: `"pearson"`, `"spearman"` or `"kendall"`.
+
+    Raises:
+        InfeasibleError: If a target is outside its bounds.
+
+    Examples:
+        >>> model = jo.match_factor([[0.2, 0.5, 0.3]] * 6, 0.3, rank=1)
+        >>> bool(model.info.max_error < 1e-4)
+        True
+    """
+    read, target = read_problem(margins, corr, "corr", latent=False)
+    check_kind(read, kind)
+    if read_count("rank", rank, 1) > len(read):
+        raise ValueError(f"rank is {rank}, but there are only {len(read)} variables. Lower it.")
+    stack, target = refuse_derivative(
+        (read._stack, target),
+        "match_factor is an iterative search and has no derivative. Differentiate "
+        "FactorCopula(margins, loadings) in its loadings, or use match.",
+    )
+    solution = solve(stack, target, kind)
+    advice = "Change the targets or the margins; corr_bounds gives every pair's range."
+    report_bounds(read, target, solution.status, lambda: bound_matrices(stack, kind), advice)
+    loadings = _fit_loadings(stack, solution.latent, target, int(rank), kind)
+    error = largest_error(stack, _latent_matrix(loadings), target, None, kind)
+    info = Info(_is_valid(stack, loadings), jnp.asarray(False), error, solution.status)
+    warn_of_rare_categories(read)
+    return FactorCopula._make(info=info, margins=read, loadings=loadings)
+
+
+@functools.partial(jax.jit, static_argnames=("rank", "kind"))
+def _fit_loadings(stack: Stack, latent: Array, target: Array, rank: int, kind: str) -> Array:
+    def principal_axes(_: Any, loadings: Array) -> Array:
+        communality = jnp.minimum(jnp.sum(loadings**2, axis=1), 1)
+        values, vectors = jnp.linalg.eigh(with_diagonal(latent, communality[None, :]))
+        # A factor that started at zero could never leave it.
+        return vectors[:, : -rank - 1 : -1] * jnp.sqrt(
+            jnp.maximum(values[None, : -rank - 1 : -1], 1e-3)
+        )
+
+    def lengths(rows: Array) -> Array:
+        return jnp.sqrt(jnp.sum(rows**2, axis=1, keepdims=True) + 1e-20)
+
+    def to_loadings(free: Array) -> Array:
+        return free * jnp.sinc(lengths(free) / jnp.pi)  # Rows of length sin|free|, so at most 1.
+
+    axes = lax.fori_loop(
+        0, 3, principal_axes, jnp.full((len(latent), rank), rank**-0.5, latent.dtype)
+    )
+    start = axes * jnp.arcsin(jnp.minimum(lengths(axes), 0.98)) / lengths(axes)
+    loss = observed_loss(stack, target, None, kind)
+    loadings = to_loadings(
+        minimize(lambda free: loss(_latent_matrix(to_loadings(free))), start, 500)
+    )
+    signs = jnp.where(jnp.sum(loadings, axis=0, keepdims=True) < 0, -1, 1).astype(loadings.dtype)
+    return poison(~jnp.isnan(jnp.sum(latent)), loadings * signs)

@@ -1,0 +1,194 @@
+"""Joint and pairwise likelihoods of a Gaussian copula."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxord._base.arrays import matmul, outer, poison, with_diagonal
+from jaxord._base.control import map_in_batches
+from jaxord._base.platform import by_platform
+from jaxord._margins.collection import Stack, merge_blocks
+from jaxord._margins.discrete import Discrete
+from jaxord._numerics import bivariate, ghk, normal
+from jaxord._numerics.factorization import definite_cholesky
+from jaxord._numerics.rectangle import UNBOUNDED, log_rectangle
+
+
+class Evidence(NamedTuple):
+    """What rows of data say of the latent variables: `(variables, rows)`, in stacked order.
+
+    Attributes:
+        low: Lower limits of the discrete variables; unbounded if missing or impossible.
+        high: Their upper limits.
+        z: Values of the continuous variables; zero if missing or impossible.
+        seen: Which values, of either kind, were observed.
+        log_jacobian: Each row's sum of `log dz/dx`.
+        possible: Which rows are on the support.
+    """
+
+    low: Array
+    high: Array
+    z: Array
+    seen: Array
+    log_jacobian: Array
+    possible: Array
+
+
+def _evidence(stack: Stack, x: Array) -> Evidence:
+    x = stack.to_stacked(x)
+    parts = [
+        block.invert(x[span] if block.discrete else x[span].astype(stack.dtype))
+        for block, span in zip(stack.blocks, stack.spans(), strict=True)
+    ]
+    first, second = (jnp.concatenate(side) for side in zip(*parts, strict=True))
+    count = sum(block.size for block in stack.blocks if block.discrete)
+    supported = jnp.concatenate([first[:count] < second[:count], second[count:] > -jnp.inf])
+    seen = ~jnp.isnan(x)
+    used = seen & supported
+    return Evidence(
+        normal.finite(jnp.where(used[:count], first[:count], -jnp.inf), UNBOUNDED),
+        normal.finite(jnp.where(used[:count], second[:count], jnp.inf), UNBOUNDED),
+        jnp.where(used[count:], first[count:], 0),
+        seen,
+        jnp.sum(jnp.where(used[count:], second[count:], 0), axis=0),
+        jnp.all(supported | ~seen, axis=0),
+    )
+
+
+def _marginalized(matrix: Array, seen: Array) -> Array:
+    """Makes the unseen variables independent of the rest, which integrates them out."""
+    return jnp.where(outer(seen, seen), matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+
+
+@functools.partial(jax.jit, static_argnames=("draws", "complete"))
+def joint(
+    stack: Stack, latent: Array, x: Array, ok: Array, key: Array | None, draws: int, complete: bool
+) -> Array:
+    evidence = _evidence(stack, x)
+    latent = stack.to_stacked(latent, (0, 1))
+    count = len(evidence.low)
+    uniforms = ghk.quasi_uniforms(key, count, draws, stack.dtype) if count > 2 else None
+
+    def row_log_prob(row: tuple[Array, Array, Array, Array]) -> Array:
+        low, high, z, seen = row
+        # Continuous variables first, so that one factor conditions the discrete ones on them.
+        # With complete data the factor is the same for every row, and is computed once.
+        if complete:
+            seen, order = jnp.ones(len(seen), bool), jnp.arange(count)
+        else:
+            order = jnp.argsort(~seen[:count])
+        index = jnp.concatenate([jnp.arange(count, len(seen)), order])
+        factor = definite_cholesky(_marginalized(latent, seen)[index][:, index])
+        known = len(z)
+        whitened = (
+            jax.scipy.linalg.solve_triangular(factor[:known, :known], z, lower=True) if known else z
+        )
+        terms = normal.log_pdf(whitened) - jnp.log(jnp.diagonal(factor)[:known])
+        mean = matmul(factor[known:, :known], whitened)
+        limits = (limit[order] - mean for limit in (low, high))
+        discrete = _log_box(factor[known:, known:], *limits, jnp.sum(seen[:count]), uniforms)
+        return jnp.sum(jnp.where(seen[count:], terms, 0)) + discrete
+
+    work = len(latent) ** 2 + (count * draws if count > 2 else 0)
+    batch = max(1, by_platform(cpu=2**16, accelerator=2**24) // work)
+    rows = (evidence.low.T, evidence.high.T, evidence.z.T, evidence.seen.T)
+    # Recomputing is needed only where a gradient would otherwise keep every batch's draws.
+    function = jax.checkpoint(row_log_prob) if x.shape[1] > batch else row_log_prob
+    total = map_in_batches(function, rows, batch) + evidence.log_jacobian
+    return poison(ok, jnp.where(evidence.possible, total, -jnp.inf))
+
+
+def _log_box(
+    factor: Array, low: Array, high: Array, observed: Array, uniforms: Array | None
+) -> Array:
+    """`log P(low < factor @ Z <= high)`, where all but the first `observed` limits are unbounded."""
+    if len(low) == 0:
+        return jnp.zeros((), factor.dtype)
+    sd = jnp.sqrt(jnp.sum(factor[:2] ** 2, axis=1))
+    lower, upper = low[:2] / sd, high[:2] / sd
+    if len(low) == 1:
+        return normal.log_interval(lower[0], upper[0])
+    exact = log_rectangle(lower[0], upper[0], lower[1], upper[1], factor[1, 0] / sd[1])
+    if uniforms is None:
+        return exact
+    return jnp.where(observed <= 2, exact, ghk.log_probability(factor, low, high, uniforms))
+
+
+@jax.jit
+def pairwise(stack: Stack, latent: Array, x: Array, ok: Array) -> Array:
+    low, high, z, seen, log_jacobian, possible = _evidence(stack, x)
+    latent = with_diagonal(stack.to_stacked(latent, (0, 1)), 0)
+    count, rows = low.shape
+    d = len(latent)
+
+    def correlation(i: Array, j: Array) -> Array:
+        return jnp.where(seen[i] & seen[j], latent[i, j], 0)
+
+    def two_discrete(i: Array, j: Array) -> Array:
+        return log_rectangle(low[i], high[i], low[j], high[j], latent[i, j][None])
+
+    def mixed(i: Array, j: Array) -> Array:
+        given, rho = z[j - count], correlation(i, j)
+        limits = (bivariate.standardized(limit[i], given, rho) for limit in (low, high))
+        return normal.log_interval(*(normal.finite(limit, 1e9) for limit in limits))
+
+    def two_continuous(i: Array, j: Array) -> Array:
+        own, other = z[i - count], z[j - count]
+        independent = normal.log_pdf(own) + normal.log_pdf(other)
+        return bivariate.log_density(own, other, correlation(i, j)) - independent
+
+    blocks = [block for block in stack.blocks if isinstance(block, Discrete)]
+    discrete_term = two_discrete
+    if blocks and (max(block.width for block in blocks) + 1) ** 2 < rows:
+        merged = merge_blocks(blocks, stack.dtype)
+        assert isinstance(merged, Discrete)
+        discrete_term = _by_table(merged, latent, stack.to_stacked(x)[:count])
+
+    i, j = np.triu_indices(d, 1)
+    continuous_members = (i >= count).astype(int) + (j >= count)
+    marginal = jnp.sum(jnp.where(seen[count:], normal.log_pdf(z), 0), axis=0) + log_jacobian
+    total = (d - 1) * marginal
+    for members, term in enumerate((discrete_term, mixed, two_continuous)):
+        chosen = continuous_members == members
+        total += _sum_over_pairs(term, i[chosen], j[chosen], total)
+    return poison(ok, jnp.where(possible, total, -jnp.inf))
+
+
+def _by_table(block: Discrete, latent: Array, x: Array) -> Callable[[Array, Array], Array]:
+    """With more rows than cells, computes each cell once and looks the rows up."""
+    codes, found = block.codes(x)
+    edges = normal.finite(block.edges(), UNBOUNDED)
+    # One more category stands for a missing or impossible value.
+    codes = jnp.where(found & (jnp.take_along_axis(block.probs, codes, 1) > 0), codes, block.width)
+    low = jnp.concatenate([edges[:, :-1], edges[:, :1]], axis=1)
+    high = jnp.concatenate([edges[:, 1:], edges[:, -1:]], axis=1)
+
+    def term(i: Array, j: Array) -> Array:
+        limits = (low[i][:, None], high[i][:, None], low[j][None, :], high[j][None, :])
+        return log_rectangle(*limits, latent[i, j][None, None])[codes[i], codes[j]]
+
+    return term
+
+
+def _sum_over_pairs(
+    term: Callable[[Array, Array], Array], i: np.ndarray, j: np.ndarray, like: Array
+) -> Array:
+    """Adds up `term(i, j)` in batches of pairs, so that memory does not grow with their number."""
+    if len(i) == 0:
+        return jnp.zeros_like(like)
+    batch = min(len(i), max(1, by_platform(cpu=2**14, accelerator=2**22) // max(1, len(like))))
+    slots = np.arange(-(-len(i) // batch) * batch).reshape(-1, batch)
+    items = (i[slots % len(i)].astype(np.int32), j[slots % len(i)].astype(np.int32), slots < len(i))
+
+    def batch_sum(i: Array, j: Array, real: Array) -> Array:
+        return jnp.sum(jnp.where(real[:, None], jax.vmap(term)(i, j), 0), axis=0)
+
+    if len(slots) == 1:
+        return batch_sum(*(item[0] for item in items))
+    step = jax.checkpoint(batch_sum)
+    return lax.scan(lambda total, item: (total + step(*item), None), jnp.zeros_like(like), items)[0]

@@ -1,0 +1,285 @@
+"""What every model has in common."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxord._base.arrays import AnyArray, namespace, poison
+from jaxord._base.control import is_traced, map_in_batches
+from jaxord._base.errors import read_count, warn
+from jaxord._base.platform import by_platform, check_fits
+from jaxord._base.pytree import PyTree
+from jaxord._margins.collection import Margins, Stack, per_variable
+from jaxord._margins.discrete import Discrete
+from jaxord._margins.interface import Block
+from jaxord._matching import solver
+
+Sampler: TypeAlias = Callable[[Array, int], Array]
+"""Draws a block of rows from a key."""
+
+BLOCK_VALUES = 2**16
+"""The size of a block of draws. It decides which numbers a key gives, so it is the same everywhere."""
+
+_RARE = 1e-6
+
+
+class Info(PyTree):
+    """How well a model meets what was asked of it.
+
+    Attributes:
+        ok: False if traced input was invalid or infeasible. Such a model's samples are NaN, or
+            the least integer of their type (the greatest, if unsigned).
+        repaired: Whether the latent matrix was indefinite and had to be repaired.
+        max_error: The largest gap between an achieved and a requested correlation.
+        status: For each pair, one of `MATCHED` (0), `ON_BOUND` (1), `CLIPPED` (2),
+            `OUT_OF_BOUNDS` (3) and `INVALID` (4), which are attributes of this class. It is a
+            scalar for models that do not match pair by pair.
+    """
+
+    MATCHED: ClassVar[int] = solver.MATCHED
+    ON_BOUND: ClassVar[int] = solver.ON_BOUND
+    CLIPPED: ClassVar[int] = solver.CLIPPED
+    OUT_OF_BOUNDS: ClassVar[int] = solver.OUT_OF_BOUNDS
+    INVALID: ClassVar[int] = solver.INVALID
+
+    ok: Array
+    repaired: Array
+    max_error: Array
+    status: Array
+
+    def __repr__(self) -> str:
+        return f"Info(ok={self.ok}, repaired={self.repaired}, max_error={self.max_error})"
+
+
+@functools.partial(jax.jit, static_argnames=("dtype", "shape"))
+def unmatched_info(ok: Array, dtype: np.dtype, shape: tuple[int, ...] = ()) -> Info:
+    """The info of a model that has no target to miss."""
+    status = jnp.full(shape, jnp.where(ok, Info.MATCHED, Info.INVALID), jnp.int8)
+    return Info(jnp.asarray(ok), jnp.asarray(False), poison(ok, jnp.zeros((), dtype)), status)
+
+
+class Model(PyTree):
+    """An immutable pytree that draws samples and knows its exact moments.
+
+    Attributes:
+        info: Whether the model is valid, and how close it is to what was requested.
+    """
+
+    info: Info
+
+    def sample(self, key: Array, shape: Any = (), *, dtype: Any = None) -> Array:
+        """Draws independent samples.
+
+        Args:
+            key: A JAX random key.
+            shape: The number of samples, or a tuple of sizes.
+            dtype: By default int32 if every value is an integer, and otherwise the model's
+                float type. `jnp.int8` takes a quarter of the memory.
+
+        Returns:
+            An array of shape `shape + (d,)`, or `shape + (N, T)` for a regression model.
+        """
+        dtype = self._read_dtype(dtype)
+        return _sample(self, check_key(key), self._read_shape(shape, dtype), dtype)
+
+    def mean(self) -> Array:
+        """The exact mean of each variable."""
+        raise NotImplementedError
+
+    def var(self) -> Array:
+        """The exact variance of each variable."""
+        raise NotImplementedError
+
+    def corr(self) -> Array:
+        """The exact Pearson correlation matrix. A constant variable's correlations are 0."""
+        raise NotImplementedError
+
+    @property
+    def _event_shape(self) -> tuple[int, ...]:
+        raise NotImplementedError
+
+    def _support(self) -> Stack:
+        """Margins that take every value which the model can draw."""
+        raise NotImplementedError
+
+    def _sampler(self, dtype: np.dtype) -> Sampler:
+        raise NotImplementedError
+
+    def _summary(self) -> str:
+        raise NotImplementedError
+
+    def _block_rows(self) -> int:
+        """Enough rows to vectorise over, and few enough to stay in cache."""
+        width = math.prod(self._event_shape)
+        return max(BLOCK_VALUES // width // 16 * 16, min(256, max(1, 2**21 // width)))
+
+    def _read_shape(self, shape: Any, dtype: np.dtype) -> tuple[int, ...]:
+        if np.ndim(self.info.ok):
+            raise ValueError(
+                "This is a batch of models made with vmap. Sample it under vmap too, as in "
+                "jax.vmap(lambda model: model.sample(key, n))(models)."
+            )
+        sizes = shape if isinstance(shape, tuple | list) else (shape,)
+        sizes = tuple(read_count("shape", size) for size in sizes)
+        check_fits(
+            float(math.prod(sizes + self._event_shape)) * dtype.itemsize,
+            f"A sample of shape {sizes + self._event_shape}",
+            "Use stream to get it in chunks, monte_carlo to reduce it, or dtype=jnp.int8.",
+        )
+        return sizes
+
+    def _read_dtype(self, dtype: Any) -> np.dtype:
+        support = self._support()
+        whole = all(isinstance(b, Discrete) and b.values.dtype.kind == "i" for b in support.blocks)
+        if dtype is None:
+            return np.dtype(np.int32 if whole else support.dtype)
+        dtype = np.dtype(jax.dtypes.canonicalize_dtype(dtype))
+        if jnp.issubdtype(dtype, jnp.floating):
+            return dtype
+        if not jnp.issubdtype(dtype, jnp.integer):
+            raise ValueError(f"dtype must be an integer or float type, not {dtype}. Use jnp.int8.")
+        holds = _holds(support, dtype)
+        if not is_traced(holds) and not holds:
+            raise ValueError(
+                f"dtype={dtype} cannot hold every value that this model draws. Use a wider "
+                "integer type or a float type, or leave dtype out."
+            )
+        return dtype
+
+    def __repr__(self) -> str:
+        parts = [self._summary()]
+        if np.ndim(self.info.ok) and not is_traced(self.info):
+            parts.append(f"batch of {np.shape(self.info.ok)}")
+        elif not is_traced(self.info) and isinstance(
+            self.info.ok, jax.Array | np.ndarray | np.generic
+        ):
+            error = float(self.info.max_error)
+            parts += ["INVALID"] * (not self.info.ok) + ["repaired"] * bool(self.info.repaired)
+            parts += [f"max_error={error:.2g}"] * (error > 1e-5)
+        return f"{type(self).__name__}({'; '.join(parts)})"
+
+
+def _holds(support: Stack, dtype: np.dtype) -> AnyArray:
+    """Whether an integer type holds every value that has any probability."""
+    if not support.discrete:
+        return False
+    holds: AnyArray = True
+    limits = np.iinfo(dtype)
+    for block in support.blocks:
+        if isinstance(block, Discrete):
+            xp = namespace(block)
+            values = xp.where(xp.asarray(block.probs) > 0, xp.asarray(block.values), 0)
+            inside = (values >= max(limits.min, -(2**30))) & (values <= min(limits.max, 2**30))
+            holds = holds & xp.all(inside & (values % 1 == 0))
+    return holds
+
+
+def check_key(key: Any) -> Array:
+    if not isinstance(key, jax.Array | np.ndarray) or (
+        key.dtype != np.uint32 and not jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+    ):
+        raise ValueError(f"key must be a JAX random key, not {key!r}. Use jax.random.key(seed).")
+    return key  # type: ignore[return-value]
+
+
+def checked_sampler(model: Model, dtype: np.dtype) -> Sampler:
+    """The model's sampler, whose draws are marked as invalid if the model is."""
+    draw, ok = model._sampler(dtype), model.info.ok
+    if jnp.issubdtype(dtype, jnp.integer):
+        ok &= _holds(model._support(), dtype)
+    return lambda key, rows: poison(ok, draw(key, rows))
+
+
+def draw_blocks(sampler: Sampler, key: Array, first: Any, count: int, rows: int) -> Array:
+    """Draws consecutive blocks, each from its own key.
+
+    Only the number of blocks in flight depends on the platform, so the draws do not.
+    """
+
+    def draw(index: Array) -> Array:
+        return sampler(jax.random.fold_in(key, index), rows)
+
+    indices = first + jnp.arange(count, dtype=jnp.uint32)
+    if count == 1:
+        return draw(indices[0])
+    blocks = map_in_batches(draw, indices, by_platform(cpu=1, accelerator=256))
+    return blocks.reshape(count * rows, *blocks.shape[2:])
+
+
+def rows_per_block(model: Model, n: int) -> int:
+    """Splits `n` rows into equal blocks, so that few rows are drawn only to be dropped."""
+    blocks = max(1, -(-n // model._block_rows()))
+    return max(1, -(-n // blocks))
+
+
+def draw_shape(model: Model, sampler: Sampler, key: Array, shape: tuple[int, ...]) -> Array:
+    n = math.prod(shape)
+    rows = rows_per_block(model, n)
+    draws = draw_blocks(sampler, key, np.uint32(0), max(1, -(-n // rows)), rows)
+    return draws[:n].reshape(shape + model._event_shape)
+
+
+@functools.partial(jax.jit, static_argnames=("shape", "dtype"))
+def _sample(model: Model, key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    return draw_shape(model, checked_sampler(model, dtype), key, shape)
+
+
+class MarginalModel(Model):
+    """A model of `d` variables with given margins.
+
+    Attributes:
+        margins: The variables' distributions, by position or by name.
+    """
+
+    margins: Margins
+
+    @property
+    def names(self) -> tuple[Any, ...] | None:
+        """The variables' names, if they have any."""
+        return self.margins._names
+
+    def mean(self) -> Array:
+        """The exact mean of each variable."""
+        return per_variable(self.margins._stack, "mean")
+
+    def var(self) -> Array:
+        """The exact variance of each variable."""
+        return per_variable(self.margins._stack, "var")
+
+    @property
+    def _event_shape(self) -> tuple[int, ...]:
+        return (len(self.margins),)
+
+    def _support(self) -> Stack:
+        return self.margins._stack
+
+    def _summary(self) -> str:
+        return self.margins._summary()
+
+
+def warn_of_rare_categories(margins: Margins) -> None:
+    """Float32 draws lie on a probability grid of 1.2e-7, which distorts rarer categories."""
+    stack = margins._stack
+    if stack.dtype != np.float32 or is_traced(stack):
+        return
+
+    def rarest(block: Block) -> np.ndarray:
+        probs = np.asarray(block.probs) if isinstance(block, Discrete) else np.ones((block.size, 1))
+        return np.where(probs > 0, probs, 1).min(axis=1)
+
+    least = stack.collect(rarest)
+    # The far tail of a count, or a rounding error left by 1 - sum, is not a category to warn of.
+    rare = (least < _RARE) & (least > 1e-15) & np.array([x is not None for x in margins._labels])
+    if rare.any():
+        position = int(np.argmax(rare))
+        warn(
+            f"Variable {margins._name(position)} has a category of probability "
+            f"{least[position]:.2g}, which is too rare to draw accurately in float32. Work in "
+            "float64 (set the environment variable JAX_ENABLE_X64=1), or merge the category."
+        )

@@ -1,0 +1,160 @@
+"""The autoregressive urn."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxord._base.arrays import (
+    AnyArray,
+    matmul,
+    namespace,
+    poison,
+    read_floats,
+    require_finite,
+    show,
+)
+from jaxord._base.control import is_traced
+from jaxord._base.errors import InfeasibleError, read_count
+from jaxord._margins.discrete import Discrete
+from jaxord._models.model import unmatched_info
+from jaxord._models.urns.base import Urn, cumulative, read_margin, safe_log, uniform
+
+_UNROLLED_LAGS = 8
+
+
+class AutoregressiveUrn(Urn):
+    """The model that `urn_ar` returns.
+
+    Attributes:
+        coefs: The weight of each lag.
+    """
+
+    coefs: Array
+
+    def _draw_codes(self, key: Array, rows: int) -> Array:
+        below, crossable = cumulative(self._block)
+        index = jnp.arange(len(below), dtype=jnp.int32)[:, None]
+        lags = len(self.coefs)
+
+        def step(history: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+            u, marginal_weight = item
+            # Lags from before the start hold a code above every threshold, and so add nothing.
+            cuts = marginal_weight * below[:, None]
+            if lags <= _UNROLLED_LAGS:
+                for lag in range(lags):
+                    cuts = cuts + jnp.where(history[lag][None] <= index, self.coefs[lag], 0)
+            else:
+                cuts += jnp.sum(
+                    jnp.where(history[:, None] <= index[None], self.coefs[:, None, None], 0), 0
+                )
+            code = jnp.sum((u[None] > cuts) & crossable[:, None], axis=0, dtype=jnp.int32)
+            return jnp.concatenate([code[None], history[:-1]]), code
+
+        u = uniform(key, (self.length, rows), below.dtype)
+        before_start = jnp.zeros_like(u, jnp.int32, shape=(lags, rows)) + len(below)
+        return lax.scan(step, before_start, (u, self._marginal_weights()))[1]
+
+    def _marginal_weights(self) -> Array:
+        """At each time, the weight of the marginal, which takes that of the lags not yet there."""
+        used = jnp.concatenate([jnp.zeros_like(self.coefs[:1]), jnp.cumsum(self.coefs)])
+        return 1 - used[jnp.minimum(jnp.arange(self.length), len(self.coefs))]
+
+    def _dependence(self) -> Array:
+        times = jnp.arange(self.length)
+        lags = len(self.coefs)
+
+        def next_row(recent: Array, t: Array) -> tuple[Array, Array]:
+            row = jnp.where(times == t, 1, jnp.where(times < t, matmul(self.coefs, recent), 0))
+            earlier = t - 1 - jnp.arange(lags)
+            recent = recent.at[:, t].set(jnp.where(earlier >= 0, row[earlier % self.length], 0))
+            return jnp.concatenate([row[None], recent[:-1]]), row
+
+        lower = lax.scan(next_row, jnp.zeros((lags, self.length), self.coefs.dtype), times)[1]
+        return lower + lower.T
+
+    def _log_prob_of_codes(self, codes: Array, seen: Array) -> Array:
+        lags = len(self.coefs)
+        padded = jnp.pad(codes, ((lags, 0), (0, 0)), constant_values=-1)
+
+        def add_lag(p: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
+            earlier = lax.dynamic_slice_in_dim(padded, lags - 1 - item[0], self.length)
+            return p + jnp.where(earlier == codes, item[1], 0), None
+
+        marginal = self._marginal_weights()[:, None] * self._block.probs[0][codes]
+        conditional = lax.scan(add_lag, marginal, (jnp.arange(lags), self.coefs))[0]
+        gapless = ~jnp.any(seen[1:] & ~seen[:-1], axis=0)
+        return poison(gapless, jnp.sum(safe_log(jnp.where(seen, conditional, 1)), axis=0))
+
+    def _summary(self) -> str:
+        coefs = "" if is_traced(self.coefs) else f"; coefs={show(self.coefs)}"
+        return f"length {self.length:,}; {self._margins._widths[0]} categories{coefs}"
+
+
+def urn_ar(probs: Any, coefs: Any, length: int) -> AutoregressiveUrn:
+    """An ordinal series whose correlations follow an autoregression of any order.
+
+    `P(Y_t = j | past) = (1 - sum(coefs)) * probs[j] + sum_l coefs[l] * [Y_{t-1-l} = j]`. At the
+    start, the weight of a lag that does not exist yet goes to `probs`. So the marginals are exact
+    throughout, but beyond order 1 the correlations are not stationary at first.
+
+    Args:
+        probs: The marginal probabilities, or a discrete margin such as `Ordinal.from_counts(a)`.
+        coefs: The weight of each lag, from lag 1. In Biswas's terms they are `b / (sum(a) + b + c)`
+            and `c / (sum(a) + b + c)`. They may be negative.
+        length: The number of variables.
+
+    Raises:
+        InfeasibleError: If some conditional probability would be negative.
+
+    Examples:
+        >>> np.round(jo.urn_ar([0.2, 0.5, 0.3], [0.5], length=4).corr()[0], 3).tolist()
+        [1.0, 0.5, 0.25, 0.125]
+    """
+    margins = read_margin(probs, coefs)
+    length = read_count("length", length, 1)
+    weights = require_finite("coefs", read_floats("coefs", coefs))
+    if weights.ndim > 1 or weights.size == 0:
+        raise ValueError(
+            f"coefs has shape {weights.shape}. Give one weight per lag, such as [0.5]."
+        )
+    weights = weights.reshape(-1)
+    (block,) = margins._stack.blocks
+    assert isinstance(block, Discrete)
+    xp = namespace(block, weights)
+    rarest = xp.min(xp.where(xp.asarray(block.probs) > 0, xp.asarray(block.probs), 1))
+    load = _load(weights, rarest, length)
+    ok = (load <= 1 + 8 * float(np.finfo(block.probs.dtype).eps)) & xp.isfinite(
+        xp.sum(block.probs) + xp.sum(weights)
+    )
+    if not is_traced(ok) and not ok:
+        least = -rarest / (1 - rarest) if rarest < 1 else -math.inf
+        allowed = (
+            f"With these probabilities the allowed range is {least:.4g} to 1."
+            if len(weights) == 1
+            else f"The allowed range: the weights sum to at most 1, and the negative ones to no "
+            f"less than -{rarest:.4g} * (1 - sum of all), also without the lags that the start-up "
+            f"lacks; a single weight lies in {least:.4g} to 1. Multiplying these by at most "
+            f"{1 / load:.4g} would do."
+        )
+        raise InfeasibleError(
+            f"coefs={show(weights)} makes a conditional probability negative. {allowed} For "
+            "stronger negative correlation, use match."
+        )
+    dtype = margins._stack.dtype
+    return AutoregressiveUrn(
+        unmatched_info(ok, dtype), margins, length, jnp.asarray(weights, dtype)
+    )
+
+
+def _load(weights: AnyArray, rarest: AnyArray, length: int) -> AnyArray:
+    """At most 1 exactly when every conditional probability is non-negative.
+
+    The worst case is the rarest category, drawn at just the lags whose weight is negative. It is
+    checked at each stage of the start-up that the series reaches.
+    """
+    xp = namespace(weights, rarest)
+    stages = xp.cumsum(weights) - xp.cumsum(xp.minimum(weights, 0)) / rarest
+    return xp.max(stages[: length - 1], initial=0)

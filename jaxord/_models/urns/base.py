@@ -1,0 +1,142 @@
+"""What the urn models share."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxord._base.arrays import namespace, poison, with_diagonal
+from jaxord._base.platform import check_fits
+from jaxord._base.pytree import static
+from jaxord._margins.collection import Margins, Stack, per_variable
+from jaxord._margins.discrete import Discrete
+from jaxord._margins.interface import Margin
+from jaxord._margins.observations import read_observations
+from jaxord._margins.reading import read_margins
+from jaxord._models.model import Model, Sampler, warn_of_rare_categories
+
+
+class Urn(Model):
+    """A series of identically distributed discrete variables.
+
+    Attributes:
+        length: The number of variables.
+    """
+
+    _margins: Margins
+    length: int = static()
+
+    @property
+    def margin(self) -> Margin:
+        """The distribution of every variable in the series."""
+        return self._margins[0]
+
+    def mean(self) -> Array:
+        """The exact mean of each variable."""
+        return jnp.repeat(per_variable(self._margins._stack, "mean"), self.length)
+
+    def var(self) -> Array:
+        """The exact variance of each variable."""
+        return jnp.repeat(per_variable(self._margins._stack, "var"), self.length)
+
+    def corr(self) -> Array:
+        """The exact correlation matrix, including the effect of the start-up."""
+        size = 3.0 * self.length**2 * self._block.probs.dtype.itemsize
+        check_fits(size, "The correlation matrix", "Use a shorter series: its corner is the same.")
+        return _corr(self)
+
+    def log_prob(self, x: Any) -> Array:
+        """The exact log-probability of each series, differentiable in the parameters.
+
+        Args:
+            x: Values of shape `(..., length)`. NaN is missing. In an autoregressive series only
+                the end may be missing; a gap gives NaN.
+
+        Returns:
+            An array of shape `x.shape[:-1]`; minus infinity off the support.
+        """
+        rows, shape, _ = read_observations(self._columns(), x)
+        return _log_prob(self, rows).reshape(shape)
+
+    def _columns(self) -> Margins:
+        """The margin once per variable, for describing data; its arrays are not repeated."""
+        margins = self._margins
+        repeated = {name: getattr(margins, name) * self.length for name in ("_widths", "_labels")}
+        stack = jax.tree.map(
+            lambda leaf: namespace(leaf).broadcast_to(leaf, (self.length, leaf.shape[1])),
+            margins._stack,
+        )
+        return Margins._make(_stack=stack, _names=None, **repeated)
+
+    @property
+    def _block(self) -> Discrete:
+        (block,) = self._margins._stack.blocks
+        assert isinstance(block, Discrete)
+        return block
+
+    @property
+    def _event_shape(self) -> tuple[int, ...]:
+        return (self.length,)
+
+    def _support(self) -> Stack:
+        return self._margins._stack
+
+    def _sampler(self, dtype: np.dtype) -> Sampler:
+        block = self._block
+        values = block.values[0].astype(dtype)
+
+        def draw(key: Array, rows: int) -> Array:
+            return jnp.take(values, self._draw_codes(key, rows).T, mode="clip")
+
+        return draw
+
+    def _draw_codes(self, key: Array, rows: int) -> Array:
+        raise NotImplementedError
+
+    def _dependence(self) -> Array:
+        raise NotImplementedError
+
+    def _log_prob_of_codes(self, codes: Array, seen: Array) -> Array:
+        raise NotImplementedError
+
+
+@jax.jit
+def _corr(urn: Urn) -> Array:
+    dependence = jnp.where(urn._block.is_constant()[0], 0, urn._dependence())
+    return with_diagonal(poison(urn.info.ok, dependence), 1)
+
+
+@jax.jit
+def _log_prob(urn: Urn, x: Array) -> Array:
+    codes, found = (part.reshape(x.shape) for part in urn._block.codes(x.reshape(1, -1)))
+    seen = ~jnp.isnan(x)
+    supported = found & (urn._block.probs[0][codes] > 0)
+    total = urn._log_prob_of_codes(codes, seen & supported)
+    return poison(urn.info.ok, jnp.where(jnp.all(supported | ~seen, axis=0), total, -jnp.inf))
+
+
+def safe_log(p: Array) -> Array:
+    return jnp.where(p > 0, jnp.log(jnp.where(p > 0, p, 1)), -jnp.inf)
+
+
+def cumulative(block: Discrete) -> tuple[Array, Array]:
+    """The distribution function at each threshold, and which thresholds can be crossed."""
+    below, above = block.tails()
+    return lax.cummax(jnp.where(block.probs[:, :-1] > 0, below, 0), 1)[0], above[0] > 0
+
+
+def uniform(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    return 1 - jax.random.uniform(key, shape, dtype)  # On (0, 1], so no empty category is drawn.
+
+
+def read_margin(probs: Any, weights: Any) -> Margins:
+    margins = read_margins([probs], weights)
+    if len(margins) != 1 or not margins._stack.discrete:
+        raise ValueError(
+            f"probs describes {margins._summary()}, but an urn has one discrete margin for the "
+            "whole series. Give one probability vector, or use match for differing margins."
+        )
+    warn_of_rare_categories(margins)
+    return margins

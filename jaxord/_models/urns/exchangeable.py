@@ -1,0 +1,90 @@
+"""The equicorrelated urn."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from jaxord._base.arrays import read_floats, require_finite, show
+from jaxord._base.control import is_traced
+from jaxord._base.errors import InfeasibleError, read_count
+from jaxord._margins.discrete import search_rows
+from jaxord._models.model import unmatched_info
+from jaxord._models.urns.base import Urn, cumulative, read_margin, safe_log, uniform
+
+
+class ExchangeableUrn(Urn):
+    """The model that `urn_exchangeable` returns."""
+
+    _common: Array
+
+    def _draw_codes(self, key: Array, rows: int) -> Array:
+        below, crossable = cumulative(self._block)
+        cuts = jnp.where(crossable, below, jnp.inf)[None]
+        weight = jnp.sqrt(self._common)
+
+        def category(u: Array) -> Array:
+            return search_rows(cuts, u.reshape(1, -1)).reshape(u.shape)
+
+        u = uniform(key, (self.length + 1, rows), below.dtype)
+        # One uniform decides whether to copy the hidden draw and, rescaled, what to draw if not.
+        return jnp.where(
+            u[1:] <= weight, category(u[:1]), category((u[1:] - weight) / (1 - weight))
+        )
+
+    def _dependence(self) -> Array:
+        return jnp.full((self.length, self.length), self._common)
+
+    def _log_prob_of_codes(self, codes: Array, seen: Array) -> Array:
+        probs = self._block.probs[0]
+        # The root's slope is infinite at 0, where the likelihood's is not: stay just beside it.
+        weight = jnp.sqrt(self._common + jnp.finfo(probs.dtype).eps * (self._common == 0))
+        fresh = (1 - weight) * probs[codes]
+
+        def given_hidden(hidden: Array) -> Array:
+            conditional = fresh + jnp.where(codes == hidden, weight, 0)
+            return jnp.sum(safe_log(jnp.where(seen, conditional, 1)), axis=0)
+
+        by_hidden = lax.map(given_hidden, jnp.arange(len(probs), dtype=codes.dtype))
+        return logsumexp(by_hidden + safe_log(probs)[:, None], axis=0)
+
+    def _summary(self) -> str:
+        corr = "" if is_traced(self._common) else f"; corr={show(self._common)[1:-1]}"
+        return f"length {self.length:,}; {self._margins._widths[0]} categories{corr}"
+
+
+def urn_exchangeable(probs: Any, corr: Any, length: int) -> ExchangeableUrn:
+    """A cluster of ordinal variables in which every pair has the same correlation.
+
+    Each variable copies a hidden draw with probability `sqrt(corr)`, and is otherwise drawn anew.
+
+    Args:
+        probs: The marginal probabilities, or a discrete margin.
+        corr: The common correlation, from 0 to 1.
+        length: The number of variables.
+
+    Raises:
+        InfeasibleError: If `corr` is outside that range.
+
+    Examples:
+        >>> jo.urn_exchangeable([0.2, 0.5, 0.3], 0.25, length=3).corr()[0].tolist()
+        [1.0, 0.25, 0.25]
+    """
+    margins = read_margin(probs, corr)
+    length = read_count("length", length, 1)
+    common = require_finite("corr", read_floats("corr", corr))
+    if common.ndim:
+        raise ValueError(
+            f"corr has shape {common.shape}. Give one number, or use match for a matrix."
+        )
+    ok = (common >= 0) & (common <= 1)
+    if not is_traced(ok) and not ok:
+        raise InfeasibleError(
+            f"corr is {common:.6g}, but the allowed range of an exchangeable urn is 0 to 1. For "
+            "negative correlation, use match."
+        )
+    (block,) = margins._stack.blocks
+    dtype = margins._stack.dtype
+    info = unmatched_info(ok & block.valid()[0], dtype)
+    return ExchangeableUrn(info, margins, length, jnp.asarray(common, dtype))

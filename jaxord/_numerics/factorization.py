@@ -1,0 +1,55 @@
+"""Factors `F` with `F F^T` equal to a correlation matrix, which may be singular."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxord._base.arrays import by_precision, matmul
+from jaxord._numerics import spectral
+
+
+@jax.custom_jvp
+@jax.jit
+def try_cholesky(matrix: Array) -> tuple[Array, Array]:
+    """The Cholesky factor, and whether it failed. If so, the factor is the identity.
+
+    A pivot at rounding level counts as a failure. A matrix with NaN does not: it gives NaN.
+    """
+    factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    smallest = by_precision(matrix, single=1.5e-3, double=1e-6)
+    failed = ~jnp.all(jnp.diagonal(factor) > smallest) & ~jnp.isnan(jnp.sum(matrix))
+    return jnp.where(failed, jnp.eye(len(matrix), dtype=matrix.dtype), factor), failed
+
+
+@try_cholesky.defjvp
+def _try_cholesky_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    # The built-in rule would spread the NaN of a failed attempt to the branch that replaces it.
+    factor, failed = try_cholesky(*primals)
+    half = jax.scipy.linalg.solve_triangular(factor, tangents[0], lower=True)
+    whitened = jax.scipy.linalg.solve_triangular(factor, half.T, lower=True)
+    lower = jnp.tril(whitened) - 0.5 * jnp.diag(jnp.diagonal(whitened))
+    return (factor, failed), (matmul(factor, lower), jnp.zeros_like(failed, jax.dtypes.float0))
+
+
+@jax.jit
+def semidefinite_factor(matrix: Array) -> tuple[Array, Array, Array]:
+    """A factor with unit rows, the least eigenvalue, and whether that is negative in earnest."""
+    values, vectors = jnp.linalg.eigh(lax.stop_gradient(matrix))
+    root = spectral.square_root(matrix, vectors, values)
+    # The allowance covers the error of the entries as well as that of the eigenvalues.
+    allowance = spectral.rounding_level(values) + by_precision(matrix, single=1e-6, double=1e-10)
+    return unit_rows(root), values[0], values[0] < -allowance
+
+
+def unit_rows(factor: Array) -> Array:
+    return factor * lax.rsqrt(jnp.sum(factor**2, axis=1, keepdims=True))
+
+
+def definite_cholesky(matrix: Array) -> Array:
+    """A Cholesky factor for densities: a singular matrix is shrunk just enough to have one."""
+    failed = try_cholesky(lax.stop_gradient(matrix))[1]
+    ridge = len(matrix) * by_precision(matrix, single=1e-6, double=1e-12)
+    shrunk = (1 - ridge) * matrix + ridge * jnp.eye(len(matrix), dtype=matrix.dtype)
+    return jnp.linalg.cholesky(jnp.where(failed, shrunk, matrix))

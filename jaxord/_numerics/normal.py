@@ -1,0 +1,112 @@
+"""The univariate normal distribution, accurate in both tails and safe to differentiate."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from jaxord._base.arrays import by_precision
+
+FAR = 40.0
+"""Stands in for an infinite limit: the density and the tail beyond it are zero in float64."""
+
+LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+def log_pdf(z: Array) -> Array:
+    return -0.5 * z * z - LOG_ROOT_TWO_PI
+
+
+def pdf(z: Array) -> Array:
+    return jnp.exp(log_pdf(z))
+
+
+def cdf(z: Array) -> Array:
+    """The distribution function in one primitive, which compiles faster than `ndtr`."""
+    return 0.5 * lax.erfc(-math.sqrt(0.5) * z)
+
+
+def underflow_point(z: Array) -> float:
+    """A point below which `cdf` is about to underflow, and its asymptotic series is exact."""
+    return by_precision(z, single=-10.0, double=-30.0)
+
+
+def log_cdf(z: Array) -> Array:
+    """`log_ndtr` to absolute rather than relative accuracy near 0, at a third of the cost."""
+    point = underflow_point(z)
+    far = z < point
+    near, tail = jnp.where(far, 0, z), jnp.where(far, z, point)
+    x = 1 / tail**2
+    mills = (1 - x * (1 - 3 * x * (1 - 5 * x * (1 - 7 * x * (1 - 9 * x))))) / -tail
+    return jnp.log(jnp.where(far, mills, cdf(near))) + jnp.where(far, log_pdf(tail), 0)
+
+
+def finite(z: Array, limit: float = FAR) -> Array:
+    """Replaces limits beyond `limit` by constants, so that no derivative meets infinity."""
+    return jnp.where(jnp.abs(z) > limit, jnp.sign(z) * limit, z)
+
+
+@jax.custom_jvp
+def _lower_quantile(p: Array) -> Array:
+    return ndtri(p)
+
+
+@_lower_quantile.defjvp
+def _lower_quantile_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    z = _lower_quantile(*primals)
+    return z, tangents[0] * jnp.exp(-log_pdf(z))
+
+
+def quantile(below: Array, above: Array) -> Array:
+    """The point with these two tail probabilities, taken from the smaller one."""
+    from_below = below <= above
+    tail = jnp.where(from_below, below, above)
+    # Second derivatives grow as 1 / tail^2, so smaller tails count as empty.
+    empty = tail < math.sqrt(jnp.finfo(tail.dtype).tiny)
+    z = jnp.where(empty, -jnp.inf, _lower_quantile(jnp.where(empty, 0.5, tail)))
+    return jnp.where(from_below, z, -z)
+
+
+def lower_side(low: Array, high: Array) -> tuple[Array, Array, Array]:
+    """Mirrors intervals that lie mostly above zero, and says which were mirrored."""
+    mirrored = low > -high
+    return jnp.where(mirrored, -high, low), jnp.where(mirrored, -low, high), mirrored
+
+
+def interval(low: Array, high: Array) -> Array:
+    low, high, _ = lower_side(finite(low), finite(high))
+    return cdf(high) - cdf(low)
+
+
+def log_interval(low: Array, high: Array) -> Array:
+    """`log P(low < Z <= high)` for finite limits; minus infinity if the interval is empty."""
+    low, high, _ = lower_side(low, high)
+    log_high = log_cdf(high)
+    log_ratio = log_cdf(low) - log_high
+    empty = log_ratio >= 0
+    log_share = jnp.log(-jnp.expm1(jnp.where(empty, -1, log_ratio)))
+    return jnp.where(empty, -jnp.inf, log_high + log_share)
+
+
+def weighted_hermite(z: Array, weight: Array, terms: int, reduce: Any) -> Array:
+    """Stacks `reduce(weight * He_n(z) / sqrt(n!))` for `n = 0, ..., terms - 1`."""
+    roots = np.sqrt(np.arange(terms + 1))
+    factors = np.stack([1 / roots[1:], roots[:-1] / roots[1:]], axis=1).astype(z.dtype)
+
+    def step(pair: tuple[Array, Array], factor: Array) -> tuple[tuple[Array, Array], Array]:
+        previous, current = pair
+        return (current, factor[0] * z * current - factor[1] * previous), reduce(current)
+
+    return lax.scan(step, (jnp.zeros_like(weight), weight), factors)[1]
+
+
+@functools.cache
+def legendre(count: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Legendre nodes and weights on [0, 1]."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return ((nodes + 1) / 2).astype(dtype), (weights / 2).astype(dtype)

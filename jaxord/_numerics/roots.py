@@ -1,0 +1,72 @@
+"""Bracketed Newton iteration for many correlations at once."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxord._base.arrays import by_precision
+
+_NEWTON_STEPS = 40  # After these, every other step bisects, so the bracket must close.
+_MAX_STEPS = 160
+
+
+def solve_correlation(
+    evaluate: Callable[[Array], tuple[Array, Array]],
+    start: Array,
+    *,
+    limit: Array | None = None,
+    tolerance: Array | float = 0.0,
+) -> tuple[Array, Array]:
+    """Finds where increasing functions of a correlation cross zero, elementwise.
+
+    Args:
+        evaluate: Gives the functions' values and slopes.
+        start: First guesses.
+        limit: If given, the functions are smooth up to `+-limit`, and a root beyond it is
+            returned as that limit. If not, roots are sought strictly inside (-1, 1), and the
+            slopes may be singular at the ends.
+        tolerance: A value this small counts as zero.
+
+    Returns:
+        The roots, and the functions' values there.
+    """
+    # One more Newton step squares a step this small, which leaves rounding error.
+    small_step = by_precision(start, single=2e-4, double=2e-7)
+    reach = 1 - float(jnp.finfo(start.dtype).epsneg) if limit is None else limit
+    edge = jnp.full_like(start, 1 if limit is None else 2)
+
+    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, done, x, low, high, previous = state
+        value, slope = evaluate(x)
+        low, high = jnp.where(value < 0, x, low), jnp.where(value > 0, x, high)
+        step = -value / jnp.maximum(slope, 1e-30)
+        room = 1 - jnp.abs(x)
+        converged = jnp.abs(step) <= small_step * room
+        if limit is None:
+            # Newton in sqrt(1 - |x|), which like asin(x) has no singular slope at the ends.
+            outward = step * jnp.sign(x) / room
+            step = jnp.where(jnp.abs(outward) < 2, step * (1 - outward / 4), step)
+        inside = (x + step > low) & (x + step < high) & ((count < _NEWTON_STEPS) | (count % 2 == 0))
+        proposal = jnp.clip(
+            jnp.where(inside | converged, x + step, (low + high) / 2), -reach, reach
+        )
+        stuck = (proposal <= low) | (proposal >= high)
+        stay = done | ~(jnp.abs(value) > tolerance) | (stuck & ~converged)
+        proposal = jnp.where(stay, x, proposal)
+        remaining = jnp.where(done, previous, value + slope * (proposal - x))
+        return count + 1, stay | converged, proposal, low, high, remaining
+
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        return (state[0] < _MAX_STEPS) & ~jnp.all(state[1])
+
+    first = jnp.clip(start, -reach, reach)
+    state = (jnp.int32(0), jnp.zeros_like(start, bool), first, -edge, edge, jnp.zeros_like(start))
+    _, _, root, _, _, remaining = lax.while_loop(unfinished, advance, state)
+    return root, remaining
+
+
+def with_slope(function: Callable[[Array], Array]) -> Callable[[Array], tuple[Array, Array]]:
+    """Pairs an elementwise function with its derivative."""
+    return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))

@@ -1,0 +1,1 @@
+"""Monte Carlo studies: replication, streaming, checkpoints and summaries."""
