@@ -1,8 +1,11 @@
 """Correlated ordinal, binary and mixed data with exact marginals and correlations, in JAX."""
 
-from jaxord import structures
+from jaxord import plot, regression, structures
 from jaxord._base.errors import InfeasibleError, JaxordWarning, RepairWarning
 from jaxord._base.version import __version__
+from jaxord._estimation.fit import fit
+from jaxord._estimation.polychoric import polychoric
+from jaxord._frames import to_frame
 from jaxord._margins.continuous import Continuous
 from jaxord._margins.counts import NegativeBinomial, Poisson
 from jaxord._margins.empirical import Empirical
@@ -16,6 +19,9 @@ from jaxord._models.gaussian import GaussianCopula, match
 from jaxord._models.urns.autoregressive import urn_ar
 from jaxord._models.urns.exchangeable import urn_exchangeable
 from jaxord._numerics.kernel import bvn_cdf, bvn_logcdf
+from jaxord._studies.monte_carlo import monte_carlo
+from jaxord._studies.stream import stream
+from jaxord._studies.summary import summarize
 
 __all__ = [
     "Binary",
@@ -38,12 +44,20 @@ __all__ = [
     "corr_bounds",
     "corr_from_joint_probs",
     "corr_from_odds_ratios",
+    "fit",
     "implied_corr",
     "latent_corr",
     "match",
     "match_factor",
+    "monte_carlo",
     "nearest_corr",
+    "plot",
+    "polychoric",
+    "regression",
+    "stream",
     "structures",
+    "summarize",
+    "to_frame",
     "urn_ar",
     "urn_exchangeable",
 ]

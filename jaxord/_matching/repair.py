@@ -12,7 +12,7 @@ from jaxord._base.arrays import matmul, poison, with_diagonal
 from jaxord._base.control import refuse_derivative, run_if, staged
 from jaxord._margins.collection import Stack
 from jaxord._matching.curves import enter, implied, implied_matrix, prepare
-from jaxord._matching.solver import OUT_OF_BOUNDS, solve
+from jaxord._matching.solver import OUT_OF_BOUNDS, Solution, solve
 from jaxord._numerics.factorization import semidefinite_factor, try_cholesky, unit_rows
 from jaxord._numerics.minimize import minimize
 from jaxord._numerics.nearest import nearest_correlation
@@ -68,10 +68,18 @@ def match_arrays(
             'repair="nearest" under jax.grad, or apply jax.lax.stop_gradient to the inputs.',
         )
     solution = solve(stack, target if scale is None else _unscale(target, scale), kind, clip=clip)
+    if scale is not None and clip:
+        error = largest_error(stack, solution.latent, target, scale, kind)
+        solution = solution._replace(max_error=error)
+    return complete(stack, solution, target, scale, kind, repair)
+
+
+def complete(
+    stack: Stack, solution: Solution, target: Array, scale: Array | None, kind: str, repair: str
+) -> Matched:
+    """Factors pairwise latent correlations, after repairing them if they are indefinite."""
     factor, least, indefinite = factorize(solution.latent)
     found = (solution.latent, factor, solution.max_error)
-    if scale is not None and clip:
-        found = (*found[:2], largest_error(stack, solution.latent, target, scale, kind))
 
     def mend() -> tuple[Array, Array, Array]:
         if repair == "none":

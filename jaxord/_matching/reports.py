@@ -93,8 +93,9 @@ def report_repair(matched: Matched, target: AnyArray, repair: str, subject: str 
     """Raises or warns if the latent matrix was indefinite."""
     if is_traced(matched) or not matched.indefinite:
         return
+    subject += "" if target is None else impossible_target(np.asarray(target))
     cause = (
-        f"{subject}{impossible_target(np.asarray(target))}The latent correlation matrix is "
+        f"{subject}The latent correlation matrix is "
         f"indefinite (least eigenvalue {float(matched.least_eigenvalue):.4g}), so the Gaussian "
         "copula cannot reach the target."
     )

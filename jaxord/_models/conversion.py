@@ -23,6 +23,7 @@ from jaxord._matching.repair import REPAIRS, match_arrays
 from jaxord._matching.reports import report_bounds, report_repair
 from jaxord._models.gaussian import correlated_normals, matched_info
 from jaxord._models.model import MarginalModel, Sampler, warn_of_rare_categories
+from jaxord._numerics.draws import uniforms
 
 _ADVICE = (
     "These are the bounds of binary conversion. match(margins, corr) reaches the widest range "
@@ -55,7 +56,7 @@ class BinaryConversion(MarginalModel):
 
         def draw(key: Array, rows: int) -> Array:
             switch_key, category_key = jax.random.split(key)
-            u = 1 - jax.random.uniform(category_key, (stack.size, rows), stack.dtype)
+            u = uniforms(category_key, (stack.size, rows), stack.dtype)
             return jnp.where(latent(switch_key, rows) > cuts, high(u), low(u)).T
 
         return draw

@@ -20,6 +20,7 @@ from jaxord._matching.reports import report_bounds
 from jaxord._matching.solver import solve
 from jaxord._models.copula import Copula, LatentSampler
 from jaxord._models.model import Info, unmatched_info, warn_of_rare_categories
+from jaxord._numerics.draws import normals
 from jaxord._numerics.minimize import minimize
 
 
@@ -67,7 +68,7 @@ class FactorCopula(Copula):
         spread = jnp.where(pure, 0, jnp.sqrt(jnp.where(pure, 1, unique)))
 
         def draw(key: Array, rows: int) -> Array:
-            noise = jax.random.normal(key, (rank + d, rows), spread.dtype)
+            noise = normals(key, (rank + d, rows), spread.dtype)
             return matmul(self.loadings, noise[:rank]) + spread * noise[rank:]
 
         return draw

@@ -16,6 +16,7 @@ from jaxord._matching.repair import REPAIRS, Matched, factorize, match_arrays
 from jaxord._matching.reports import report_bounds, report_repair
 from jaxord._models.copula import Copula, LatentSampler
 from jaxord._models.model import Info, unmatched_info, warn_of_rare_categories
+from jaxord._numerics.draws import normals
 
 
 class GaussianCopula(Copula):
@@ -59,7 +60,7 @@ class GaussianCopula(Copula):
 
 def correlated_normals(factor: Array) -> LatentSampler:
     def draw(key: Array, rows: int) -> Array:
-        return matmul(factor, jax.random.normal(key, (len(factor), rows), factor.dtype))
+        return matmul(factor, normals(key, (len(factor), rows), factor.dtype))
 
     return draw
 

@@ -114,6 +114,10 @@ class Model(PyTree):
     def _summary(self) -> str:
         raise NotImplementedError
 
+    def _structure(self) -> tuple[Any, ...]:
+        """The numbers and words that, with its arrays, tell the model from others of its class."""
+        return self._event_shape
+
     def _block_rows(self) -> int:
         """Enough rows to vectorise over, and few enough to stay in cache."""
         width = math.prod(self._event_shape)
@@ -264,7 +268,7 @@ class MarginalModel(Model):
 
 
 def warn_of_rare_categories(margins: Margins) -> None:
-    """Float32 draws lie on a probability grid of 1.2e-7, which distorts rarer categories."""
+    """Float32 latent values lie up to 5e-8 apart in probability, which distorts rare categories."""
     stack = margins._stack
     if stack.dtype != np.float32 or is_traced(stack):
         return

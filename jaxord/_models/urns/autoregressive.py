@@ -20,7 +20,8 @@ from jaxord._base.control import is_traced
 from jaxord._base.errors import InfeasibleError, read_count
 from jaxord._margins.discrete import Discrete
 from jaxord._models.model import unmatched_info
-from jaxord._models.urns.base import Urn, cumulative, read_margin, safe_log, uniform
+from jaxord._models.urns.base import Urn, cumulative, read_margin, safe_log
+from jaxord._numerics.draws import uniforms
 
 _UNROLLED_LAGS = 8
 
@@ -53,7 +54,7 @@ class AutoregressiveUrn(Urn):
             code = jnp.sum((u[None] > cuts) & crossable[:, None], axis=0, dtype=jnp.int32)
             return jnp.concatenate([code[None], history[:-1]]), code
 
-        u = uniform(key, (self.length, rows), below.dtype)
+        u = uniforms(key, (self.length, rows), below.dtype)
         before_start = jnp.zeros_like(u, jnp.int32, shape=(lags, rows)) + len(below)
         return lax.scan(step, before_start, (u, self._marginal_weights()))[1]
 

@@ -127,10 +127,6 @@ def cumulative(block: Discrete) -> tuple[Array, Array]:
     return lax.cummax(jnp.where(block.probs[:, :-1] > 0, below, 0), 1)[0], above[0] > 0
 
 
-def uniform(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    return 1 - jax.random.uniform(key, shape, dtype)  # On (0, 1], so no empty category is drawn.
-
-
 def read_margin(probs: Any, weights: Any) -> Margins:
     margins = read_margins([probs], weights)
     if len(margins) != 1 or not margins._stack.discrete:

@@ -11,7 +11,8 @@ from jaxord._base.control import is_traced
 from jaxord._base.errors import InfeasibleError, read_count
 from jaxord._margins.discrete import search_rows
 from jaxord._models.model import unmatched_info
-from jaxord._models.urns.base import Urn, cumulative, read_margin, safe_log, uniform
+from jaxord._models.urns.base import Urn, cumulative, read_margin, safe_log
+from jaxord._numerics.draws import uniforms
 
 
 class ExchangeableUrn(Urn):
@@ -27,7 +28,7 @@ class ExchangeableUrn(Urn):
         def category(u: Array) -> Array:
             return search_rows(cuts, u.reshape(1, -1)).reshape(u.shape)
 
-        u = uniform(key, (self.length + 1, rows), below.dtype)
+        u = uniforms(key, (self.length + 1, rows), below.dtype)
         # One uniform decides whether to copy the hidden draw and, rescaled, what to draw if not.
         return jnp.where(
             u[1:] <= weight, category(u[:1]), category((u[1:] - weight) / (1 - weight))

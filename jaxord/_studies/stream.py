@@ -1,0 +1,66 @@
+"""One huge data set, a chunk at a time."""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxord._base.errors import read_count
+from jaxord._base.platform import by_platform
+from jaxord._models.model import Model, check_key, checked_sampler, draw_blocks, rows_per_block
+
+
+def stream(
+    key: Array, model: Model, n: int, *, chunk_size: int | None = None, dtype: Any = None
+) -> Iterator[Array]:
+    """Yields the rows of `model.sample(key, n)` in chunks, in constant memory.
+
+    The rows do not depend on `chunk_size`. Each block of rows has its own key, so the stream does
+    not repeat, however many values it has.
+
+    Args:
+        key: A JAX random key.
+        model: Any model.
+        n: The total number of rows.
+        chunk_size: The number of rows in every chunk but the last. By default, a few million
+            values' worth.
+        dtype: As for `sample`.
+
+    Examples:
+        >>> model = jo.match([[0.5, 0.5], [0.2, 0.3, 0.5]], 0.3)
+        >>> [len(chunk) for chunk in jo.stream(jax.random.key(0), model, 250, chunk_size=100)]
+        [100, 100, 50]
+    """
+    key, n, dtype = check_key(key), read_count("n", n), model._read_dtype(dtype)
+    rows = rows_per_block(model, n)
+    if chunk_size is None:
+        values = by_platform(cpu=2**22, accelerator=2**26)
+        chunk_size = rows * max(1, values // (rows * math.prod(model._event_shape)))
+    (size,) = model._read_shape(min(read_count("chunk_size", chunk_size, 1), max(n, 1)), dtype)
+    if n // rows >= 2**32 - 2:
+        raise ValueError(f"n={n:,} is more than one key can give. Stream from several split keys.")
+    return _chunks(key, model, n, size, rows, dtype)
+
+
+def _chunks(
+    key: Array, model: Model, n: int, size: int, rows: int, dtype: np.dtype
+) -> Iterator[Array]:
+    for start in range(0, n, size):
+        block, offset = divmod(start, rows)
+        chunk = _chunk(key, model, np.uint32(block), np.int32(offset), size, rows, dtype)
+        # Waiting keeps a consumer that only queues work from piling chunks up.
+        yield jax.block_until_ready(chunk if start + size <= n else chunk[: n - start])
+
+
+@functools.partial(jax.jit, static_argnames=("size", "rows", "dtype"))
+def _chunk(
+    key: Array, model: Model, block: Array, offset: Array, size: int, rows: int, dtype: np.dtype
+) -> Array:
+    aligned = size % rows == 0
+    count = size // rows if aligned else (size + 2 * rows - 2) // rows
+    draws = draw_blocks(checked_sampler(model, dtype), key, block, count, rows)
+    return draws if aligned else jax.lax.dynamic_slice_in_dim(draws, offset, size)

@@ -1,0 +1,217 @@
+"""Diagnostic plots. They need matplotlib, which is imported when one is drawn.
+
+Each function returns a `matplotlib.figure.Figure` sized for a page, and takes existing axes.
+"""
+
+import itertools
+from statistics import NormalDist
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxord._base.arrays import read_floats
+from jaxord._base.errors import import_extra
+from jaxord._margins.collection import Margins
+from jaxord._margins.discrete import Discrete
+from jaxord._margins.reading import read_margins
+from jaxord._matching.functions import implied_corr
+from jaxord._matching.inputs import read_problem
+from jaxord._models.copula import Copula
+from jaxord._models.model import MarginalModel, Model
+from jaxord._models.urns.base import Urn
+
+__all__ = ["achieved", "curve", "thresholds"]
+
+_BLUE, _ORANGE, _GREY = "#0072B2", "#D55E00", "#7F7F7F"  # Distinct for colour-blind readers.
+_MOST_LABELS = 12
+_LATENT_RANGE = 3.2
+
+
+def achieved(model: Model, samples: Any, corr: Any = None, *, axes: Any = None) -> Any:
+    """Plots a sample's marginals and Pearson correlations against the requested ones.
+
+    Args:
+        model: A copula, binary conversion or urn model.
+        samples: Its samples, with shape `(n, d)`.
+        corr: The requested correlations, so that the effect of a repair shows. By default the
+            model's own.
+        axes: Two axes to draw on.
+    """
+    if not isinstance(model, MarginalModel | Urn):
+        raise ValueError(
+            "achieved needs identically distributed rows. Use model.probs() for regressions."
+        )
+    margins = model._columns() if isinstance(model, Urn) else model.margins
+    x = read_floats("samples", samples)
+    if x.ndim != 2 or x.shape[1] != len(margins) or len(x) < 2:
+        raise ValueError(f"samples has shape {x.shape}. Give at least two rows of {len(margins)}.")
+    figure, (left, right) = _axes(axes, 2, (7.0, 3.5))
+    shares = np.concatenate([_shares(margins, i, x[:, i]) for i in range(len(margins))], axis=1)
+    _identity_plot(left, *shares, "Marginal probabilities")
+    exact = np.asarray(model.corr())
+    target = (
+        exact if corr is None else np.asarray(read_problem(margins, corr, "corr", latent=False)[1])
+    )
+    upper = np.triu_indices(len(margins), 1)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        sampled = np.nan_to_num(np.atleast_2d(np.corrcoef(x, rowvar=False)))
+    _identity_plot(right, target[upper], sampled[upper], "Correlations")
+    if np.abs(exact - target).max() > 1e-4:
+        size = _marker_size(len(upper[0]))
+        right.scatter(
+            target[upper], exact[upper], size, _ORANGE, "+", linewidths=0.7, label="model (exact)"
+        )
+        right.legend(frameon=False, loc="lower right", fontsize="small")
+    return figure
+
+
+def curve(margins: Any, i: Any = 0, j: Any = 1, *, kind: str = "pearson", ax: Any = None) -> Any:
+    """Plots a pair's observed correlation against its latent one, with the bounds.
+
+    Args:
+        margins: Margins in any form, or a copula model, whose own point is then marked.
+        i: The position or name of one variable.
+        j: That of the other.
+        kind: `"pearson"`, `"spearman"` or `"kendall"`.
+        ax: Axes to draw on.
+    """
+    read = margins.margins if isinstance(margins, Copula) else read_margins(margins)
+    i, j = read._position(i), read._position(j)
+    figure, (ax,) = _axes(ax, 1, (3.7, 3.5))
+    own = float(margins._latent_pair(i, j)) if isinstance(margins, Copula) else 0.0
+    latent = np.append(np.sin(np.linspace(-np.pi / 2, np.pi / 2, 201)), own).astype(
+        read._stack.dtype
+    )
+    pair = read_margins([read[i], read[j]])
+    observed = np.asarray(jax.vmap(lambda rho: implied_corr(pair, rho, kind=kind)[0, 1])(latent))
+    ax.plot([-1, 1], [-1, 1], color=_GREY, linewidth=0.6, linestyle=":")
+    for bound, x, side in ((observed[0], 0.97, "right"), (observed[-2], -0.97, "left")):
+        ax.axhline(bound, color=_GREY, linewidth=0.8, linestyle="--")
+        label = f"{'lower' if side == 'right' else 'upper'} bound {bound:.3f}".replace(
+            "-", "\N{MINUS SIGN}"
+        )
+        ax.text(x, bound + 0.02, label, ha=side, va="bottom", fontsize="small")
+    ax.plot(latent[:-1], observed[:-1], color=_BLUE, linewidth=1.8)
+    if isinstance(margins, Copula):
+        ax.plot([own, own, -1], [-1.15, observed[-1], observed[-1]], color=_ORANGE, linewidth=0.7)
+        ax.plot(own, observed[-1], "o", color=_ORANGE, markersize=5)
+    ticks = np.linspace(-1, 1, 5)
+    ax.set(
+        xlim=(-1, 1), ylim=(-1.15, 1.15), xticks=ticks, yticks=ticks, xlabel="Latent correlation"
+    )
+    ax.set_ylabel(f"{kind.capitalize()} correlation")
+    ax.set_title(f"{_title(read, i)} and {_title(read, j)}", fontsize="medium")
+    return figure
+
+
+def thresholds(model: Copula, i: Any = 0, j: Any = 1, *, ax: Any = None) -> Any:
+    """Plots a pair's thresholds over its latent density, with the probability of each cell.
+
+    Args:
+        model: A `GaussianCopula` or a `FactorCopula`.
+        i: The position or name of the horizontal variable.
+        j: That of the vertical variable.
+        ax: Axes to draw on.
+    """
+    if not isinstance(model, Copula):
+        raise ValueError("thresholds needs a model from match, GaussianCopula or FactorCopula.")
+    margins = model.margins
+    i, j = margins._position(i), margins._position(j)
+    figure, (ax,) = _axes(ax, 1, (4.0, 3.9))
+    rho = float(model._latent_pair(i, j))
+    drawn = np.clip(rho, -0.998, 0.998)  # At 1 there is no density to draw.
+    x, y = np.meshgrid(*[np.linspace(-_LATENT_RANGE, _LATENT_RANGE, 301)] * 2)
+    density = np.exp(-(x**2 - 2 * drawn * x * y + y**2) / (2 * (1 - drawn**2)))
+    ax.contourf(
+        x, y, density, [0.02, 0.1, 0.25, 0.5, 0.75, 1.01], cmap="Blues", vmin=-0.1, vmax=1.9
+    )
+    centres = [
+        _draw_cuts(margins, i, ax.axvline, ax.secondary_xaxis("top")),
+        _draw_cuts(margins, j, ax.axhline, ax.secondary_yaxis("right")),
+    ]
+    if all(0 < len(side) <= 7 for side in centres):
+        table = np.asarray(model.pair_probs(i, j))
+        for (a, across), (b, up) in itertools.product(*(side.items() for side in centres)):
+            text = f"{100 * table[a, b]:.0f}" if table[a, b] >= 0.005 else "<1"
+            ax.text(across, up, text, ha="center", va="center", fontsize="x-small")
+    note = "; cells in %" if ax.texts else ""
+    ax.set(
+        xlabel=f"Latent {_title(margins, i)}", ylabel=f"Latent {_title(margins, j)}", aspect="equal"
+    )
+    ax.set_title(f"Latent correlation {rho:.3f}{note}", fontsize="medium")
+    ax.spines[["top", "right"]].set_visible(True)
+    return figure
+
+
+def _axes(given: Any, count: int, size: tuple[float, float]) -> tuple[Any, list[Any]]:
+    if given is None:
+        pyplot = import_extra("matplotlib.pyplot", "plot")
+        given = pyplot.subplots(1, count, figsize=size, layout="constrained")[1]
+    axes = list(np.ravel(given))
+    if len(axes) != count:
+        raise ValueError(f"This plot needs {count} axes, but got {len(axes)}.")
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+    return axes[0].figure, axes
+
+
+def _title(margins: Margins, position: int) -> str:
+    return f"variable {position}" if margins._names is None else str(margins._names[position])
+
+
+def _shares(margins: Margins, position: int, x: np.ndarray) -> np.ndarray:
+    """Requested and sampled probabilities: of each category, or of five fixed ranges."""
+    block = margins[position]._block
+    if isinstance(block, Discrete):
+        values, probs = np.asarray(block.values, float)[0], np.asarray(block.probs)[0]
+        cuts, probs = (values[probs > 0][1:] + values[probs > 0][:-1]) / 2, probs[probs > 0]
+    else:
+        probs = np.array([0.05, 0.2, 0.5, 0.2, 0.05])
+        z = np.array(
+            [[NormalDist().inv_cdf(p) for p in np.cumsum(probs)[:-1]]], margins._stack.dtype
+        )
+        cuts = np.asarray(block.transform(z.dtype)(jnp.asarray(z)))[0]
+    return np.stack([probs, np.bincount(np.searchsorted(cuts, x), minlength=len(probs)) / len(x)])
+
+
+def _marker_size(points: int) -> float:
+    return float(np.clip(160 / np.sqrt(max(points, 1)), 2, 28))
+
+
+def _identity_plot(ax: Any, requested: np.ndarray, sampled: np.ndarray, title: str) -> None:
+    both = np.concatenate([requested, sampled, [] if len(requested) else [0.0]])
+    pad = max(0.08 * np.ptp(both), 0.02)
+    limits = (both.min() - pad, both.max() + pad)
+    ax.plot(limits, limits, color=_GREY, linewidth=0.6, zorder=0)
+    many = len(requested) > 1000
+    ax.scatter(
+        requested, sampled, _marker_size(len(requested)), _BLUE,
+        alpha=0.35 if many else 0.85, linewidths=0, rasterized=many, label="sample",
+    )  # fmt: skip
+    gap = np.abs(requested - sampled).max(initial=0)
+    ax.text(
+        0.04, 0.96, f"largest gap {gap:.4f}", transform=ax.transAxes, va="top", fontsize="small"
+    )
+    ax.set(xlim=limits, ylim=limits, xlabel="Requested", ylabel="Achieved", aspect="equal")
+    ax.locator_params(nbins=5)
+    ax.set_title(title, fontsize="medium")
+
+
+def _draw_cuts(margins: Margins, position: int, line: Any, axis: Any) -> dict[int, float]:
+    """Draws a variable's thresholds, and returns the centre of each category that has room."""
+    block, centres, labels = margins[position]._block, {}, []
+    if isinstance(block, Discrete):
+        edges = np.clip(np.asarray(block.edges())[0], -_LATENT_RANGE, _LATENT_RANGE)
+        cuts = np.unique(edges)[1:-1]
+        for cut in cuts[:: 1 + len(cuts) // 60]:
+            line(cut, color="black", linewidth=0.6 if len(cuts) < _MOST_LABELS else 0.25)
+        centres = {
+            int(a): (edges[a] + edges[a + 1]) / 2 for a in np.flatnonzero(np.diff(edges) > 0.25)
+        }
+        names = margins._labels[position] or [f"{v:g}" for v in np.asarray(block.values)[0]]
+        labels = [names[a] for a in centres]
+    axis.set_ticks(list(centres.values()), labels, fontsize="small")
+    axis.tick_params(length=0)
+    return centres

@@ -1,0 +1,82 @@
+"""Matching the responses' correlation in every cluster at once."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxord._base.arrays import AnyArray
+from jaxord._base.control import is_traced, map_in_batches
+from jaxord._base.errors import InfeasibleError, RepairWarning, warn
+from jaxord._base.platform import by_platform
+from jaxord._margins.collection import Stack
+from jaxord._margins.discrete import Discrete, default_values
+from jaxord._matching.curves import bound_matrices, implied_matrix
+from jaxord._matching.repair import Matched, match_arrays
+from jaxord._matching.reports import describe_range, report_repair
+from jaxord._models.model import Info
+
+
+def cluster_margins(probs: AnyArray) -> Stack:
+    return Stack((Discrete(probs, default_values(probs.shape)),), None)
+
+
+def _each_cluster(function: Any, probs: Array, *others: Array) -> Any:
+    batch = max(1, by_platform(cpu=2**12, accelerator=2**18) // probs.shape[1] ** 2)
+    return map_in_batches(
+        lambda item: function(cluster_margins(item[0]), *item[1:]), (probs, *others), batch
+    )
+
+
+@functools.partial(jax.jit, static_argnames=("repair", "clip"))
+def match_clusters(probs: Array, target: Array, repair: str, clip: bool) -> tuple[Matched, Info]:
+    """Matches `(N, T, J)` probabilities to one `(T, T)` target."""
+    matched = _each_cluster(
+        lambda stack: match_arrays(stack, target, None, "pearson", repair, clip), probs
+    )
+    repaired = jnp.any(matched.indefinite) & (repair != "none")
+    return matched, Info(jnp.all(matched.ok), repaired, jnp.max(matched.max_error), matched.status)
+
+
+@jax.jit
+def implied_by_cluster(probs: Array, latent: Array) -> Array:
+    latent = jnp.broadcast_to(latent, (len(probs), *latent.shape[-2:]))
+    return _each_cluster(lambda stack, own: implied_matrix(stack, own, "pearson"), probs, latent)
+
+
+def report_clusters(matched: Matched, probs: Array, target: AnyArray, repair: str) -> None:
+    """Raises or warns about the clusters that cannot reach the target."""
+    if is_traced(matched):
+        return
+    status = np.asarray(matched.status)
+    outside = np.flatnonzero((status >= Info.CLIPPED).any(axis=(1, 2)))
+    if len(outside):
+        cluster = outside[0]
+        s, t = np.argwhere(status[cluster] >= Info.CLIPPED)[0]
+        lower, upper = map(np.asarray, bound_matrices(cluster_margins(probs[cluster]), "pearson"))
+        message = (
+            f"{_listed(outside, len(status))} cannot reach corr, because their marginal "
+            f"probabilities bound it. In cluster {cluster}, occasions ({s}, {t}): "
+            f"{describe_range(np.asarray(target)[s, t], lower[s, t], upper[s, t])}."
+        )
+        if status.max() > Info.CLIPPED:
+            raise InfeasibleError(
+                f"{message} Lower corr, narrow the spread of eta within clusters, or pass "
+                "clip=True to use each cluster's bound; model.info.status then marks the pairs."
+            )
+        warn(f"{message} They were clipped; model.info.status marks the pairs.", RepairWarning)
+    indefinite = np.flatnonzero(np.asarray(matched.indefinite))
+    if len(indefinite):
+        worst = indefinite[np.argmax(np.asarray(matched.max_error)[indefinite])]
+        subject = f"{_listed(indefinite, len(status))} cannot reach corr. In cluster {worst}: "
+        report_repair(
+            jax.tree.map(lambda x: np.asarray(x)[worst], matched), target, repair, subject
+        )
+
+
+def _listed(clusters: np.ndarray, total: int) -> str:
+    shown = ", ".join(map(str, clusters[:8])) + ", ..." * (len(clusters) > 8)
+    return f"{len(clusters):,} of {total:,} clusters ({shown})"

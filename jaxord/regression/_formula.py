@@ -1,0 +1,116 @@
+"""Building a linear predictor from a formula and a data frame in long form."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxord._base.arrays import (
+    AnyArray,
+    float_dtype,
+    is_pandas,
+    namespace,
+    read_floats,
+    require_finite,
+)
+from jaxord._base.errors import import_extra
+from jaxord.regression._layout import cluster_rows
+
+
+def linear_predictor(
+    formula: str, data: Any, coefs: Any, *, occasions: int | None = None, by_category: bool = False
+) -> Array:
+    """Builds `eta` from covariates. Needs formulaic.
+
+    The formula's intercept is left out, because the models take their intercepts separately.
+    Missing values are refused, since dropping a row would shift every later occasion.
+
+    Args:
+        formula: The right-hand side, such as `"~ dose + C(site)"`.
+        data: A data frame with one row per cluster and occasion. If it has columns `id` and
+            `time`, they place the rows: clusters in order of appearance, occasions sorted.
+            Otherwise the rows go cluster by cluster.
+        coefs: One coefficient per column of the design matrix, shape `(P,)`, or `(T, P)` to vary
+            by occasion. Or a dict from column name to a number or to `T` numbers.
+        occasions: The cluster size `T`; needed if there are no `id` and `time` columns.
+        by_category: For `baseline_category`: `coefs` has shape `(J - 1, P)` or `(T, J - 1, P)`.
+
+    Returns:
+        Shape `(N, T)`, or `(N, T, J - 1)` with `by_category`. It is differentiable in `coefs`.
+
+    Examples:
+        >>> data = pd.DataFrame({"x": [0.0, 1.0, 2.0, 3.0]})
+        >>> jo.regression.linear_predictor("~ x", data, {"x": 0.5}, occasions=2).tolist()
+        [[0.0, 0.5], [1.0, 1.5]]
+    """
+    formulaic = import_extra("formulaic", "formula")
+    frame = import_extra("pandas", "formula").DataFrame(data).reset_index(drop=True)
+    rows = cluster_rows(frame, occasions)
+    parsed = formulaic.Formula(formula)
+    parsed = getattr(parsed, "rhs", parsed)
+    used = [name for name in frame.columns if name in parsed.required_variables]
+    for name, gaps in frame[used].isna().items():
+        if gaps.any():
+            raise ValueError(
+                f"Column {name!r} has {gaps.sum()} missing value(s), the first in row "
+                f"{gaps.to_numpy().argmax()}. Fill them in, or drop the whole cluster."
+            )
+    _refuse_numbers_as_text(frame[used], formula)
+    try:
+        design = parsed.get_model_matrix(frame, na_action="raise")
+    except (ValueError, formulaic.errors.FormulaicError) as error:
+        raise ValueError(
+            f"The formula {formula!r} names an absent column or gives missing values: {error}. "
+            f"The columns are {list(frame.columns)}."
+        ) from error
+    columns = [name for name in design.columns if name != "Intercept"]
+    matrix = require_finite("The design matrix", read_floats("The design matrix", design[columns]))
+    table = _read_coefs(coefs, columns, rows.shape[1], by_category)
+    dtype = float_dtype(*(coefs.values() if isinstance(coefs, Mapping) else [coefs]))
+    eta = jnp.einsum(
+        "ntp,tjp->ntj", matrix[rows].astype(dtype), table.astype(dtype), precision="highest"
+    )
+    return eta if by_category else eta[..., 0]
+
+
+def _refuse_numbers_as_text(frame: Any, formula: str) -> None:
+    """Such a column would silently become a factor, with a coefficient per value."""
+    pandas = import_extra("pandas", "formula")
+    for name, column in frame.items():
+        is_text = column.dtype.kind == "O" and not isinstance(column.dtype, pandas.CategoricalDtype)
+        if (
+            is_text
+            and f"C({name}" not in formula
+            and pandas.to_numeric(column, errors="coerce").notna().mean() > 0.5
+        ):
+            raise ValueError(
+                f"Column {name!r} holds numbers stored as text or objects. Convert it with "
+                f"pandas.to_numeric, or write C({name}) if it is a factor."
+            )
+
+
+def _read_coefs(coefs: Any, columns: list[str], times: int, by_category: bool) -> AnyArray:
+    """Returns shape `(T, categories, P)`."""
+    if isinstance(coefs, Mapping) or (
+        is_pandas(coefs) and all(isinstance(k, str) for k in coefs.keys())
+    ):  # noqa: SIM118
+        if set(coefs.keys()) != set(columns):
+            raise ValueError(
+                f"coefs has {list(coefs.keys())}, but the design matrix has {columns}. Give one "
+                "coefficient for each; intercepts go to the model."
+            )
+        parts = [read_floats(name, coefs[name]) for name in columns]
+        xp = namespace(parts)
+        coefs = xp.stack(xp.broadcast_arrays(*parts), axis=-1) if parts else np.zeros(0)
+    given = require_finite("coefs", read_floats("coefs", coefs))
+    table = namespace(given).atleast_1d(given)
+    table = table if by_category else table[..., None, :]
+    if table.ndim < 2 or table.shape[-1] != len(columns) or table.shape[:-2] not in ((), (times,)):
+        middle = "J - 1, " * by_category
+        raise ValueError(
+            f"coefs has shape {given.shape}, but the design matrix has the {len(columns)} columns "
+            f"{columns}. Give shape ({middle}{len(columns)},) or ({times}, {middle}{len(columns)})."
+        )
+    return namespace(table).broadcast_to(table, (times, *table.shape[-2:]))

@@ -1,0 +1,188 @@
+"""The clustered-response model of Touloumis (2016)."""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxord._base.arrays import matmul, namespace, poison, read_floats, require
+from jaxord._base.control import map_in_batches
+from jaxord._base.platform import by_platform
+from jaxord._base.pytree import static
+from jaxord._margins.collection import Stack
+from jaxord._models.model import BLOCK_VALUES, Model, Sampler
+from jaxord._numerics.draws import normals
+from jaxord.regression._association import categorical_corr
+from jaxord.regression._clusters import cluster_margins, implied_by_cluster
+from jaxord.regression._families import FAMILIES
+from jaxord.regression._links import LINKS, gumbel_from_normal
+
+
+class RegressionModel(Model):
+    """Correlated responses of `N` clusters at `T` occasions, whose marginals follow a regression.
+
+    The functions of `jaxord.regression` build it. Responses are codes `0, ..., J - 1`.
+
+    Attributes:
+        intercepts: Shape `(T, J - 1)`.
+        eta: The linear predictor, without intercepts.
+        latent_corr: The normal correlations behind the errors: `(T, T)`, the full matrix if one
+            was given, or `(N, T, T)` with `corr=`.
+        family: The name of the function that built the model.
+        link: The name of the link.
+    """
+
+    intercepts: Array
+    eta: Array
+    latent_corr: Array
+    _factor: Array
+    family: str = static()
+    link: str = static()
+
+    def probs(self) -> Array:
+        """The exact marginal probabilities, with shape `(N, T, J)`."""
+        return marginal_probs(self.intercepts, self.eta, self.family, self.link)
+
+    def mean(self) -> Array:
+        """The exact mean of each response, with shape `(N, T)`."""
+        return _moments(self.probs())[0]
+
+    def var(self) -> Array:
+        """The exact variance of each response, with shape `(N, T)`."""
+        return _moments(self.probs())[1]
+
+    def corr(self) -> Array:
+        """The correlations of the responses in each cluster, with shape `(N, T, T)`.
+
+        They are exact for `binary`, `cumulative` and `continuation_ratio`. The other two families
+        use quadrature, good to about 1e-4 for latent correlations up to 0.95 in size. With one
+        error per category, the latent matrix must have been given per occasion.
+        """
+        times = self._event_shape[1]
+        if self._errors == 1:
+            corr = implied_by_cluster(self.probs(), self.latent_corr)
+        elif self.latent_corr.shape[-1] == times:
+            by_utility = FAMILIES[self.family].by_utility
+            corr = categorical_corr(self.probs(), self.latent_corr, by_utility)
+        else:
+            raise ValueError(
+                "With a full latent matrix, the responses' correlations have no exact formula. "
+                f"Give latent_corr as a ({times}, {times}) matrix, or estimate them from a sample."
+            )
+        return poison(self.info.ok, corr)
+
+    def from_errors(self, errors: Any) -> Array:
+        """The responses that your own latent errors give.
+
+        The marginal model holds if each error has the link's distribution (standard Gumbel for
+        `adjacent_category` and `baseline_category`), and those of one occasion are independent.
+
+        Args:
+            errors: Axes `(..., subject, occasion)` for `binary` and `cumulative`. The others
+                have a last axis of categories: `J - 1` for `continuation_ratio`, and otherwise `J`.
+
+        Returns:
+            Codes of shape `(..., N, T)`.
+        """
+        array = read_floats("errors", errors)
+        has_axis = self.family not in ("binary", "cumulative")
+        expected = self._event_shape + (self._errors,) * has_axis
+        if array.shape[-len(expected) :] != expected:
+            raise ValueError(
+                f"errors has shape {array.shape}, but this model needs {expected}: subject, "
+                f"occasion{', category' * has_axis}. Reshape a wide matrix occasion first."
+            )
+        array = require(
+            ~namespace(array).isnan(array),
+            array,
+            lambda *index: f"errors{list(index)} is NaN. Every latent error must be a number.",
+        )
+        return _from_errors(self, (array if has_axis else array[..., None]).astype(self.eta.dtype))
+
+    @property
+    def _categories(self) -> int:
+        return self.intercepts.shape[-1] + 1
+
+    @property
+    def _errors(self) -> int:
+        return FAMILIES[self.family].errors(self._categories)
+
+    @property
+    def _event_shape(self) -> tuple[int, ...]:
+        return self.eta.shape[-3:-1] if self.family == "baseline_category" else self.eta.shape[-2:]
+
+    def _support(self) -> Stack:
+        return cluster_margins(np.ones((1, self._categories), self.eta.dtype))
+
+    def _structure(self) -> tuple[Any, ...]:
+        return (*self._event_shape, self.family, self.link)
+
+    def _block_rows(self) -> int:
+        return max(1, BLOCK_VALUES // (math.prod(self._event_shape) * self._errors))
+
+    def _sampler(self, dtype: np.dtype) -> Sampler:
+        (clusters, times), count = self._event_shape, self._errors
+        family = FAMILIES[self.family]
+        to_error = gumbel_from_normal if family.by_utility else LINKS[self.link].from_normal
+        own_factors = self._factor.ndim == 3
+        parts = -(-clusters * times * count // BLOCK_VALUES)
+        size = -(-clusters // min(parts, clusters))
+
+        def draw_part(key: Array, rows: int, start: Array) -> Array:
+            # Clusters go last, where they vectorise.
+            eta = jax.lax.dynamic_slice_in_dim(self.eta, start, size)
+            z = normals(key, (times * count, rows * size), eta.dtype)
+            if own_factors:
+                factors = jax.lax.dynamic_slice_in_dim(self._factor, start, size).transpose(1, 2, 0)
+                z = jnp.sum(factors[:, :, None] * z.reshape(1, times, rows, size), axis=1)
+            else:  # A factor per occasion acts on each category's errors alike.
+                z = matmul(self._factor, z.reshape(len(self._factor), -1))
+            errors = to_error(z).reshape(times, count, rows, size).swapaxes(0, 1)
+            predictors = _predictors(self.intercepts, eta).transpose(0, 2, 1)[:, :, None]
+            return family.respond(predictors, errors).astype(dtype).transpose(2, 1, 0)
+
+        def draw(key: Array, rows: int) -> Array:
+            # The last part starts early, so that all have one size; its overlap is dropped.
+            starts = np.minimum(np.arange(0, clusters, size), clusters - size).astype(np.int32)
+            drawn = map_in_batches(
+                lambda start: draw_part(jax.random.fold_in(key, start), rows, start),
+                jnp.asarray(starts),
+                by_platform(cpu=1, accelerator=256),
+            )
+            last = drawn[-1, len(starts) * size - clusters :]
+            return jnp.concatenate([drawn[:-1].reshape(-1, rows, times), last]).swapaxes(0, 1)
+
+        return draw
+
+    def _summary(self) -> str:
+        clusters, times = self._event_shape
+        return f"{self.family}, {self.link}; {clusters:,} clusters of {times}; {self._categories} categories"
+
+
+def _predictors(intercepts: Array, eta: Array) -> Array:
+    """`intercept_j + eta`, with shape `(J - 1, N, T)`."""
+    return intercepts.T[:, None, :] + (eta[None] if eta.ndim == 2 else eta.transpose(2, 0, 1))
+
+
+@functools.partial(jax.jit, static_argnames=("family", "link"))
+def marginal_probs(intercepts: Array, eta: Array, family: str, link: str) -> Array:
+    return FAMILIES[family].probs(_predictors(intercepts, eta), LINKS[link]).transpose(1, 2, 0)
+
+
+@jax.jit
+def _moments(probs: Array) -> tuple[Array, Array]:
+    codes = jnp.arange(probs.shape[-1], dtype=probs.dtype)[None, None, :]
+    mean = jnp.sum(probs * codes, axis=-1)
+    return mean, jnp.sum(probs * (codes - mean[..., None]) ** 2, axis=-1)
+
+
+@jax.jit
+def _from_errors(model: RegressionModel, errors: Array) -> Array:
+    predictors = _predictors(model.intercepts, model.eta)
+    predictors = jnp.expand_dims(predictors, range(1, errors.ndim - 2))
+    responses = FAMILIES[model.family].respond(predictors, jnp.moveaxis(errors, -1, 0))
+    return poison(model.info.ok & ~jnp.isnan(errors).any(axis=-1), responses)
