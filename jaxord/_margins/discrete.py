@@ -64,8 +64,7 @@ class Discrete(Block):
         return jnp.where(constant, 0, steps * lax.rsqrt(jnp.where(constant, 1, variance)))
 
     def transform(self, dtype: Any) -> Transform:
-        cuts, values = self.thresholds(), self.values.astype(dtype)
-        return lambda z: step_function(cuts, values, z)
+        return step_function(self.thresholds(), self.values.astype(dtype))
 
     def relaxed_transform(self, temperature: Array) -> Transform:
         values = self.values.astype(self.probs.dtype)
@@ -125,14 +124,20 @@ def search_rows(table: Array, x: Array) -> Array:
     return jax.vmap(lambda row, items: jnp.searchsorted(row, items, method=method))(table, x)
 
 
-def step_function(cuts: Array, values: Array, z: Array) -> Array:
+def step_function(cuts: Array, values: Array) -> Transform:
     if values.shape[1] > _FEW_CATEGORIES:
-        return jnp.take_along_axis(values, search_rows(cuts, z), axis=1, mode="clip")
-    # Unrolled, this fuses into one vectorised pass over z.
-    result = jnp.broadcast_to(values[:, :1], z.shape)
-    for step in range(cuts.shape[1]):
-        result = jnp.where(z > cuts[:, step, None], values[:, step + 1, None], result)
-    return result
+        return lambda z: jnp.take_along_axis(values, search_rows(cuts, z), axis=1, mode="clip")
+    # Split here, outside the caller's loop, each column is contiguous and can be vectorised.
+    columns = jnp.split(values, values.shape[1], axis=1)
+    steps = list(zip(jnp.split(cuts, cuts.shape[1], axis=1), columns[1:], strict=True))
+
+    def apply(z: Array) -> Array:
+        result = jnp.broadcast_to(columns[0], z.shape)
+        for cut, value in steps:  # Unrolled, this fuses into one pass over z.
+            result = jnp.where(z > cut, value, result)
+        return result
+
+    return apply
 
 
 class DiscreteMargin(Margin):

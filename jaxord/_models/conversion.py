@@ -21,9 +21,10 @@ from jaxord._matching.curves import bound_matrices, implied_matrix
 from jaxord._matching.inputs import read_problem
 from jaxord._matching.repair import REPAIRS, match_arrays
 from jaxord._matching.reports import report_bounds, report_repair
-from jaxord._models.gaussian import correlated_normals, matched_info
+from jaxord._models.gaussian import matched_info
 from jaxord._models.model import MarginalModel, Sampler, warn_of_rare_categories
 from jaxord._numerics.draws import uniforms
+from jaxord._numerics.factorization import correlated_normals
 
 _ADVICE = (
     "These are the bounds of binary conversion. match(margins, corr) reaches the widest range "
@@ -81,7 +82,7 @@ def _conditional(block: Block, side: int, dtype: np.dtype) -> Transform:
     below, above = part.tails()
     cuts = jnp.where(above > 0, below / (below + above), jnp.inf)
     cuts = jax.lax.cummax(jnp.where((part.probs[:, :-1] > 0) | (above == 0), cuts, 0), 1)
-    return lambda u: step_function(cuts, block.values.astype(dtype), u)
+    return step_function(cuts, block.values.astype(dtype))
 
 
 @jax.jit

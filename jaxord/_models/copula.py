@@ -22,7 +22,7 @@ from jaxord._models.model import MarginalModel, Sampler, check_key, draw_shape
 from jaxord._numerics import bivariate, normal
 
 LatentSampler = Callable[[Array, int], Array]
-"""Draws latent normals with shape `(d, rows)`: a short last axis would defeat vectorisation."""
+"""Draws latent normals with shape `(d, rows)`."""
 
 
 class Copula(MarginalModel):

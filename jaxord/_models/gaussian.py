@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxord._base.arrays import matmul, poison, with_diagonal
+from jaxord._base.arrays import poison, with_diagonal
 from jaxord._base.control import is_traced
 from jaxord._base.errors import InfeasibleError, check_choice
 from jaxord._margins.collection import Margins, Stack
@@ -16,7 +16,7 @@ from jaxord._matching.repair import REPAIRS, Matched, factorize, match_arrays
 from jaxord._matching.reports import report_bounds, report_repair
 from jaxord._models.copula import Copula, LatentSampler
 from jaxord._models.model import Info, unmatched_info, warn_of_rare_categories
-from jaxord._numerics.draws import normals
+from jaxord._numerics.factorization import correlated_normals
 
 
 class GaussianCopula(Copula):
@@ -56,13 +56,6 @@ class GaussianCopula(Copula):
 
     def _latent_sampler(self) -> LatentSampler:
         return correlated_normals(self._factor)
-
-
-def correlated_normals(factor: Array) -> LatentSampler:
-    def draw(key: Array, rows: int) -> Array:
-        return matmul(factor, normals(key, (len(factor), rows), factor.dtype))
-
-    return draw
 
 
 def checked_factor(latent: Array) -> tuple[Array, Array]:

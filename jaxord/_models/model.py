@@ -23,7 +23,7 @@ from jaxord._matching import solver
 Sampler: TypeAlias = Callable[[Array, int], Array]
 """Draws a block of rows from a key."""
 
-BLOCK_VALUES = 2**16
+BLOCK_VALUES = 2**19
 """The size of a block of draws. It decides which numbers a key gives, so it is the same everywhere."""
 
 _RARE = 1e-6
@@ -212,7 +212,7 @@ def draw_blocks(sampler: Sampler, key: Array, first: Any, count: int, rows: int)
     indices = first + jnp.arange(count, dtype=jnp.uint32)
     if count == 1:
         return draw(indices[0])
-    blocks = map_in_batches(draw, indices, by_platform(cpu=1, accelerator=256))
+    blocks = map_in_batches(draw, indices, by_platform(cpu=1, accelerator=32))
     return blocks.reshape(count * rows, *blocks.shape[2:])
 
 

@@ -9,6 +9,7 @@ in float64, up to rounding.
 
 import functools
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -80,14 +81,27 @@ def _sign_and_tail(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> tuple
     return words < 0, ((words & 0x7FFFFFFF).astype(dtype) + within) * 2.0**-32
 
 
+def _log2(p: Array) -> Array:
+    if p.dtype != np.float64:
+        return jnp.log(p) * (1 / math.log(2))
+    # XLA's float64 logarithm is a scalar call on a CPU. This series vectorises.
+    bits = jax.lax.bitcast_convert_type(p, jnp.int64)
+    exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    s = (mantissa - 1) / (mantissa + 1)
+    series = _polynomial([2 / math.log(2) / n for n in range(19, 0, -2)], s * s)
+    return exponent.astype(jnp.int32).astype(p.dtype) + s * series
+
+
+def _polynomial(coefs: Sequence[float], x: Array) -> Array:
+    return functools.reduce(lambda total, c: total * x + c, coefs[1:], jnp.full_like(x, coefs[0]))
+
+
 def upper_quantile(p: Array) -> Array:
     """`-ndtri(p)` for the tail probabilities that are drawn here."""
-    x = jnp.sqrt(jnp.log(p) * (-1 / math.log(2))) - 1
-    numerator, denominator = (
-        functools.reduce(lambda total, c: total * x + c, coefs[1:], jnp.full_like(x, coefs[0]))
-        for coefs in (_DOUBLE if p.dtype == np.float64 else _SINGLE)
-    )
-    return x * numerator / denominator
+    x = jnp.sqrt(-_log2(p)) - 1
+    numerator, denominator = _DOUBLE if p.dtype == np.float64 else _SINGLE
+    return x * _polynomial(numerator, x) / _polynomial(denominator, x)
 
 
 @functools.partial(jax.jit, static_argnames=("shape", "dtype"))

@@ -1,13 +1,19 @@
 """Factors `F` with `F F^T` equal to a correlation matrix, which may be singular."""
 
+import itertools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import by_precision, matmul
 from jaxord._numerics import spectral
+from jaxord._numerics.draws import normals
+
+_TRIANGULAR_FROM = 64  # From this size on, factors are triangular and sampling exploits it.
 
 
 @jax.custom_jvp
@@ -40,7 +46,51 @@ def semidefinite_factor(matrix: Array) -> tuple[Array, Array, Array]:
     root = spectral.square_root(matrix, vectors, values)
     # The allowance covers the error of the entries as well as that of the eigenvalues.
     allowance = spectral.rounding_level(values) + by_precision(matrix, single=1e-6, double=1e-10)
-    return unit_rows(root), values[0], values[0] < -allowance
+    factor = unit_rows(root)
+    if len(matrix) >= _TRIANGULAR_FROM:
+        factor = _triangularize(factor)
+    return factor, values[0], values[0] < -allowance
+
+
+@jax.custom_jvp
+def _triangularize(factor: Array) -> Array:
+    """Rotates a factor to lower triangular form."""
+    return jnp.linalg.qr(factor.T, mode="r").T
+
+
+@_triangularize.defjvp
+def _triangularize_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # At a singular matrix the rotation has no derivative. Holding it fixed changes no distribution.
+    rotation = jnp.linalg.qr(lax.stop_gradient(primals[0]).T)[0]
+    return matmul(primals[0], rotation), matmul(tangents[0], rotation)
+
+
+def correlated_normals(factor: Array) -> Callable[[Array, int], Array]:
+    """The function that draws `rows` normal vectors with this factor, with shape `(d, rows)`."""
+    d = len(factor)
+    if d < _TRIANGULAR_FROM:  # Rows go last in memory, because a short last axis cannot vectorise.
+        return lambda key, rows: matmul(factor, normals(key, (d, rows), factor.dtype))
+    edges = np.unique(np.minimum(np.linspace(0, d + 15, 5 if d < 512 else 9) // 16 * 16, d)).astype(
+        int
+    )
+    panels = [factor[start:end, :end].T for start, end in itertools.pairwise(edges)]
+
+    def draw(key: Array, rows: int) -> Array:
+        return _triangular_product(normals(key, (rows, d), factor.dtype), panels, factor).T
+
+    return draw
+
+
+@jax.custom_jvp
+def _triangular_product(noise: Array, panels: list[Array], factor: Array) -> Array:
+    """`noise @ factor.T` in nearly half the work, from the panels that are not all zero."""
+    return jnp.concatenate([matmul(noise[:, : len(panel)], panel) for panel in panels], axis=1)
+
+
+@_triangular_product.defjvp
+def _triangular_product_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # The factor's derivative need not be triangular.
+    return jax.jvp(lambda noise, _, factor: matmul(noise, factor.T), primals, tangents)
 
 
 def unit_rows(factor: Array) -> Array:

@@ -151,7 +151,7 @@ class RegressionModel(Model):
             drawn = map_in_batches(
                 lambda start: draw_part(jax.random.fold_in(key, start), rows, start),
                 jnp.asarray(starts),
-                by_platform(cpu=1, accelerator=256),
+                by_platform(cpu=1, accelerator=32),
             )
             last = drawn[-1, len(starts) * size - clusters :]
             return jnp.concatenate([drawn[:-1].reshape(-1, rows, times), last]).swapaxes(0, 1)
