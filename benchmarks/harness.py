@@ -1,0 +1,98 @@
+"""Timing, isolation and table rows."""
+
+import json
+import os
+import platform
+import resource
+import subprocess
+import sys
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+ROOT = Path(__file__).parent.parent
+
+
+class Timing(NamedTuple):
+    first: float
+    best: float
+
+    def __str__(self):
+        return seconds(self.best)
+
+
+def seconds(value):
+    return f"{value * 1e3:.3g} ms" if value < 0.9995 else f"{value:.3g} s"
+
+
+def race(*works, repeats=5):
+    """Times several functions in turn, so that a change in the machine's speed affects all."""
+    times = [[] for _ in works]
+    for _ in range(repeats + 1):
+        for own, work in zip(times, works, strict=True):
+            start = time.perf_counter()
+            jax.block_until_ready(work())
+            own.append(time.perf_counter() - start)
+    return [Timing(own[0], min(own[1:] or own)) for own in times]
+
+
+def row(work, ours, against, figure, target="", met=None):
+    first = seconds(ours.first) if isinstance(ours, Timing) else ""
+    verdict = "" if met is None else " (met)" if met else " (**missed**)"
+    return [work, str(ours), first, against, figure, target + verdict]
+
+
+def speedup(work, ours, name, theirs, target=None):
+    ratio = theirs / ours.best
+    figure = f"{ratio:,.0f}x faster" if ratio >= 100 else f"{ratio:.1f}x faster"
+    goal = ("", None) if target is None else (f"at least {target:g}x", ratio >= target)
+    return row(work, ours, f"{name}: {seconds(theirs)}", figure, *goal)
+
+
+def cost(work, ours, name, theirs, limit=None):
+    ratio = getattr(ours, "best", ours) / theirs
+    goal = ("", None) if limit is None else (f"at most {limit:g}x", ratio <= limit)
+    shown = ours if isinstance(ours, Timing) else seconds(ours)
+    return row(work, shown, f"{name}: {seconds(theirs)}", f"{ratio:.2f}x the time", *goal)
+
+
+def memory(work, result, limit=None):
+    goal = ("", None) if limit is None else (f"under {limit:g} GB", result["peak"] < limit)
+    return row(work, Timing(*result["time"]), "", f"peak {result['peak']:.2f} GB", *goal)
+
+
+def peak_gigabytes():
+    """This process's largest resident size. On Linux, ru_maxrss would include the parent's."""
+    status = Path("/proc/self/status")
+    if status.exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def isolated(function, *arguments, float64=False):
+    """Calls a function in a new process, and returns its result, which must be JSON."""
+    code = (
+        f"import json; from {function.__module__} import {function.__name__} as f; "
+        f"print(json.dumps(f(*{arguments!r})))"
+    )
+    # A child must not find the accelerator's memory already taken by its parent.
+    settings = {"JAX_ENABLE_X64": str(int(float64)), "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    output = subprocess.check_output(
+        [sys.executable, "-c", code], cwd=ROOT, env={**os.environ, **settings}, text=True
+    )
+    return json.loads(output.splitlines()[-1])
+
+
+def measured(work, repeats=1):
+    return {"time": race(work, repeats=repeats)[0], "peak": peak_gigabytes()}
+
+
+def machine():
+    device = jax.devices()[0]
+    return (
+        f"{device.platform.upper()} ({device.device_kind}); {os.cpu_count()} {platform.machine()} cores; "
+        f"Python {platform.python_version()}, JAX {jax.__version__}, NumPy {np.__version__}"
+    )

@@ -1,0 +1,67 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxord as jo
+from benchmarks import baseline
+from tests.support import SIGMAS, assert_close, load, symmetric
+
+LAVAAN = load("lavaan")
+DATA = np.where(LAVAAN["data"], LAVAAN["data"], np.nan)
+
+
+def test_agrees_with_lavaan(dtype):
+    """The data have missing values, a 2 x 2 table with an empty cell, and a far outlier."""
+    assert 0 in pd.crosstab(DATA[:, 0], DATA[:, 1]).to_numpy()
+    assert_close(jo.polychoric(DATA).corr.ravel(), LAVAAN["pairwise_corr"], 1e-4)
+    complete = jo.polychoric(DATA[~np.isnan(DATA).any(axis=1)])
+    assert_close(complete.corr.ravel(), LAVAAN["complete_corr"], 1e-4)
+    thresholds = np.asarray(complete.thresholds)
+    assert_close(thresholds[np.isfinite(thresholds)], LAVAAN["complete_thresholds"], 1e-6)
+    # lavaan uses the observed outer product of scores where we use the expected one, so the two
+    # agree only as far as the model fits: compare the pairs that have no outlier or empty cell.
+    stderr = np.asarray(complete.stderr)
+    expected = symmetric(*LAVAAN["complete_stderr"])
+    np.testing.assert_allclose(stderr[[0, 0, 2], [2, 3, 3]], expected[[0, 0, 2], [2, 3, 3]], 0.05)
+
+
+def test_standard_errors_match_the_sampling_distribution_under_vmap():
+    rng = np.random.default_rng(0)
+    probs = [[0.2, 0.5, 0.3], [0.7, 0.3]]
+    data = (
+        baseline.sample(rng, probs, symmetric(0.7), 2000 * 600).reshape(2000, 600, 2).astype(float)
+    )
+    data[:, :150, 0] = data[:, 450:, 1] = np.nan
+    data[0, 200, 0] = 7
+    result = jax.jit(jax.vmap(lambda x: jo.polychoric(x, categories=3)))(data)
+    assert np.isnan(result.corr[0, 0, 1])
+    estimates, stderr = np.asarray(result.corr[1:, 0, 1]), np.asarray(result.stderr[1:, 0, 1])
+    assert abs(estimates.mean() - 0.7) < SIGMAS * estimates.std() / 2000**0.5
+    assert abs(stderr.mean() / estimates.std() - 1) < SIGMAS / (2 * 2000) ** 0.5
+
+
+def test_closed_form_empty_cells_and_uninformative_pairs():
+    def table(*counts):
+        return np.repeat([[0, 0], [0, 1], [1, 0], [1, 1]], counts, axis=0).astype(float)
+
+    assert_close(jo.polychoric(table(40, 10, 10, 40)).corr[0, 1], np.sin(0.3 * np.pi), 1e-10)
+    uncorrected = jo.polychoric(table(40, 0, 20, 40), empty_cell=0).corr[0, 1]
+    assert jo.polychoric(table(40, 0, 20, 40)).corr[0, 1] < 0.97 < uncorrected
+    assert jo.polychoric(table(50, 0, 0, 50)).corr[0, 1] == 0.9999
+    constant = jo.polychoric(table(50, 50, 0, 0))
+    assert constant.corr[0, 1] == 0
+    assert np.isnan(constant.stderr[0, 1])
+    disjoint = table(25, 25, 25, 25)
+    disjoint[::2, 0] = disjoint[1::2, 1] = np.nan
+    with pytest.warns(jo.JaxordWarning, match="share no rows"):
+        assert jo.polychoric(disjoint).corr[0, 1] == 0
+
+
+def test_bad_input():
+    with pytest.raises(ValueError, match="too many"):
+        jo.polychoric(np.arange(400.0).reshape(200, 2))
+    with pytest.raises(ValueError, match="codes 0 to 2"):
+        jo.polychoric([[1, 3]], categories=3)
+    with pytest.raises(ValueError, match="categories=k"):
+        jax.jit(jo.polychoric)(DATA)

@@ -1,0 +1,82 @@
+"""Lowering for accelerators. This shows that the programs build, not that they have run there."""
+
+import re
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxord as jo
+from tests.support import CORR, KEY, PROBS, assert_close, padded
+
+pytestmark = pytest.mark.usefixtures("single")
+ETA = np.zeros((4, 3))
+
+
+def mixed(probs, corr):
+    model = jo.match([probs[0], jo.Normal(), stats.gamma(2), probs[1:]], corr[0, 1])
+    x = model.sample_relaxed(KEY, 4, temperature=0.1)
+    return (
+        model.log_prob(x),
+        model.pairwise_log_prob(x),
+        model.sample_exact(KEY, 9),
+        model.corr("kendall"),
+    )
+
+
+PROGRAMS = {
+    "sample": lambda probs, corr: jo.match(probs, corr).sample(KEY, 100),
+    "gradient": jax.grad(lambda probs, corr: jo.latent_corr(probs, corr).sum(), (0, 1)),
+    "factor gradient": jax.grad(
+        lambda p, c: jo.GaussianCopula(p, c).sample_relaxed(KEY, temperature=0.1).sum(), 1
+    ),
+    "mixed": mixed,
+    "search": lambda probs, corr: jo.match_factor(probs, corr, 1).sample(KEY),
+    "other models": lambda probs, corr: (
+        jo.regression.baseline_category([0.0], ETA[..., None], corr).sample(KEY),
+        jo.urn_ar(probs[0], corr[0, 1], 5).corr(),
+        jo.polychoric(jnp.round(probs), categories=2).corr,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_lowers_for_cuda_and_tpu_in_full_float32(name):
+    arguments = (padded(PROBS).astype("f4"), CORR.astype("f4"))
+    text = jax.export.export(jax.jit(PROGRAMS[name]), platforms=["cuda", "tpu"])(
+        *arguments
+    ).mlir_module()
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*xf32>.*", text)
+    assert products
+    assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
+    assert not re.search(r"[x<]f64>", text)
+    assert "callback" not in text
+
+
+def test_gradient_in_scan_and_vmap_is_traced_once():
+    chex.clear_trace_counter()
+
+    @jax.jit
+    @chex.assert_max_traces(1)
+    def slopes(targets):
+        slope = jax.vmap(jax.grad(lambda r: jo.latent_corr(jo.Binary([0.5, 0.5]), r)[0, 1]))
+        return jax.lax.scan(lambda _, row: (None, slope(row)), None, targets)[1]
+
+    for targets in np.array([[[0.0, 0.3], [-0.5, 0.95]], [[0.1, 0.2], [0.3, -0.9]]]):
+        assert_close(slopes(targets), np.pi / 2 * np.cos(np.pi / 2 * targets), 1e-5)
+
+
+def test_new_values_compile_nothing(caplog):
+    def simulate(shift):
+        probs = padded(PROBS) + shift * np.array([1, -1, 0, 0])
+        return jo.match(probs, 0.3 + shift).sample(jax.random.key(int(100 * shift)), 17)
+
+    with jax.log_compiles():
+        simulate(0.0)
+        assert "Compiling" in caplog.text
+        caplog.clear()
+        simulate(0.05)
+    assert "Compiling" not in caplog.text

@@ -1,0 +1,38 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import jaxord as jo
+from benchmarks import baseline
+from tests.support import CORR, PROBS, assert_close, joint_table, symmetric
+
+
+@pytest.fixture
+def model():
+    yield jo.match(dict(zip("abc", PROBS, strict=True)), CORR)
+    plt.close("all")
+
+
+def test_achieved(model):
+    x = baseline.sample(np.random.default_rng(0), PROBS, np.asarray(model.latent_corr), 500)
+    marginals, correlations = (
+        np.asarray(ax.collections[0].get_offsets()) for ax in jo.plot.achieved(model, x).axes
+    )
+    assert_close(marginals[:, 0], np.concatenate(PROBS), 1e-12)
+    assert_close(marginals[:2, 1], np.bincount(x[:, 0]) / 500, 1e-12)
+    assert_close(correlations[0], [0.4, np.corrcoef(x.T)[0, 1]], 1e-12)
+    assert jo.plot.achieved(model, x, 0.5).axes[1].get_legend() is not None
+
+
+def test_curve(model):
+    (ax,) = jo.plot.curve(model, "a", "b").axes
+    latent, observed = max((line.get_xydata() for line in ax.lines), key=len)[150]
+    assert_close(observed, baseline.implied_corr(PROBS[:2], symmetric(latent))[0, 1], 1e-11)
+    assert "upper bound 0.530" in [text.get_text() for text in ax.texts]
+
+
+def test_thresholds(model):
+    ax = jo.plot.thresholds(model, "a", "b").axes[0]
+    assert_close(ax.lines[0].get_xdata(), -0.67449, 1e-5)  # Wicklin's figure B.4.
+    cells = joint_table(*PROBS[:2], float(model.latent_corr[0, 1]))
+    assert ax.texts[0].get_text() == f"{100 * cells[0, 0]:.0f}"
