@@ -65,9 +65,8 @@ def main(chosen):
     def emit_row(cells):
         emit(f"| {' | '.join(cells)} |")
 
-    emit(
-        "# Benchmark results\n\nWritten by `make bench`; [Accuracy and speed](accuracy.md) has the method."
-    )
+    emit("# Benchmark results\n")
+    emit("Written by `make bench`; [Accuracy and speed](accuracy.md) has the method.")
     emit(f"\nMeasured on: {isolated(machine)}.")
     for title, columns, float64, functions in sections:
         if functions := [f for f in functions if not chosen or f.__name__ in chosen]:

@@ -93,6 +93,7 @@ def measured(work, repeats=1):
 def machine():
     device = jax.devices()[0]
     return (
-        f"{device.platform.upper()} ({device.device_kind}); {os.cpu_count()} {platform.machine()} cores; "
+        f"{device.platform.upper()} ({device.device_kind}); {os.cpu_count()} {platform.machine()} "
+        "cores; "
         f"Python {platform.python_version()}, JAX {jax.__version__}, NumPy {np.__version__}"
     )

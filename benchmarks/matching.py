@@ -73,7 +73,8 @@ def real_repair():
     for method in ("nearest", "observed"):
         (ours,) = race(lambda m=method: jo.match(margins, target, repair=m), repeats=1)
         model = jo.match(margins, target, repair=method)
-        errors = f"Frobenius error {np.linalg.norm(model.corr() - target):.3f}, largest {model.info.max_error:.3f}"
+        norm = np.linalg.norm(model.corr() - target)
+        errors = f"Frobenius error {norm:.3f}, largest {model.info.max_error:.3f}"
         rows.append(
             row(f'`repair="{method}"`, {len(target)} binary items of ANES 1996', ours, "", errors)
         )

@@ -103,7 +103,8 @@ def sizes():
 
 def first_result():
     programs = (
-        "import jax, jaxord as jo; jo.match([[0.25, 0.75], [0.5, 0.2, 0.3], [0.2, 0.15, 0.25, 0.4]], "
+        "import jax, jaxord as jo; "
+        "jo.match([[0.25, 0.75], [0.5, 0.2, 0.3], [0.2, 0.15, 0.25, 0.4]], "
         "[[1, 0.4, 0.3], [0.4, 1, 0.4], [0.3, 0.4, 1]]).sample(jax.random.key(0), 1000)",
         "import jax; jax.random.normal(jax.random.key(0), (1000, 3))",
     )

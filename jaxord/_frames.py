@@ -76,8 +76,8 @@ def _column(pandas: Any, margins: Margins, position: int, x: np.ndarray) -> Any:
     codes = np.minimum(np.searchsorted(comparable, x), len(values) - 1)
     if np.any(comparable[codes] != x):
         raise ValueError(
-            f"Variable {margins._name(position)} has the value {x[comparable[codes] != x][0]}, which "
-            "is none of its categories. Pass the model that drew the samples."
+            f"Variable {margins._name(position)} has the value {x[comparable[codes] != x][0]}, "
+            "which is none of its categories. Pass the model that drew the samples."
         )
     # Going through text gives float32's 0.1 back as 0.1.
     categories = labels or (values.astype(np.int64) if whole else values.astype(str).astype(float))

@@ -49,7 +49,7 @@ def achieved(model: Model, samples: Any, corr: Any = None, *, axes: Any = None) 
         raise ValueError(f"samples has shape {x.shape}. Give at least two rows of {len(margins)}.")
     figure, (left, right) = _axes(axes, 2, (7.0, 3.5))
     shares = np.concatenate([_shares(margins, i, x[:, i]) for i in range(len(margins))], axis=1)
-    _identity_plot(left, *shares, "Marginal probabilities")
+    _identity_plot(left, shares[0], shares[1], "Marginal probabilities")
     exact = np.asarray(model.corr())
     target = (
         exact if corr is None else np.asarray(read_problem(margins, corr, "corr", latent=False)[1])
@@ -61,7 +61,13 @@ def achieved(model: Model, samples: Any, corr: Any = None, *, axes: Any = None) 
     if np.abs(exact - target).max() > 1e-4:
         size = _marker_size(len(upper[0]))
         right.scatter(
-            target[upper], exact[upper], size, _ORANGE, "+", linewidths=0.7, label="model (exact)"
+            target[upper],
+            exact[upper],
+            size,
+            _ORANGE,
+            marker="+",
+            linewidths=0.7,
+            label="model (exact)",
         )
         right.legend(frameon=False, loc="lower right", fontsize="small")
     return figure

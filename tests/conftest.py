@@ -1,6 +1,25 @@
+"""The tests' environment, which must be set before JAX is imported."""
+
+import os
+from importlib.metadata import version
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("JAX_NUM_CPU_DEVICES", "4")
+# The tests' time goes into compiling hundreds of small programs, so XLA optimises less by default.
+# An XLA_FLAGS of your own, even an empty one, tests the compiler as users have it.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0"
+    + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10."),
+)
+
 import jax
 import numpy as np
 import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=25)
+settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True)

@@ -44,7 +44,7 @@ def read_array(name: str, value: Any) -> AnyArray:
         if not isinstance(value, np.ndarray) and is_traced(value):
             return jnp.asarray(value)
         if np.ma.isMaskedArray(value):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         array = np.asarray(value)
         if array.dtype == object:
             array = (
@@ -106,6 +106,15 @@ def by_precision(array: AnyArray, *, single: float, double: float) -> float:
 def matmul(a: AnyArray, b: AnyArray) -> jax.Array:
     """A matrix product in full precision; the default on GPUs and TPUs is TF32 or bfloat16."""
     return jnp.matmul(a, b, precision="highest")
+
+
+def bilinear(left: AnyArray, table: AnyArray, right: AnyArray) -> jax.Array:
+    """`sum_ab left[a] table[a, b] right[b]`, elementwise in any further axes.
+
+    It takes two sums because jaxlib 0.10 can miscompile, on a CPU, a float32 sum over the product
+    of two broadcast arrays when another axis has length 1.
+    """
+    return jnp.sum(left * jnp.sum(table * right[None], axis=1), axis=0)
 
 
 def with_diagonal(matrix: AnyArray, value: AnyArray) -> jax.Array:

@@ -66,10 +66,8 @@ def careful_cells(h: Array, k: Array, rho: Array) -> Cells:
     return Cells(jnp.exp(log_probs), first, second)
 
 
-def estimate(
-    counts: Array, h: Array, k: Array, start: Array, cells: CellFunction
-) -> tuple[Array, Array]:
-    """The estimates, and whether `quick_cells` would be too coarse for them."""
+def estimate(counts: Array, h: Array, k: Array, start: Array, cells: CellFunction) -> Array:
+    """Finds where the score is zero."""
 
     def falling_score(rho: Array) -> tuple[Array, Array]:
         _, score, bend = cells(h, k, rho)
@@ -81,37 +79,41 @@ def estimate(
         )
 
     limit = jnp.full_like(start, LIMIT)
-    rho, _ = solve_correlation(falling_score, jnp.clip(start, -0.95, 0.95), limit=limit)
+    return solve_correlation(falling_score, jnp.clip(start, -0.95, 0.95), limit=limit)[0]
+
+
+def too_coarse(counts: Array, cells: Cells) -> Array:
+    """Whether `quick_cells` is too coarse for a table."""
     # A cell's probability is off by about eps, and its weight in the score is its count over that.
-    probs = cells(h, k, rho).probs
-    strain = jnp.max(jnp.where(counts > 0, counts / probs, 0), axis=(0, 1))
-    allowed = by_precision(rho, single=1e2, double=1e8) * jnp.sum(counts, axis=(0, 1))
-    return rho, strain > allowed
+    strain = jnp.max(jnp.where(counts > 0, counts / cells.probs, 0), axis=(0, 1))
+    return strain > by_precision(counts, single=1e2, double=1e8) * jnp.sum(counts, axis=(0, 1))
 
 
 def standard_error(
-    counts: Array, h: Array, k: Array, rho: Array, totals: tuple[Array, Array], cells: CellFunction
+    counts: Array, h: Array, k: Array, rho: Array, totals: tuple[Array, Array], cells: Cells
 ) -> Array:
-    """The delta-method standard error, which includes the error of the thresholds.
+    """Muthén's (1984) sandwich standard error, which includes the error of the thresholds.
 
     `totals` are the category counts from which each variable's thresholds were estimated.
     """
-    probs, score, _ = cells(h, k, rho)
+    probs, score, _ = cells
     n = jnp.sum(counts, axis=(0, 1))
+    score = jnp.where(counts > 0, score, 0)
+    weighted = counts * score / jnp.maximum(probs, jnp.finfo(probs.dtype).tiny)
 
-    def through_thresholds(own: Array, other: Array, score: Array, total: Array) -> Array:
+    def through_thresholds(own: Array, other: Array, weighted: Array, total: Array) -> Array:
         # Raising a cumulative probability moves mass from the cells above its cut to those below.
         limits = bivariate.standardized(_edges(other)[None, :], own[:, None], rho[None, None])
-        moved = jnp.diff(normal.cdf(limits), axis=1)
-        sensitivity = jnp.sum(moved * (score[:-1] - score[1:]), axis=1)
+        moved = normal.interval(limits[:, :-1], limits[:, 1:])
+        sensitivity = jnp.sum(moved * (weighted[:-1] - weighted[1:]), axis=1)
         effect = jnp.pad(jax.lax.cumsum(sensitivity, 0, reverse=True), ((0, 1), (0, 0)))
         size = jnp.sum(total, axis=0, keepdims=True)
-        return (effect - jnp.sum(effect * total, axis=0, keepdims=True) / size) * n[None] / size
+        return (effect - jnp.sum(effect * total, axis=0, keepdims=True) / size) / size
 
-    by_row = through_thresholds(h, k, score, totals[0])
-    by_column = through_thresholds(k, h, score.swapaxes(0, 1), totals[1])
+    by_row = through_thresholds(h, k, weighted, totals[0])
+    by_column = through_thresholds(k, h, weighted.swapaxes(0, 1), totals[1])
     influence = score - by_row[:, None] - by_column[None, :]
-    spread = n * jnp.sum(probs * influence**2, axis=(0, 1))
+    spread = jnp.sum(counts * influence**2, axis=(0, 1))
     for effect, total in zip((by_row, by_column), totals, strict=True):  # Rows that lack the other.
         spread += jnp.sum(total * effect**2, axis=0) * (1 - n / jnp.sum(total, axis=0))
-    return jnp.sqrt(spread) / (n * jnp.sum(probs * score**2, axis=(0, 1)))
+    return jnp.sqrt(spread) / jnp.sum(counts * score**2, axis=(0, 1))

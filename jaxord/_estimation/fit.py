@@ -53,7 +53,7 @@ def fit(
         continuous: Columns to treat as continuous.
 
     Examples:
-        >>> table = {"rating": [1, 2, 2, 5, 5, 1], "returned": [True, True, False, False, True, False]}
+        >>> table = {"rating": [1, 2, 2, 5, 5, 1], "returned": [1, 1, 0, 0, 1, 0]}
         >>> model = jo.fit(table)
         >>> model.margins["rating"].values.tolist()
         [1, 2, 5]
@@ -74,7 +74,7 @@ def fit(
 def _classify(table: Table, ordinal: Collection[Any], continuous: Collection[Any]) -> np.ndarray:
     names = [column.name for column in table.columns]
 
-    def positions(chosen: Any) -> set[int]:
+    def positions(chosen: Any) -> set[Any]:
         found = set()
         for name in [chosen] if isinstance(chosen, str) else chosen:
             if name not in names and not (isinstance(name, int) and 0 <= name < len(names)):
@@ -105,7 +105,7 @@ def _margin(column: Column, is_ordinal: bool, dtype: np.dtype) -> Margin:
 
 
 def _scores(column: Column, scale: str) -> np.ndarray:
-    """Standardised values, midranks or normal scores, in float64 so that an offset costs nothing."""
+    """Standardised values, midranks or normal scores, in float64 so that no offset matters."""
     from scipy import special, stats
 
     x = column.numbers

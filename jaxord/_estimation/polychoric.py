@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import (
+    AnyArray,
     float_dtype,
     matmul,
     namespace,
@@ -60,6 +61,9 @@ def polychoric(data: Any, *, categories: int | None = None, empty_cell: float = 
     Empty cells are left as they are, except in a 2 x 2 table with exactly one, where the estimate
     would always be +-1. There, as in lavaan, `empty_cell` observations are moved into the empty
     cell, in the way that keeps the table's margins. Estimates stop at +-0.9999.
+
+    An observation in a cell of probability below 1e-8 counts in full. lavaan puts a floor under
+    such probabilities, so on those tables its estimate is larger than the likelihood's maximum.
 
     Args:
         data: A table with a row per observation: an array with NaN for missing values, a dict of
@@ -130,7 +134,7 @@ def warn_of_unknown_pairs(columns: list[Column], unknown: np.ndarray) -> None:
 
 
 @staged("width", "empty_cell")
-def _estimate(codes: Array, width: int, empty_cell: float) -> tuple[Array, Array, Array]:
+def _estimate(codes: AnyArray, width: int, empty_cell: float) -> tuple[Array, Array, Array]:
     d = codes.shape[1]
     size = 3.0 * (d * width) ** 2 * codes.dtype.itemsize
     check_fits(size, f"Tabulating {d:,} columns", "Estimate blocks of columns in turn.")
@@ -194,8 +198,10 @@ def _solve_pairs(
         known = spread[0] & spread[1] & (i < j)
         table = jnp.where(known[None, None], _correct_empty_cell(table, totals, empty_cell), 0)
         h, k = cuts[:, i], cuts[:, j]
-        rho, coarse = contingency.estimate(table, h, k, jnp.where(known, _pearson(table), 0), cells)
-        stderr = contingency.standard_error(table, h, k, rho, totals, cells)
+        rho = contingency.estimate(table, h, k, jnp.where(known, _pearson(table), 0), cells)
+        fitted = cells(h, k, rho)
+        coarse = contingency.too_coarse(table, fitted)
+        stderr = contingency.standard_error(table, h, k, rho, totals, fitted)
         return rho, jnp.where(known & (jnp.abs(rho) < contingency.LIMIT), stderr, jnp.nan), coarse
 
     batch = max(1, by_platform(cpu=2**13, accelerator=2**20) // width**2)

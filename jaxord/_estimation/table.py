@@ -125,7 +125,7 @@ def _from_categorical(name: Any, categorical: Any) -> Column:
 def _to_numbers(name: Any, values: Any) -> tuple[np.ndarray, bool]:
     """The values as floats, and whether they were booleans."""
     if np.ma.isMaskedArray(values):
-        values = np.where(values.mask, None, values.data.astype(object))
+        values = np.array(values.tolist(), object)  # Masked entries become None.
     elif is_pandas(values) and values.dtype.kind not in "mM" and values.hasnans:
         values = values.astype(object).where(values.notna(), None)
     array = np.asarray(values)
@@ -137,7 +137,7 @@ def _to_numbers(name: Any, values: Any) -> tuple[np.ndarray, bool]:
     others = [item for item in present if not isinstance(item, Real | np.bool_)]
     if array.dtype.kind in "mM" or (others and not isinstance(others[0], str | bytes)):
         raise ValueError(
-            f"Column {name!r} holds values such as {array[0] if not others else others[0]!r}, which "
+            f"Column {name!r} holds values such as {(others or array)[0]!r}, which "
             "are not real numbers. Convert it to numbers, or drop it."
         )
     if others:
@@ -153,8 +153,8 @@ def _text_message(name: Any, texts: list[Any]) -> str:
     words = [text for text in distinct if not is_number(text)]
     if 2 * len(words) <= len(distinct):
         return (
-            f"Column {name!r} holds numbers as text, such as {(words or distinct)[0]!r}. Convert it "
-            "with pandas.to_numeric, or read the file with the right decimal= and na_values=."
+            f"Column {name!r} holds numbers as text, such as {(words or distinct)[0]!r}. Convert "
+            "it with pandas.to_numeric, or read the file with the right decimal= and na_values=."
         )
     return (
         f"Column {name!r} holds unordered text, such as {distinct[:4]}. If its values have an "

@@ -6,8 +6,10 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxord._base.arrays import AnyArray, float_dtype, namespace, read_array, require
+from jaxord._base.control import is_traced
 from jaxord._base.errors import warn
 from jaxord._margins.interface import Margin
 from jaxord._margins.tabulated import LOWER_TAILS, NODES, REACH, SPACING, Tabulated
@@ -53,6 +55,8 @@ def _tabulate(quantile: Callable[[Any], Any]) -> dict[str, Any]:
         inner = np.abs(NODES) <= _RESOLVED[precision]
         probabilities = LOWER_TAILS[inner].astype(precision)
         given = _call(quantile, probabilities).reshape(-1, len(probabilities))
+    # The ends only limit the extrapolation, and an infinite one would spoil derivatives.
+    probe = lax.stop_gradient(probe) if is_traced(probe) else probe
     xp = namespace(given, probe)
     given, ends = (
         a.astype(np.float64 if xp is np else dtype) for a in (given, probe.reshape(-1, 3))
@@ -61,8 +65,8 @@ def _tabulate(quantile: Callable[[Any], Any]) -> dict[str, Any]:
     def explain(row: int) -> str:
         return (
             f"The quantile function gives {given[row, 0]:.6g}, {ends[row, 1]:.6g} and "
-            f"{given[row, -1]:.6g} at the lower tail, the median and the upper tail, but it must be "
-            "finite and increasing throughout (0, 1). Pass the inverse of the distribution "
+            f"{given[row, -1]:.6g} at the lower tail, the median and the upper tail, but it must "
+            "be finite and increasing throughout (0, 1). Pass the inverse of the distribution "
             "function; for a constant c, use Ordinal([1.0], values=[c])."
         )
 

@@ -78,8 +78,11 @@ class Discrete(Block):
         return relax
 
     def hermite(self, terms: int) -> Array:
-        cuts = normal.finite(self.thresholds()).T
-        start = self.weights().T * normal.pdf(cuts)
+        cuts = self.thresholds().T
+        # An infinite cut adds nothing. Left large, it would overflow the reverse-mode recurrence.
+        used = jnp.isfinite(cuts)
+        cuts = jnp.where(used, cuts, 0)
+        start = self.weights().T * jnp.where(used, normal.pdf(cuts), 0)
         sums = normal.weighted_hermite(cuts, start, terms, lambda parts: jnp.sum(parts, axis=0))
         return sums * (np.arange(1, terms + 1)[:, None] ** -0.5).astype(sums.dtype)
 

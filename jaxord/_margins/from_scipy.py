@@ -19,7 +19,7 @@ def is_distribution(value: Any) -> bool:
 
 def read_distribution(distribution: Any, dtype: np.dtype, subject: str) -> Margin:
     family = getattr(distribution, "dist", distribution)
-    if family is distribution and getattr(family, "numargs", 0):
+    if family is distribution and family.numargs > 0:
         raise ValueError(
             f"{subject}: scipy.stats.{family.name} needs its parameters ({family.shapes}). "
             "Call it with them, as in scipy.stats.gamma(2.0)."
@@ -44,7 +44,7 @@ def _continuous(distribution: Any, dtype: np.dtype, subject: str) -> Any:
     lowest, highest = (np.reshape(end, (-1, 1)) for end in distribution.support())
     # Not every family is accurate far out, so retreat until the table makes sense.
     for reach in (12, 7.5, 4.75):
-        tails = LOWER_TAILS[(NODES >= -reach) & (NODES <= 0)][:, None]
+        tails = LOWER_TAILS[(np.abs(NODES) <= reach) & (NODES <= 0)][:, None]
         try:
             values = np.concatenate([distribution.ppf(tails), distribution.isf(tails[-2::-1])]).T
         except (ArithmeticError, RuntimeError, ValueError):

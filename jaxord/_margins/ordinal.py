@@ -98,7 +98,8 @@ class Ordinal(DiscreteMargin):
             ),
         )
         if values is not None or labels is not None:
-            width = np.shape(labels if values is None else read_array("values", values))[-1:]
+            named: Any = labels if values is None else read_array("values", values)
+            width = np.shape(named)[-1:]
             has_final_one = width == given.shape[1:]
         else:
             has_final_one = xp is np and bool(np.all(probs[:, -1] == 0))

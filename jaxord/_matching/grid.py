@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxord._base.arrays import bilinear
 from jaxord._numerics import bivariate, normal
 
 _STRIP_CELLS = 2**20  # A larger table is summed strip by strip.
@@ -46,7 +47,7 @@ def _sum_strips(term: Callable[..., Array], rows: tuple[Array, ...], columns: in
 def pearson(a: Steps, b: Steps, rho: Array, cov: Any = bivariate.indicator_cov) -> Array:
     def term(cuts: Array, weights: Array) -> Array:
         covariances = cov(cuts[:, None], b.cuts[None, :], rho[None, None])
-        return jnp.sum(weights[:, None] * b.weights[None, :] * covariances, axis=(0, 1))
+        return bilinear(weights, covariances, b.weights)
 
     return _sum_strips(term, a, len(b.cuts))
 
@@ -81,9 +82,9 @@ def _concordance(h: Array, k: Array, rho: Array, cov: Any) -> Array:
     def term(below: Array, own: Array, above: Array) -> Array:
         here, before = (cov(t[:, None], k[None, :], rho[None, None]) for t in (own, below))
         here, before = (jnp.pad(c, ((0, 0), (1, 1), (0, 0))) for c in (here, before))
-        mass = normal.interval(below, above)[:, None] * column_mass[None, :]
+        linear = bilinear(normal.interval(below, above), here[:, 1:-1], column_mass)
         turning = here[:, 1:] * before[:, :-1] - here[:, :-1] * before[:, 1:]
-        return 2 * (jnp.sum(mass * here[:, 1:-1], axis=(0, 1)) + jnp.sum(turning, axis=(0, 1)))
+        return 2 * (linear + jnp.sum(turning, axis=(0, 1)))
 
     return _sum_strips(term, (rows[:-2], h, rows[2:]), len(k))
 

@@ -188,8 +188,8 @@ def _check_symmetric(
             else "Set the diagonal to 1."
         )
         raise ValueError(
-            f"{name} has {matrix[worst, worst]:.7g} on its diagonal for variable {describe(worst)}, "
-            f"but a correlation matrix has 1. {remedy}"
+            f"{name} has {matrix[worst, worst]:.7g} on its diagonal for variable "
+            f"{describe(worst)}, but a correlation matrix has 1. {remedy}"
         )
     asymmetry = np.abs(matrix - matrix.T)
     if asymmetry.max() > ROUNDING:

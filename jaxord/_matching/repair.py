@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxord._base.arrays import matmul, poison, with_diagonal
+from jaxord._base.arrays import AnyArray, matmul, poison, with_diagonal
 from jaxord._base.control import refuse_derivative, run_if, staged
 from jaxord._margins.collection import Stack
 from jaxord._matching.curves import enter, implied, implied_matrix, prepare
@@ -41,7 +41,7 @@ class Matched(NamedTuple):
 
 
 @staged()
-def factorize(latent: Array) -> Factored:
+def factorize(latent: AnyArray) -> Factored:
     """Factors a matrix; only one that is not positive definite pays for an eigendecomposition."""
     factored, failed = _attempt(latent)
     return run_if(failed, lambda: Factored(*semidefinite_factor(latent)), factored)

@@ -54,16 +54,16 @@ def describe_pairs(
     rows, columns = np.nonzero(outside)
     excess = np.maximum(target - upper, lower - target)[rows, columns]
     count = len(excess)
-    lines = [
-        f"{count:,} target correlation{'s lie' if count > 1 else ' lies'} outside the attainable range:"
-    ]
+    subject = "target correlations lie" if count > 1 else "target correlation lies"
+    lines = [f"{count:,} {subject} outside the attainable range:"]
     shown = count if count <= 2 * _SHOWN else _SHOWN
     for pair in np.argsort(-excess, kind="stable")[:shown]:
         i, j = rows[pair], columns[pair]
         line = f"  pair ({margins._name(i)}, {margins._name(j)}): "
         line += describe_range(target[i, j], lower[i, j], upper[i, j])
         if constant[i] or constant[j]:
-            line += f", as variable {margins._name(i if constant[i] else j)} is constant (write 0 or NaN)"
+            name = margins._name(i if constant[i] else j)
+            line += f", as variable {name} is constant (write 0 or NaN)"
         lines.append(line)
     return "\n".join(lines + [f"  and {count - shown:,} more."] * (count > shown))
 

@@ -119,7 +119,7 @@ def solve(coefs: Array, target: Array, limit: Array) -> tuple[Array, Array]:
     if size == d:
         return solve_tile(jnp.int32(0), jnp.int32(0))
 
-    def store_tile(results: Any, corner: Array) -> tuple[Any, None]:
+    def store_tile(results: Any, corner: Any) -> tuple[Any, None]:
         i, j = corner
 
         def store(result: Array, tile: Array) -> Array:
@@ -134,7 +134,7 @@ def solve(coefs: Array, target: Array, limit: Array) -> tuple[Array, Array]:
 
 
 def _power_sum(left: Array, right: Array, rho: Array) -> Array:
-    """`sum_n left[n, i] right[n, j] rho[i, j]^n` from `n = 0`, in a form that transposes cheaply."""
+    """`sum_n left[n, i] right[n, j] rho[i, j]^n` from `n = 0`, in a form cheap to transpose."""
     terms, d = right.shape
 
     @jax.checkpoint

@@ -4,6 +4,7 @@ Each variable is a mixture of a low and a high distribution, chosen by a binary 
 mean is the variable's own, rescaled to [0, 1]. Only the binary variables are correlated.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -50,10 +51,13 @@ class BinaryConversion(MarginalModel):
     def _sampler(self, dtype: np.dtype) -> Sampler:
         stack = self.margins._stack
         latent = correlated_normals(self._factor)
-        cuts = _binarize(stack)[0].collect(lambda block: block.thresholds())  # type: ignore[attr-defined]
+        (switches,) = _binarize(stack)[0].blocks
+        assert isinstance(switches, Discrete)
+        cuts = switches.thresholds()
         low, high = (
-            stack.transform(lambda b, s=side: _conditional(b, s, dtype)) for side in (0, 1)
-        )  # type: ignore[misc]
+            stack.transform(functools.partial(_conditional, side=side, dtype=dtype))
+            for side in (0, 1)
+        )
 
         def draw(key: Array, rows: int) -> Array:
             switch_key, category_key = jax.random.split(key)

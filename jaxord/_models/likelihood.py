@@ -90,8 +90,8 @@ def joint(
         )
         terms = normal.log_pdf(whitened) - jnp.log(jnp.diagonal(factor)[:known])
         mean = matmul(factor[known:, :known], whitened)
-        limits = (limit[order] - mean for limit in (low, high))
-        discrete = _log_box(factor[known:, known:], *limits, jnp.sum(seen[:count]), uniforms)
+        low, high = low[order] - mean, high[order] - mean
+        discrete = _log_box(factor[known:, known:], low, high, jnp.sum(seen[:count]), uniforms)
         return jnp.sum(jnp.where(seen[count:], terms, 0)) + discrete
 
     work = len(latent) ** 2 + (count * draws if count > 2 else 0)
@@ -106,7 +106,7 @@ def joint(
 def _log_box(
     factor: Array, low: Array, high: Array, observed: Array, uniforms: Array | None
 ) -> Array:
-    """`log P(low < factor @ Z <= high)`, where all but the first `observed` limits are unbounded."""
+    """`log P(low < factor @ Z <= high)`, where only the first `observed` limits bind."""
     if len(low) == 0:
         return jnp.zeros((), factor.dtype)
     sd = jnp.sqrt(jnp.sum(factor[:2] ** 2, axis=1))
@@ -143,7 +143,7 @@ def pairwise(stack: Stack, latent: Array, x: Array, ok: Array) -> Array:
         return bivariate.log_density(own, other, correlation(i, j)) - independent
 
     blocks = [block for block in stack.blocks if isinstance(block, Discrete)]
-    discrete_term = two_discrete
+    discrete_term: Callable[[Array, Array], Array] = two_discrete
     if blocks and (max(block.width for block in blocks) + 1) ** 2 < rows:
         merged = merge_blocks(blocks, stack.dtype)
         assert isinstance(merged, Discrete)

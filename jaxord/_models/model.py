@@ -24,7 +24,7 @@ Sampler: TypeAlias = Callable[[Array, int], Array]
 """Draws a block of rows from a key."""
 
 BLOCK_VALUES = 2**19
-"""The size of a block of draws. It decides which numbers a key gives, so it is the same everywhere."""
+"""The size of a block of draws. It decides what a key gives, so it is the same everywhere."""
 
 _RARE = 1e-6
 

@@ -66,8 +66,8 @@ def _truncated(low: Array, high: Array, u: Array) -> tuple[Array, Array]:
     fraction = 1 - share * (1 - u)
     far = high < normal.underflow_point(high) * 0.8
     below = jnp.where(far, 0.5, jnp.exp(log_high) * fraction)
-    limits = jnp.finfo(u.dtype)
-    exact = jax.scipy.special.ndtri(jnp.clip(below, limits.tiny, 1 - limits.epsneg))
+    below = jnp.clip(below, 0, 1 - jnp.finfo(u.dtype).epsneg)
+    exact = normal.finite(normal.quantile(below, 1 - below))
     # Where the probability would underflow, the tail is all but exponential.
     edge = jnp.where(far, high, -1)
     tail = -jnp.sqrt((edge + 1 / edge) ** 2 - 2 * jnp.log(fraction)) - 1 / edge

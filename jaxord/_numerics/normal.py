@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtri
 
-from jaxord._base.arrays import by_precision
+from jaxord._base.arrays import AnyArray, by_precision
+from jaxord._numerics.quantile import upper_quantile
 
 FAR = 40.0
 """Stands in for an infinite limit: the density and the tail beyond it are zero in float64."""
@@ -53,7 +53,9 @@ def finite(z: Array, limit: float = FAR) -> Array:
 
 @jax.custom_jvp
 def _lower_quantile(p: Array) -> Array:
-    return ndtri(p)
+    z = -upper_quantile(p)
+    step = (cdf(z) - p) / pdf(z)
+    return z - step / (1 + z * step / 2)  # One step of Halley's method reaches rounding error.
 
 
 @_lower_quantile.defjvp
@@ -98,7 +100,7 @@ def weighted_hermite(z: Array, weight: Array, terms: int, reduce: Any) -> Array:
     roots = np.sqrt(np.arange(terms + 1))
     factors = np.stack([1 / roots[1:], roots[:-1] / roots[1:]], axis=1).astype(z.dtype)
 
-    def step(pair: tuple[Array, Array], factor: Array) -> tuple[tuple[Array, Array], Array]:
+    def step(pair: tuple[Array, Array], factor: Any) -> tuple[tuple[Array, Array], Array]:
         previous, current = pair
         return (current, factor[0] * z * current - factor[1] * previous), reduce(current)
 
@@ -106,7 +108,7 @@ def weighted_hermite(z: Array, weight: Array, terms: int, reduce: Any) -> Array:
 
 
 @functools.cache
-def legendre(count: int, dtype: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+def legendre(count: int, dtype: np.dtype) -> tuple[AnyArray, AnyArray]:
     """Gauss-Legendre nodes and weights on [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return ((nodes + 1) / 2).astype(dtype), (weights / 2).astype(dtype)

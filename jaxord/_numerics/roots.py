@@ -62,7 +62,14 @@ def solve_correlation(
         return (state[0] < _MAX_STEPS) & ~jnp.all(state[1])
 
     first = jnp.clip(start, -reach, reach)
-    state = (jnp.int32(0), jnp.zeros_like(start, bool), first, -edge, edge, jnp.zeros_like(start))
+    state: tuple[Array, ...] = (
+        jnp.int32(0),
+        jnp.zeros_like(start, bool),
+        first,
+        -edge,
+        edge,
+        jnp.zeros_like(start),
+    )
     _, _, root, _, _, remaining = lax.while_loop(unfinished, advance, state)
     return root, remaining
 

@@ -74,7 +74,7 @@ def run_batch(
     if mesh is None:
         return on_device(key, model, first)
     # Nothing is shared between devices, so the statistic need not be written for shard_map.
-    specs = {
+    specs: dict[str, Any] = {
         "in_specs": PartitionSpec(),
         "out_specs": PartitionSpec(None if gather else mesh.axis_names),
     }

@@ -113,8 +113,8 @@ class Store:
                 temporary.unlink()
             raise OSError(
                 error.errno,
-                f"Could not write to the checkpoint {self.path}: {error.strerror or error}. What was "
-                "saved before is intact. Free some space, and run the same call again to resume.",
+                f"Could not write to the checkpoint {self.path}: {error.strerror or error}. What "
+                "was saved before is intact. Free some space, and run the same call again to resume.",
             ) from error
         with contextlib.suppress(OSError):  # Makes the rename durable, where directories allow it.
             directory = os.open(self.path, os.O_RDONLY)

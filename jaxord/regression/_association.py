@@ -2,7 +2,6 @@
 
 These need the errors of different categories to be independent, as they are when the latent
 matrix is given per occasion. The joint probabilities of two occasions then factor by category.
-Arrays have shape `(categories, 2)` for one cluster and one pair of occasions.
 """
 
 import functools
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxord._base.arrays import by_precision, with_diagonal
+from jaxord._base.arrays import bilinear, by_precision, with_diagonal
 from jaxord._base.control import map_in_batches
 from jaxord._numerics import bivariate, normal
 
@@ -47,10 +46,11 @@ def categorical_corr(probs: Array, occasions: Array, by_utility: bool) -> Array:
 
 
 def _continuation_covariance(first: Array, second: Array, rho: Array) -> Array:
-    """Sums `cov(Y > a, Y' > b)`; passing a category is an event of that category's errors alone."""
+    """Sums `cov(Y > a, Y' > b)`. Passing a category depends on that category's errors alone."""
     probs = jnp.stack([first, second])
     beyond = jax.lax.cumsum(probs, 1, reverse=True)[:, 1:]
-    cuts = normal.finite(normal.quantile(beyond, probs[:, :-1]))
+    reached = jnp.maximum(beyond + probs[:, :-1], jnp.finfo(probs.dtype).tiny)
+    cuts = normal.finite(normal.quantile(beyond / reached, probs[:, :-1] / reached))
     go_on = normal.cdf(cuts)
     independent = go_on[0] * go_on[1]
     lift = bivariate.indicator_cov(cuts[0], cuts[1], rho[None]) / jnp.where(
@@ -58,7 +58,7 @@ def _continuation_covariance(first: Array, second: Array, rho: Array) -> Array:
     )
     index = np.arange(len(lift))
     shared = (jnp.cumprod(1 + lift) - 1)[np.minimum.outer(index, index)]
-    return jnp.sum(beyond[0][:, None] * beyond[1][None, :] * shared)
+    return bilinear(beyond[0], shared, beyond[1])
 
 
 def _utility_covariance(first: Array, second: Array, rho: Array) -> Array:
@@ -96,6 +96,6 @@ def _utility_covariance(first: Array, second: Array, rho: Array) -> Array:
     others = ~np.eye(len(first), dtype=bool)
     rest = (others[:, None, :] & others[None, :, :])[..., None, None]
     beaten = jnp.prod(jnp.where(rest, joint[None, None], 1), axis=2)
-    table = jnp.sum(wins_first[:, None] * wins_second[None, :] * beaten, axis=(2, 3))
     gaps = (codes[:, None] - codes[None, :]) ** 2
-    return (jnp.sum(gaps * first[:, None] * second[None, :]) - jnp.sum(gaps * table)) / 2
+    disagreement = jnp.sum(bilinear(wins_first, gaps[:, :, None, None] * beaten, wins_second))
+    return (bilinear(first, gaps, second) - disagreement) / 2

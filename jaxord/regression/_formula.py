@@ -93,9 +93,9 @@ def _refuse_numbers_as_text(frame: Any, formula: str) -> None:
 
 def _read_coefs(coefs: Any, columns: list[str], times: int, by_category: bool) -> AnyArray:
     """Returns shape `(T, categories, P)`."""
-    if isinstance(coefs, Mapping) or (
-        is_pandas(coefs) and all(isinstance(k, str) for k in coefs.keys())
-    ):  # noqa: SIM118
+    if is_pandas(coefs) and all(isinstance(name, str) for name in dict(coefs)):
+        coefs = dict(coefs)
+    if isinstance(coefs, Mapping):
         if set(coefs.keys()) != set(columns):
             raise ValueError(
                 f"coefs has {list(coefs.keys())}, but the design matrix has {columns}. Give one "

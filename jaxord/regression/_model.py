@@ -137,8 +137,8 @@ class RegressionModel(Model):
             eta = jax.lax.dynamic_slice_in_dim(self.eta, start, size)
             z = normals(key, (times * count, rows * size), eta.dtype)
             if own_factors:
-                factors = jax.lax.dynamic_slice_in_dim(self._factor, start, size).transpose(1, 2, 0)
-                z = jnp.sum(factors[:, :, None] * z.reshape(1, times, rows, size), axis=1)
+                factors = jax.lax.dynamic_slice_in_dim(self._factor, start, size)
+                z = _mix_by_cluster(factors, z.reshape(times, rows, size))
             else:  # A factor per occasion acts on each category's errors alike.
                 z = matmul(self._factor, z.reshape(len(self._factor), -1))
             errors = to_error(z).reshape(times, count, rows, size).swapaxes(0, 1)
@@ -160,7 +160,17 @@ class RegressionModel(Model):
 
     def _summary(self) -> str:
         clusters, times = self._event_shape
-        return f"{self.family}, {self.link}; {clusters:,} clusters of {times}; {self._categories} categories"
+        sizes = f"{clusters:,} clusters of {times}; {self._categories} categories"
+        return f"{self.family}, {self.link}; {sizes}"
+
+
+def _mix_by_cluster(factors: Array, z: Array) -> Array:
+    """Multiplies `(T, rows, N)` draws by `(N, T, T)` factors, faster than N tiny products."""
+
+    def add_column(total: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + item[0][:, None] * item[1][None], None
+
+    return jax.lax.scan(add_column, jnp.zeros_like(z), (factors.T, z))[0]
 
 
 def _predictors(intercepts: Array, eta: Array) -> Array:

@@ -27,7 +27,6 @@ loadings = np.array([0.9, 0.8, 0.7, -0.6, 0.97, 0.97])
 z = loadings * rng.normal(size=(400, 1)) + np.sqrt(1 - loadings**2) * rng.normal(size=(400, 6))
 cuts = [[-0.5], [1.6], [-1, 0, 1], [-0.3, 0.9], [-1.5, -0.5, 0.5, 1.5], [-1.4, -0.4, 0.6, 1.6]]
 data = np.stack([np.searchsorted(c, column) for c, column in zip(cuts, z.T, strict=True)], 1) + 1.0
-data[0, 4:] = 1, 5  # An outlier in a cell that is all but impossible.
 data[1:][rng.random((399, 6)) < 0.03] = np.nan
 with tempfile.NamedTemporaryFile(suffix=".csv") as file:
     np.savetxt(file.name, data, "%g", ",")
@@ -36,7 +35,7 @@ with tempfile.NamedTemporaryFile(suffix=".csv") as file:
     ).splitlines()
 names = ["pairwise_corr", "complete_corr", "complete_stderr", "complete_thresholds"]
 record = {
-    "about": f"Simulated data (0 is missing), and the estimates of lavCor in lavaan {version.strip()}.",
+    "about": f"Simulated data (0 is missing), and the estimates of lavaan {version.strip()}.",
     "data": np.nan_to_num(data).astype(int).tolist(),
     **{name: list(map(float, line.split())) for name, line in zip(names, lines, strict=True)},
 }

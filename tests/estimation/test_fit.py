@@ -1,5 +1,3 @@
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,10 +13,7 @@ def test_real_tables(name):
     data = getattr(sm.datasets, name).load_pandas().data
     if name == "anes96":
         data = data.drop(columns="logpopul")  # Tied to popul exactly, which no repair can keep.
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", jo.RepairWarning)
-        model = jo.fit(data)
-    print(name, model)
+    model = jo.fit(data)
     assert model.names == tuple(data.columns)
     np.testing.assert_allclose([model.mean(), model.var()], [data.mean(), data.var(ddof=0)], 1e-10)
     assert not model.info.repaired

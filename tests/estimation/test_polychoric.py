@@ -2,28 +2,27 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import integrate, optimize, stats
 
 import jaxord as jo
 from benchmarks import baseline
-from tests.support import SIGMAS, assert_close, load, symmetric
+from tests.support import SIGMAS, assert_close, joint_table, load, symmetric
 
 LAVAAN = load("lavaan")
 DATA = np.where(LAVAAN["data"], LAVAAN["data"], np.nan)
 
 
 def test_agrees_with_lavaan(dtype):
-    """The data have missing values, a 2 x 2 table with an empty cell, and a far outlier."""
+    """The data have missing values, and a 2 x 2 table with an empty cell."""
     assert 0 in pd.crosstab(DATA[:, 0], DATA[:, 1]).to_numpy()
     assert_close(jo.polychoric(DATA).corr.ravel(), LAVAAN["pairwise_corr"], 1e-4)
     complete = jo.polychoric(DATA[~np.isnan(DATA).any(axis=1)])
     assert_close(complete.corr.ravel(), LAVAAN["complete_corr"], 1e-4)
     thresholds = np.asarray(complete.thresholds)
     assert_close(thresholds[np.isfinite(thresholds)], LAVAAN["complete_thresholds"], 1e-6)
-    # lavaan uses the observed outer product of scores where we use the expected one, so the two
-    # agree only as far as the model fits: compare the pairs that have no outlier or empty cell.
-    stderr = np.asarray(complete.stderr)
-    expected = symmetric(*LAVAAN["complete_stderr"])
-    np.testing.assert_allclose(stderr[[0, 0, 2], [2, 3, 3]], expected[[0, 0, 2], [2, 3, 3]], 0.05)
+    # lavaan's errors leave the empty cell uncorrected, so that first pair is not compared.
+    stderr = np.asarray(complete.stderr)[np.triu_indices(6, 1)]
+    assert_close(stderr[1:], LAVAAN["complete_stderr"][1:], 1e-4)
 
 
 def test_standard_errors_match_the_sampling_distribution_under_vmap():
@@ -56,6 +55,26 @@ def test_closed_form_empty_cells_and_uninformative_pairs():
     disjoint[::2, 0] = disjoint[1::2, 1] = np.nan
     with pytest.warns(jo.JaxordWarning, match="share no rows"):
         assert jo.polychoric(disjoint).corr[0, 1] == 0
+
+
+def test_an_outlier_in_an_all_but_impossible_cell(single):
+    counts = np.diag([60, 240, 400, 240, 60]) + 10 * (np.eye(5, k=1) + np.eye(5, k=-1)).astype(int)
+    counts[0, 4] = 1
+    h, k = (stats.norm.ppf(np.cumsum(counts.sum(axis)) / counts.sum()) for axis in (1, 0))
+
+    def loss(rho):
+        table = joint_table(counts.sum(1) / counts.sum(), counts.sum(0) / counts.sum(), rho)
+        table[0, 4] = integrate.quad(
+            lambda x: stats.norm.pdf(x) * stats.norm.sf(k[3], rho * x, np.sqrt(1 - rho**2)),
+            -9,
+            h[0],
+            epsabs=0,
+        )[0]
+        return -np.sum(counts[counts > 0] * np.log(table[counts > 0]))
+
+    expected = optimize.minimize_scalar(loss, bounds=(0.9, 0.995), options={"xatol": 1e-9}).x
+    data = np.repeat(np.argwhere(counts), counts[counts > 0], axis=0)
+    assert_close(jo.polychoric(data).corr[0, 1], expected, 1e-5)
 
 
 def test_bad_input():

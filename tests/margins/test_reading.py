@@ -24,14 +24,10 @@ UPPER = np.triu(np.ones((3, 3), bool), 1)
         list(map(np.array, PROBS)),
         padded(PROBS),
         np.where(padded(PROBS) == 0, np.nan, padded(PROBS)),
-        pd.DataFrame(PROBS),
+        pd.DataFrame(map(pd.Series, PROBS)),
         pd.Series(PROBS),
         list(map(pd.Series, PROBS)),
         NAMED,
-        {"first": jo.Binary(0.75), "rest": PROBS[1:]},
-        [jo.Binary(0.75), jo.Ordinal(padded(PROBS[1:]))],
-        jo.Ordinal.from_counts([[1, 3, 0, 0], [5, 2, 3, 0], [4, 3, 5, 8]]),
-        [jo.Ordinal.from_cumulative(c) for c in ([0.25], [0.5, 0.7, 1], [0.2, 0.35, 0.6])],
         [np.array(p) * (1 + 9e-5) for p in PROBS],
     ],
 )
@@ -39,9 +35,17 @@ def test_forms_of_margins(margins):
     assert_close(jo.latent_corr(margins, CORR), LATENT, 1e-11)
 
 
-def test_jax_arrays_thresholds_and_a_models_own_margins():
+def test_jax_arrays_and_margin_objects():
     cut = [jo.Ordinal.from_thresholds(stats.norm.ppf(np.cumsum(p)[:-1])) for p in PROBS]
-    for margins in (jnp.asarray(padded(PROBS)), cut, jo.match(NAMED, 0.1).margins):
+    for margins in [
+        jnp.asarray(padded(PROBS)),
+        cut,
+        jo.match(NAMED, 0.1).margins,
+        {"first": jo.Binary(0.75), "rest": PROBS[1:]},
+        [jo.Binary(0.75), jo.Ordinal(padded(PROBS[1:]))],
+        jo.Ordinal.from_counts([[1, 3, 0, 0], [5, 2, 3, 0], [4, 3, 5, 8]]),
+        [jo.Ordinal.from_cumulative(c) for c in ([0.25], [0.5, 0.7, 1], [0.2, 0.35, 0.6])],
+    ]:
         assert_close(jo.latent_corr(margins, jnp.asarray(CORR)), LATENT, 1e-11)
 
 
@@ -166,7 +170,7 @@ def test_bad_parameters(build, message):
     [
         (np.tril(CORR), "triangle is all zero"),
         (4 * CORR, "covariance"),
-        (CORR + 0.1 * UPPER, r"not symmetric.*\('z', 'a'\)"),
+        (CORR + np.diag([0.1, 0], 1), r"not symmetric.*\('z', 'a'\)"),
         (np.where(CORR == 0.3, np.nan, CORR), r"nan for the pair \('z', 'm'\)"),
         (np.inf, "finite"),
         (np.eye(2), r"\(3, 3\)"),

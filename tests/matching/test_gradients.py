@@ -122,3 +122,17 @@ def test_thresholds_bounds_and_many_variables(dtype):
 def test_searches_refuse_to_be_differentiated(build):
     with pytest.raises(TypeError, match="has no derivative"):
         jax.grad(lambda r: build(r).latent_corr[0, 1])(0.3)
+
+
+def test_padding_in_float32_under_a_vmap_of_one(single):
+    """Infinite thresholds must not overflow, nor a batch axis of length 1 mislead the compiler."""
+    probs = np.tile(padded(FULL, 5), (9, 1))
+    probs[::2] = padded([PROBS[1]], 5)
+    latent = np.where(np.eye(27), 1, np.resize([0.5, 0.97], 27)[:, None] * np.ones(27))
+    latent = np.minimum(latent, latent.T)
+    direction = np.where(probs > 0, np.random.default_rng(0).normal(size=probs.shape), 0)
+    loss = jax.value_and_grad(lambda probs: jo.implied_corr(probs, latent).mean())
+    value, gradient = jax.jit(jax.vmap(loss))(probs[None])
+    assert_close(value[0], baseline.implied_corr(probs, latent).mean(), 1e-6)
+    slope = finite_difference(lambda p: baseline.implied_corr(p, latent).mean(), probs, direction)
+    assert_close(np.sum(gradient[0] * direction), slope, 1e-5)

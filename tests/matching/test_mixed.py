@@ -172,6 +172,7 @@ COUNTS = stats.poisson(2).pmf(np.arange(16)) / stats.poisson(2).cdf(15)
 MIXED = [np.array([0.6, 0.25, 0.15]), COUNTS, stats.gamma(0.7), stats.beta(0.5, 3), stats.norm()]
 
 
+@pytest.mark.filterwarnings("ignore:Error in function boost")  # In tails of negligible weight.
 @pytest.mark.parametrize("kind", ["pearson", "spearman", "kendall"])
 def test_every_pairing_up_to_its_bounds(kind):
     lower, upper = map(np.asarray, jo.corr_bounds(MIXED, kind=kind))

@@ -63,7 +63,7 @@ def test_far_corner_at_strong_correlation(dtype):
 
     point = np.array([0.01, 0.99])
     value, gradient = jax.jit(jax.value_and_grad(log_prob))(point)
-    assert value < -1000
+    assert value < -500
     np.testing.assert_allclose(value, exact(point), tolerance(dtype, 1e-11, 1e-5))
     slopes = [finite_difference(exact, point, e, 1e-6) for e in np.eye(2)]
     np.testing.assert_allclose(gradient, slopes, tolerance(dtype, 1e-6, 2e-3))

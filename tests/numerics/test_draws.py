@@ -3,7 +3,8 @@ import jax.extend.random
 import numpy as np
 from scipy import special, stats
 
-from jaxord._numerics import draws
+from jaxord._numerics import draws, normal
+from jaxord._numerics.quantile import upper_quantile
 from tests.support import KEY, SIGMAS, assert_close, tolerance
 
 
@@ -17,8 +18,15 @@ def test_generator_is_jax_threefry():
 def test_quantile_matches_scipy(dtype):
     p = (2.0 ** -np.linspace(1, tolerance(dtype, 65, 33), 5000)).astype(dtype)
     expected = -special.ndtri(p.astype(float))
-    error = (jax.jit(draws.upper_quantile)(p) - expected) / (1 + expected)
+    error = (jax.jit(upper_quantile)(p) - expected) / (1 + expected)
     assert_close(error, 0, tolerance(dtype, 1e-13, 4e-7))
+
+
+def test_thresholds_are_exact_far_into_the_tails(dtype):
+    p = (2.0 ** -np.linspace(1, tolerance(dtype, 510, 62), 5000)).astype(dtype)
+    expected = special.ndtri(p.astype(float))
+    error = (jax.jit(normal.quantile)(p, 1 - p) - expected) / (1 - expected)
+    assert_close(error, 0, 3 * np.finfo(dtype).eps)
 
 
 def test_draws_are_normal_and_independent(dtype):

@@ -1,0 +1,65 @@
+"""The normal quantile function as one short elementwise expression.
+
+`ndtri` evaluates three polynomial ratios, which is slow to run and slower to compile.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+# The upper normal quantile is x P(x) / Q(x) with x = sqrt(-log2(p)) - 1. These are least-squares
+# fits down to p = 2^-33 and 2^-65, good to 2e-8 and 1e-13; leading term first.
+_SINGLE = (
+    (0.0726381896, 0.780997237, 2.22513193, 1.73746144),
+    (0.0616513385, 0.603938268, 1.47381734, 1.0),
+)
+_DOUBLE = (
+    (
+        0.00022604647923923855,
+        0.008088438580217606,
+        0.08782944235593483,
+        0.4661165515507417,
+        1.58474420612205,
+        3.4470186547392934,
+        3.9559469654901203,
+        1.7374623212636706,
+    ),
+    (
+        0.00019197525497585002,
+        0.006679722299138008,
+        0.06867880187680866,
+        0.3454617856039555,
+        1.1358506262828127,
+        2.3307282523287776,
+        2.470000564156798,
+        1.0,
+    ),
+)
+
+
+def _log2(p: Array) -> Array:
+    if p.dtype != np.float64:
+        return jnp.log(p) * (1 / math.log(2))
+    # XLA's float64 logarithm is a scalar call on a CPU. This series vectorises.
+    bits = jax.lax.bitcast_convert_type(p, jnp.int64)
+    exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    s = (mantissa - 1) / (mantissa + 1)
+    series = _polynomial([2 / math.log(2) / n for n in range(19, 0, -2)], s * s)
+    return exponent.astype(jnp.int32).astype(p.dtype) + s * series
+
+
+def _polynomial(coefs: Sequence[float], x: Array) -> Array:
+    return functools.reduce(lambda total, c: total * x + c, coefs[1:], jnp.full_like(x, coefs[0]))
+
+
+def upper_quantile(p: Array) -> Array:
+    """`-ndtri(p)` for `0 < p <= 1/2`. Below the fitted range it is still a close first guess."""
+    x = jnp.sqrt(-_log2(p)) - 1
+    numerator, denominator = _DOUBLE if p.dtype == np.float64 else _SINGLE
+    return x * _polynomial(numerator, x) / _polynomial(denominator, x)

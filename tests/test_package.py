@@ -1,0 +1,92 @@
+"""The shape of the package: what is public, and what imports what."""
+
+import ast
+import dataclasses
+import inspect
+import subprocess
+import sys
+
+import pytest
+
+import jaxord as jo
+import jaxord.numpyro
+from jaxord._estimation.polychoric import Polychoric
+from jaxord._margins.collection import Margins
+from jaxord._models.model import Info, Model
+from jaxord._studies.summary import Summary
+from tests.support import ROOT
+
+LAYERS = [
+    "_base",
+    "_numerics",
+    "_margins",
+    "_matching",
+    "_models",
+    "regression",
+    "_estimation",
+    "_studies",
+]
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    return inspect.Signature(
+        [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
+    )
+
+
+def describe(name, value, constructible=True):
+    if inspect.ismodule(value):
+        for member in value.__all__:
+            yield from describe(f"{name}.{member}", getattr(value, member))
+    elif dataclasses.is_dataclass(value):
+        yield f"{name}{signature(value.__init__)}" if constructible else name
+        for member in sorted({*dir(value), *(field.name for field in dataclasses.fields(value))}):
+            if not member.startswith("_"):
+                yield from describe(f"{name}.{member}", getattr(value, member, None))
+    else:
+        yield f"{name}{signature(value)}" if inspect.isroutine(value) else name
+
+
+def leaf_classes(cls):
+    return [leaf for sub in cls.__subclasses__() for leaf in leaf_classes(sub)] or [cls]
+
+
+def public_api():
+    lines = [*describe("jaxord", jo), *describe("jaxord.numpyro", jaxord.numpyro)]
+    for cls in [Info, Margins, Polychoric, Summary, *leaf_classes(Model)]:
+        if cls.__name__ not in jo.__all__:
+            lines += describe(cls.__name__, cls, constructible=False)
+    return sorted(lines)
+
+
+def test_public_names_and_signatures_are_pinned():
+    assert public_api() == (ROOT / "tests" / "data" / "public_api.txt").read_text().splitlines()
+    assert {name for name in dir(jo) if not name.startswith("_")} - set(jo.__all__) == {"numpyro"}
+
+
+def test_imports_point_one_way():
+    def level(module):
+        return LAYERS.index(module) if module in LAYERS else len(LAYERS)
+
+    for path in (ROOT / "jaxord").rglob("*.py"):
+        own = path.relative_to(ROOT / "jaxord").parts[0]
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxord."):
+                assert level(node.module.split(".")[1]) <= level(own), (path, node.module)
+
+
+def test_import_loads_no_extra_and_starts_no_backend():
+    code = """
+import sys, jax, jaxord
+jax.config.update("jax_num_cpu_devices", 3)  # Raises if a backend has started.
+heavy = {"pandas", "matplotlib", "numpyro", "formulaic", "tqdm", "optax", "scipy.stats"}
+print(sorted(heavy & set(sys.modules)))
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True) == "[]\n"
+
+
+def test_a_missing_extra_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "formulaic", None)
+    with pytest.raises(ImportError, match=r"pip install formulaic.*\[formula\]"):
+        jo.regression.linear_predictor("~ x", {"x": [1]}, [1], occasions=1)
