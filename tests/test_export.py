@@ -10,7 +10,8 @@ import pytest
 from scipy import stats
 
 import jaxord as jo
-from tests.support import CORR, KEY, PROBS, assert_close, padded
+from benchmarks import baseline
+from tests.support import CORR, KEY, PROBS, assert_close, padded, symmetric
 
 pytestmark = pytest.mark.usefixtures("single")
 ETA = np.zeros((4, 3))
@@ -80,3 +81,16 @@ def test_new_values_compile_nothing(caplog):
         caplog.clear()
         simulate(0.05)
     assert "Compiling" not in caplog.text
+
+
+def test_inside_the_callers_shard_map():
+    mesh = jax.make_mesh((4,), ("a",), devices=jax.devices("cpu")[:4])
+    p = np.array([0.5, 0.4, 0.3, 0.2])
+
+    @jax.jit
+    @jax.shard_map(mesh=mesh, in_specs=jax.P("a"), out_specs=jax.P("a"))
+    def latent(p):
+        return jo.match(jo.Binary(jnp.tile(p, 70)), 0.2).latent_corr[0, 69:]
+
+    expected = [baseline.latent_corr([[1 - x, x]] * 2, symmetric(0.2))[0, 1] for x in p]
+    assert_close(latent(jax.device_put(p, jax.NamedSharding(mesh, jax.P("a")))), expected, 1e-6)

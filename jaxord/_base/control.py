@@ -54,10 +54,12 @@ def run_if(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     if not is_traced(needed):
         return compute() if needed else otherwise
 
-    def merged() -> T:
-        return jax.tree.map(functools.partial(jnp.where, needed), compute(), otherwise)
+    def choose(result: T) -> T:
+        return jax.tree.map(functools.partial(jnp.where, needed), result, otherwise)
 
-    return lax.cond(batch_max(needed.astype(jnp.int32)) > 0, merged, lambda: otherwise)
+    # Both branches choose, so that under shard_map both vary over the same devices.
+    anywhere = batch_max(needed.astype(jnp.int32)) > 0
+    return lax.cond(anywhere, lambda: choose(compute()), lambda: choose(otherwise))
 
 
 def map_in_batches(function: Callable[[Any], T], items: Any, batch: int) -> T:

@@ -4,11 +4,21 @@ import dataclasses
 from typing import Any, Self, dataclass_transform
 
 import jax
+import numpy as np
 
 
 def static() -> Any:
     """Declares a hashable field that is part of the tree's structure rather than a leaf."""
     return dataclasses.field(metadata={"static": True})
+
+
+def holds_arrays(tree: Any) -> bool:
+    """False for the trees of shapes, axes and the like that JAX builds, and may print."""
+    leaves = jax.tree.leaves(tree, is_leaf=lambda node: node is None)
+    return all(
+        isinstance(leaf, jax.Array | np.ndarray | np.generic) and leaf.dtype.kind != "V"
+        for leaf in leaves
+    )
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxord._base.arrays import AnyArray, namespace, poison
-from jaxord._base.pytree import PyTree, static
+from jaxord._base.pytree import PyTree, holds_arrays, static
 from jaxord._margins.continuous import Continuous
 from jaxord._margins.discrete import Discrete, DiscreteMargin
 from jaxord._margins.gaussian import Linear, Normal
@@ -171,7 +171,7 @@ class Margins(PyTree):
         return str(position) if self._names is None else repr(self._names[position])
 
     def __repr__(self) -> str:
-        return f"Margins({self._summary()})"
+        return f"Margins({self._summary() if holds_arrays(self) else '...'})"
 
     def _summary(self) -> str:
         kinds: dict[str, int] = {}

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxord._base.arrays import by_precision, outer
+from jaxord._base.arrays import by_precision, matmul, outer
 from jaxord._base.control import batch_max, map_in_batches
 from jaxord._base.platform import by_platform
 from jaxord._numerics.roots import solve_correlation
@@ -130,7 +130,8 @@ def solve(coefs: Array, target: Array, limit: Array) -> tuple[Array, Array]:
 
     starts = np.minimum(np.arange(0, d, size), d - size).astype(np.int32)
     corners = starts[np.transpose(np.triu_indices(len(starts)))]
-    return lax.scan(store_tile, (jnp.zeros_like(target),) * 2, corners)[0]
+    empty = jnp.zeros_like(target * coefs[:1])  # Under shard_map it varies as both inputs do.
+    return lax.scan(store_tile, (empty, empty), corners)[0]
 
 
 def _power_sum(left: Array, right: Array, rho: Array) -> Array:
@@ -140,10 +141,7 @@ def _power_sum(left: Array, right: Array, rho: Array) -> Array:
     @jax.checkpoint
     def row(item: tuple[Array, Array]) -> Array:
         weights, x = item
-        low = _powers(x, 8)
-        high = _powers(low[-1] * x, terms // 8)
-        products = (high[:, None] * low[None, :]).reshape(terms, d) * right
-        return jnp.matmul(weights, products, precision="highest")
+        return matmul(weights, _powers(x, terms) * right)
 
     rows = max(1, by_platform(cpu=2**15, accelerator=2**24) // (terms * d))
     return map_in_batches(row, (left.T, rho), rows)

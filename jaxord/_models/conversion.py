@@ -25,7 +25,7 @@ from jaxord._matching.reports import report_bounds, report_repair
 from jaxord._models.gaussian import matched_info
 from jaxord._models.model import MarginalModel, Sampler, warn_of_rare_categories
 from jaxord._numerics.draws import uniforms
-from jaxord._numerics.factorization import correlated_normals
+from jaxord._numerics.factorization import by_variable, correlated_normals
 
 _ADVICE = (
     "These are the bounds of binary conversion. match(margins, corr) reaches the widest range "
@@ -61,7 +61,7 @@ class BinaryConversion(MarginalModel):
 
         def draw(key: Array, rows: int) -> Array:
             switch_key, category_key = jax.random.split(key)
-            u = uniforms(category_key, (stack.size, rows), stack.dtype)
+            u = by_variable(uniforms, category_key, stack.size, rows, stack.dtype)
             return jnp.where(latent(switch_key, rows) > cuts, high(u), low(u)).T
 
         return draw

@@ -21,6 +21,7 @@ from jaxord._matching.solver import solve
 from jaxord._models.copula import Copula, LatentSampler
 from jaxord._models.model import Info, unmatched_info, warn_of_rare_categories
 from jaxord._numerics.draws import normals
+from jaxord._numerics.factorization import WIDE, by_variable
 from jaxord._numerics.minimize import minimize
 
 
@@ -68,8 +69,12 @@ class FactorCopula(Copula):
         spread = jnp.where(pure, 0, jnp.sqrt(jnp.where(pure, 1, unique)))
 
         def draw(key: Array, rows: int) -> Array:
-            noise = normals(key, (rank + d, rows), spread.dtype)
-            return matmul(self.loadings, noise[:rank]) + spread * noise[rank:]
+            common_key, unique_key = jax.random.split(key)
+            common = normals(common_key, (rows, rank), spread.dtype)
+            unique = by_variable(normals, unique_key, d, rows, spread.dtype)
+            if d < WIDE:
+                return matmul(self.loadings, common.T) + spread * unique
+            return (matmul(common, self.loadings.T) + spread.T * unique.T).T
 
         return draw
 

@@ -14,11 +14,12 @@ from jaxord._base.arrays import AnyArray, namespace, poison
 from jaxord._base.control import is_traced, map_in_batches
 from jaxord._base.errors import read_count, warn
 from jaxord._base.platform import by_platform, check_fits
-from jaxord._base.pytree import PyTree
+from jaxord._base.pytree import PyTree, holds_arrays
 from jaxord._margins.collection import Margins, Stack, per_variable
 from jaxord._margins.discrete import Discrete
 from jaxord._margins.interface import Block
 from jaxord._matching import solver
+from jaxord._numerics.factorization import WIDE
 
 Sampler: TypeAlias = Callable[[Array, int], Array]
 """Draws a block of rows from a key."""
@@ -54,7 +55,7 @@ class Info(PyTree):
     status: Array
 
     def __repr__(self) -> str:
-        return f"Info(ok={self.ok}, repaired={self.repaired}, max_error={self.max_error})"
+        return f"Info(ok={self.ok}, repaired={self.repaired}, max_error={self.max_error!s})"
 
 
 @functools.partial(jax.jit, static_argnames=("dtype", "shape"))
@@ -114,6 +115,11 @@ class Model(PyTree):
     def _summary(self) -> str:
         raise NotImplementedError
 
+    @property
+    def _draws_rows_last(self) -> bool:
+        """Whether the sampler works with rows last in memory, and ends by transposing."""
+        return self._event_shape[0] < WIDE
+
     def _structure(self) -> tuple[Any, ...]:
         """The numbers and words that, with its arrays, tell the model from others of its class."""
         return self._event_shape
@@ -157,12 +163,12 @@ class Model(PyTree):
         return dtype
 
     def __repr__(self) -> str:
+        if not holds_arrays(self):
+            return f"{type(self).__name__}(...)"
         parts = [self._summary()]
-        if np.ndim(self.info.ok) and not is_traced(self.info):
+        if not is_traced(self.info) and np.ndim(self.info.ok):
             parts.append(f"batch of {np.shape(self.info.ok)}")
-        elif not is_traced(self.info) and isinstance(
-            self.info.ok, jax.Array | np.ndarray | np.generic
-        ):
+        elif not is_traced(self.info):
             error = float(self.info.max_error)
             parts += ["INVALID"] * (not self.info.ok) + ["repaired"] * bool(self.info.repaired)
             parts += [f"max_error={error:.2g}"] * (error > 1e-5)
@@ -200,20 +206,22 @@ def checked_sampler(model: Model, dtype: np.dtype) -> Sampler:
     return lambda key, rows: poison(ok, draw(key, rows))
 
 
-def draw_blocks(sampler: Sampler, key: Array, first: Any, count: int, rows: int) -> Array:
+def draw_blocks(
+    model: Model, sampler: Sampler, key: Array, first: Any, count: int, rows: int
+) -> Array:
     """Draws consecutive blocks, each from its own key.
 
     Only the number of blocks in flight depends on the platform, so the draws do not.
     """
+    # Inside the loop a transposition would fuse with the sampler, and stop it from vectorising.
+    axis = -1 if model._draws_rows_last else 0
 
     def draw(index: Array) -> Array:
-        return sampler(jax.random.fold_in(key, index), rows)
+        return jnp.moveaxis(sampler(jax.random.fold_in(key, index), rows), 0, axis)
 
     indices = first + jnp.arange(count, dtype=jnp.uint32)
-    if count == 1:
-        return draw(indices[0])
     blocks = map_in_batches(draw, indices, by_platform(cpu=1, accelerator=32))
-    return blocks.reshape(count * rows, *blocks.shape[2:])
+    return jnp.moveaxis(blocks, axis or 1, 1).reshape(count * rows, *model._event_shape)
 
 
 def rows_per_block(model: Model, n: int) -> int:
@@ -225,7 +233,7 @@ def rows_per_block(model: Model, n: int) -> int:
 def draw_shape(model: Model, sampler: Sampler, key: Array, shape: tuple[int, ...]) -> Array:
     n = math.prod(shape)
     rows = rows_per_block(model, n)
-    draws = draw_blocks(sampler, key, np.uint32(0), max(1, -(-n // rows)), rows)
+    draws = draw_blocks(model, sampler, key, np.uint32(0), max(1, -(-n // rows)), rows)
     return draws[:n].reshape(shape + model._event_shape)
 
 

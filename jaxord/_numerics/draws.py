@@ -38,7 +38,8 @@ def _words(key: Array, shape: tuple[int, ...], stream: int) -> Array:
     if words.shape != (2,):
         words = jax.random.bits(key, (2,), jnp.uint32)
     size = math.prod(shape)
-    counters = jnp.arange((size + 1) // 2, dtype=jnp.uint32)
+    # XLA does not vectorise joining halves of an awkward length.
+    counters = jnp.arange(-(-size // 32) * 16, dtype=jnp.uint32)
     # `split` and `fold_in` start their counters at zero, so they never meet these.
     halves = threefry(words, jnp.full_like(counters, np.uint32(2**32 - 1 - stream)), counters)
     return jnp.concatenate(halves)[:size].reshape(shape)

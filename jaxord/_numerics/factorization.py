@@ -13,7 +13,8 @@ from jaxord._base.arrays import by_precision, matmul
 from jaxord._numerics import spectral
 from jaxord._numerics.draws import normals
 
-_TRIANGULAR_FROM = 64  # From this size on, factors are triangular and sampling exploits it.
+WIDE = 64
+"""From this many variables on, factors are triangular, and draws have variables last in memory."""
 
 
 @jax.custom_jvp
@@ -47,7 +48,7 @@ def semidefinite_factor(matrix: Array) -> tuple[Array, Array, Array]:
     # The allowance covers the error of the entries as well as that of the eigenvalues.
     allowance = spectral.rounding_level(values) + by_precision(matrix, single=1e-6, double=1e-10)
     factor = unit_rows(root)
-    if len(matrix) >= _TRIANGULAR_FROM:
+    if len(matrix) >= WIDE:
         factor = _triangularize(factor)
     return factor, values[0], values[0] < -allowance
 
@@ -65,10 +66,17 @@ def _triangularize_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return matmul(primals[0], rotation), matmul(tangents[0], rotation)
 
 
+def by_variable(
+    draw: Callable[..., Array], key: Array, d: int, rows: int, dtype: np.dtype
+) -> Array:
+    """Independent draws of shape `(d, rows)`, with a long axis last in memory, to vectorise."""
+    return draw(key, (d, rows), dtype) if d < WIDE else draw(key, (rows, d), dtype).T
+
+
 def correlated_normals(factor: Array) -> Callable[[Array, int], Array]:
     """The function that draws `rows` normal vectors with this factor, with shape `(d, rows)`."""
     d = len(factor)
-    if d < _TRIANGULAR_FROM:  # Rows go last in memory, because a short last axis cannot vectorise.
+    if d < WIDE:
         return lambda key, rows: matmul(factor, normals(key, (d, rows), factor.dtype))
     edges = np.unique(np.minimum(np.linspace(0, d + 15, 5 if d < 512 else 9) // 16 * 16, d)).astype(
         int

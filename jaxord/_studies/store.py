@@ -114,7 +114,7 @@ class Store:
             raise OSError(
                 error.errno,
                 f"Could not write to the checkpoint {self.path}: {error.strerror or error}. What "
-                "was saved before is intact. Free some space, and run the same call again to resume.",
+                "was saved before is intact. Free some space, and repeat the call to resume.",
             ) from error
         with contextlib.suppress(OSError):  # Makes the rename durable, where directories allow it.
             directory = os.open(self.path, os.O_RDONLY)

@@ -62,5 +62,5 @@ def _chunk(
 ) -> Array:
     aligned = size % rows == 0
     count = size // rows if aligned else (size + 2 * rows - 2) // rows
-    draws = draw_blocks(checked_sampler(model, dtype), key, block, count, rows)
+    draws = draw_blocks(model, checked_sampler(model, dtype), key, block, count, rows)
     return draws if aligned else jax.lax.dynamic_slice_in_dim(draws, offset, size)

@@ -65,8 +65,8 @@ def _utility_covariance(first: Array, second: Array, rho: Array) -> Array:
     """Integrates over the two occasions' winning utilities.
 
     Category `c` has utilities `log p_c + Gumbel` at the two occasions, with joint CDF `H_c`. That
-    `a` wins the first at `u` and `b` the second at `v` has density `dH_a/du dH_b/dv` times the other
-    `H_c`, for `a != b`. Those cases give `E (Y - Y')^2`, and so the covariance.
+    `a` wins the first at `u` and `b` the second at `v` has density `dH_a/du dH_b/dv` times the
+    other `H_c`, for `a != b`. Those cases give `E (Y - Y')^2`, and so the covariance.
     """
     codes = jnp.arange(len(first), dtype=first.dtype)
     nodes, weights = normal.legendre(_NODES, first.dtype)

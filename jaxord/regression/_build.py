@@ -228,8 +228,8 @@ def _read_latent(given: Any, times: int, errors: int, dtype: np.dtype) -> AnyArr
         matrix,
         lambda i, j: (
             f"latent_corr is {matrix[i, j]:.6g} between categories {i % errors} and {j % errors} "
-            f"of occasion {i // errors}, but each within-occasion block must be the identity, or the "
-            "marginal model fails. Order the errors by occasion and then by category, or give a "
-            f"({times}, {times}) matrix."
+            f"of occasion {i // errors}, but each within-occasion block must be the identity, or "
+            "the marginal model fails. Order the errors by occasion and then by category, or give "
+            f"a ({times}, {times}) matrix."
         ),
     )

@@ -4,11 +4,11 @@ Arrays have the category on the first axis; the other axes are free.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxord.regression._links import Link
 
@@ -19,13 +19,13 @@ class Family(NamedTuple):
     Attributes:
         errors: The number of latent errors per occasion, given `J`.
         probs: The `J` marginal probabilities.
-        respond: The response, given predictors and errors.
+        respond: The response, given the intercepts, `eta` and the errors.
         by_utility: Whether the response is the category of greatest utility.
     """
 
     errors: Callable[[int], int]
     probs: Callable[[Array, Link], Array]
-    respond: Callable[[Array, Array], Array]
+    respond: Callable[[Array, Array, Array], Array]
     by_utility: bool = False
 
 
@@ -42,9 +42,12 @@ def _cumulative_probs(predictors: Array, link: Link) -> Array:
     return jnp.where(probs < 0, 0, probs)
 
 
-def _count_exceeded(predictors: Array, errors: Array) -> Array:
-    # Python loops over the few categories unroll into one fused pass.
-    return sum(((errors[0] > cut).astype(jnp.int32) for cut in predictors), jnp.int32(0))
+def _count_exceeded(intercepts: Array, eta: Array, errors: Array) -> Array:
+    # Unrolled, each comparison would get its own copy of the code that makes the errors.
+    def add(count: Array, intercept: Array) -> tuple[Array, None]:
+        return count + (errors[0] > intercept + eta[0]).astype(jnp.int32), None
+
+    return lax.scan(add, jnp.zeros_like(errors[0], jnp.int32), intercepts)[0]
 
 
 def _continuation_probs(predictors: Array, link: Link) -> Array:
@@ -52,11 +55,12 @@ def _continuation_probs(predictors: Array, link: Link) -> Array:
     return _with(stop, after=1) * _with(jnp.cumprod(go_on, axis=0), before=1)
 
 
-def _first_stop(predictors: Array, errors: Array) -> Array:
-    response = jnp.full(errors.shape[1:], len(predictors), jnp.int32)
-    for category in reversed(range(len(predictors))):
-        response = jnp.where(errors[category] <= predictors[category], category, response)
-    return response
+def _first_stop(intercepts: Array, eta: Array, errors: Array) -> Array:
+    def step_back(further: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
+        return jnp.where(item[1] <= item[0] + eta[0], 0, further + 1), None
+
+    start = jnp.zeros_like(errors[0], jnp.int32)
+    return lax.scan(step_back, start, (intercepts, errors), reverse=True)[0]
 
 
 def _baseline_utilities(predictors: Array) -> Array:
@@ -64,20 +68,22 @@ def _baseline_utilities(predictors: Array) -> Array:
 
 
 def _adjacent_utilities(predictors: Array) -> Array:
-    totals = [jnp.zeros_like(predictors[0])]
-    for predictor in predictors[::-1]:
-        totals.append(totals[-1] + predictor)
-    return jnp.stack(totals[::-1])
+    return _with(lax.cumsum(predictors, 0, reverse=True), after=0)
 
 
 def _utility_family(utilities: Callable[[Array], Array]) -> Family:
-    def respond(predictors: Array, errors: Array) -> Array:
-        totals = utilities(predictors) + errors
-        best, response = totals[0], jnp.zeros(totals.shape[1:], jnp.int32)
-        for category in range(1, len(totals)):
-            response = jnp.where(totals[category] > best, category, response)
-            best = jnp.maximum(best, totals[category])
-        return response
+    def respond(intercepts: Array, eta: Array, errors: Array) -> Array:
+        def compare(leader: Any, item: tuple[Array, ...]) -> tuple[Any, None]:
+            (best, response), (category, utility, error) = leader, item
+            better = utility + error > best
+            return (
+                jnp.where(better, utility + error, best),
+                jnp.where(better, category, response),
+            ), None
+
+        start = jnp.full_like(errors[0], -jnp.inf), jnp.zeros_like(errors[0], jnp.int32)
+        items = (jnp.arange(len(errors), dtype=jnp.int32), utilities(intercepts + eta), errors)
+        return lax.scan(compare, start, items)[0][1]
 
     return Family(lambda j: j, lambda x, _: jax.nn.softmax(utilities(x), axis=0), respond, True)
 
@@ -86,7 +92,7 @@ FAMILIES = {
     "binary": Family(
         lambda _: 1,
         lambda predictors, link: jnp.concatenate(link.tails(predictors)[::-1]),
-        lambda predictors, errors: 1 - _count_exceeded(predictors, errors),
+        lambda *arguments: 1 - _count_exceeded(*arguments),
     ),
     "cumulative": Family(lambda _: 1, _cumulative_probs, _count_exceeded),
     "continuation_ratio": Family(lambda j: j - 1, _continuation_probs, _first_stop),

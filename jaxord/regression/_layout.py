@@ -31,8 +31,8 @@ def _by_columns(frame: Any, occasions: int | None) -> np.ndarray:
         )
         raise ValueError(
             f"Cluster {ids.tolist()[np.argmin(counts)]!r} does not have exactly one row for each "
-            f"of the {len(times)} times. Complete it; or, if time is a covariate that differs between "
-            "clusters, rename it and pass occasions=T."
+            f"of the {len(times)} times. Complete it; or, if time is a covariate that differs "
+            "between clusters, rename it and pass occasions=T."
         )
     if occasions not in (None, len(times)):
         raise ValueError(

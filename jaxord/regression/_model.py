@@ -118,6 +118,10 @@ class RegressionModel(Model):
     def _support(self) -> Stack:
         return cluster_margins(np.ones((1, self._categories), self.eta.dtype))
 
+    @property
+    def _draws_rows_last(self) -> bool:
+        return False
+
     def _structure(self) -> tuple[Any, ...]:
         return (*self._event_shape, self.family, self.link)
 
@@ -129,12 +133,14 @@ class RegressionModel(Model):
         family = FAMILIES[self.family]
         to_error = gumbel_from_normal if family.by_utility else LINKS[self.link].from_normal
         own_factors = self._factor.ndim == 3
-        parts = -(-clusters * times * count // BLOCK_VALUES)
+        # Two parts at least: the loop keeps the transposition from fusing with the links.
+        parts = max(2, -(-clusters * times * count // BLOCK_VALUES))
         size = -(-clusters // min(parts, clusters))
+        # Clusters go last, where they vectorise.
+        by_occasion = self.eta.T
 
         def draw_part(key: Array, rows: int, start: Array) -> Array:
-            # Clusters go last, where they vectorise.
-            eta = jax.lax.dynamic_slice_in_dim(self.eta, start, size)
+            eta = jax.lax.dynamic_slice_in_dim(by_occasion, start, size, axis=-1)
             z = normals(key, (times * count, rows * size), eta.dtype)
             if own_factors:
                 factors = jax.lax.dynamic_slice_in_dim(self._factor, start, size)
@@ -142,8 +148,8 @@ class RegressionModel(Model):
             else:  # A factor per occasion acts on each category's errors alike.
                 z = matmul(self._factor, z.reshape(len(self._factor), -1))
             errors = to_error(z).reshape(times, count, rows, size).swapaxes(0, 1)
-            predictors = _predictors(self.intercepts, eta).transpose(0, 2, 1)[:, :, None]
-            return family.respond(predictors, errors).astype(dtype).transpose(2, 1, 0)
+            intercepts, eta = self.intercepts.T[:, :, None, None], eta.reshape(-1, times, 1, size)
+            return family.respond(intercepts, eta, errors).astype(dtype)
 
         def draw(key: Array, rows: int) -> Array:
             # The last part starts early, so that all have one size; its overlap is dropped.
@@ -153,8 +159,9 @@ class RegressionModel(Model):
                 jnp.asarray(starts),
                 by_platform(cpu=1, accelerator=32),
             )
-            last = drawn[-1, len(starts) * size - clusters :]
-            return jnp.concatenate([drawn[:-1].reshape(-1, rows, times), last]).swapaxes(0, 1)
+            drawn = drawn.transpose(2, 0, 3, 1)
+            last = drawn[:, -1, len(starts) * size - clusters :]
+            return jnp.concatenate([drawn[:, :-1].reshape(rows, -1, times), last], axis=1)
 
         return draw
 
@@ -173,14 +180,15 @@ def _mix_by_cluster(factors: Array, z: Array) -> Array:
     return jax.lax.scan(add_column, jnp.zeros_like(z), (factors.T, z))[0]
 
 
-def _predictors(intercepts: Array, eta: Array) -> Array:
-    """`intercept_j + eta`, with shape `(J - 1, N, T)`."""
-    return intercepts.T[:, None, :] + (eta[None] if eta.ndim == 2 else eta.transpose(2, 0, 1))
+def _by_category(intercepts: Array, eta: Array) -> tuple[Array, Array]:
+    """Both arrays, shaped to broadcast to `(J - 1, N, T)`."""
+    return intercepts.T[:, None, :], eta[None] if eta.ndim == 2 else eta.transpose(2, 0, 1)
 
 
 @functools.partial(jax.jit, static_argnames=("family", "link"))
 def marginal_probs(intercepts: Array, eta: Array, family: str, link: str) -> Array:
-    return FAMILIES[family].probs(_predictors(intercepts, eta), LINKS[link]).transpose(1, 2, 0)
+    predictors = jnp.add(*_by_category(intercepts, eta))
+    return FAMILIES[family].probs(predictors, LINKS[link]).transpose(1, 2, 0)
 
 
 @jax.jit
@@ -192,7 +200,9 @@ def _moments(probs: Array) -> tuple[Array, Array]:
 
 @jax.jit
 def _from_errors(model: RegressionModel, errors: Array) -> Array:
-    predictors = _predictors(model.intercepts, model.eta)
-    predictors = jnp.expand_dims(predictors, range(1, errors.ndim - 2))
-    responses = FAMILIES[model.family].respond(predictors, jnp.moveaxis(errors, -1, 0))
+    batch_axes = range(1, errors.ndim - 2)
+    intercepts, eta = (
+        jnp.expand_dims(x, batch_axes) for x in _by_category(model.intercepts, model.eta)
+    )
+    responses = FAMILIES[model.family].respond(intercepts, eta, jnp.moveaxis(errors, -1, 0))
     return poison(model.info.ok & ~jnp.isnan(errors).any(axis=-1), responses)

@@ -12,7 +12,14 @@ from tests.support import KEY, assert_close, assert_corr, tolerance
 def test_real_tables(name):
     data = getattr(sm.datasets, name).load_pandas().data
     if name == "anes96":
-        data = data.drop(columns="logpopul")  # Tied to popul exactly, which no repair can keep.
+        # logpopul is a function of popul, so their other correlations cannot both be kept.
+        with pytest.warns(jo.RepairWarning):
+            whole = jo.fit(data)
+        assert_close(
+            whole.info.max_error, np.abs(whole.corr() - data.corr().to_numpy()).max(), 1e-12
+        )
+        assert whole.info.max_error < 0.01
+        data = data.drop(columns="logpopul")
     model = jo.fit(data)
     assert model.names == tuple(data.columns)
     np.testing.assert_allclose([model.mean(), model.var()], [data.mean(), data.var(ddof=0)], 1e-10)

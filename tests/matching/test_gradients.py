@@ -131,8 +131,12 @@ def test_padding_in_float32_under_a_vmap_of_one(single):
     latent = np.where(np.eye(27), 1, np.resize([0.5, 0.97], 27)[:, None] * np.ones(27))
     latent = np.minimum(latent, latent.T)
     direction = np.where(probs > 0, np.random.default_rng(0).normal(size=probs.shape), 0)
-    loss = jax.value_and_grad(lambda probs: jo.implied_corr(probs, latent).mean())
-    value, gradient = jax.jit(jax.vmap(loss))(probs[None])
-    assert_close(value[0], baseline.implied_corr(probs, latent).mean(), 1e-6)
+
+    def loss(probs):
+        implied = jo.implied_corr(probs, latent)
+        return implied.mean(), implied
+
+    gradient, implied = jax.jit(jax.vmap(jax.grad(loss, has_aux=True)))(probs[None])
+    assert_close(implied[0], baseline.implied_corr(probs, latent), 1e-6)
     slope = finite_difference(lambda p: baseline.implied_corr(p, latent).mean(), probs, direction)
     assert_close(np.sum(gradient[0] * direction), slope, 1e-5)

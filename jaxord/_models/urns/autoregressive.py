@@ -1,8 +1,11 @@
 """The autoregressive urn."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -23,7 +26,15 @@ from jaxord._models.model import unmatched_info
 from jaxord._models.urns.base import Urn, cumulative, read_margin, safe_log
 from jaxord._numerics.draws import uniforms
 
-_UNROLLED_LAGS = 8
+_UNROLLED = 8
+
+
+def _total(term: Callable[..., Array], *items: AnyArray) -> Array:
+    """Sums a term over leading axes. A few are unrolled, so that they fuse into one pass."""
+    if len(items[0]) <= _UNROLLED:
+        return functools.reduce(jnp.add, map(term, *items))
+    terms = jax.vmap(term)(*items)
+    return jnp.sum(terms, axis=0, dtype=terms.dtype)
 
 
 class AutoregressiveUrn(Urn):
@@ -37,25 +48,24 @@ class AutoregressiveUrn(Urn):
 
     def _draw_codes(self, key: Array, rows: int) -> Array:
         below, crossable = cumulative(self._block)
-        index = jnp.arange(len(below), dtype=jnp.int32)[:, None]
-        lags = len(self.coefs)
+        lags, thresholds = len(self.coefs), len(below)
 
         def step(history: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
             u, marginal_weight = item
-            # Lags from before the start hold a code above every threshold, and so add nothing.
-            cuts = marginal_weight * below[:, None]
-            if lags <= _UNROLLED_LAGS:
-                for lag in range(lags):
-                    cuts = cuts + jnp.where(history[lag][None] <= index, self.coefs[lag], 0)
-            else:
-                cuts += jnp.sum(
-                    jnp.where(history[:, None] <= index[None], self.coefs[:, None, None], 0), 0
-                )
-            code = jnp.sum((u[None] > cuts) & crossable[:, None], axis=0, dtype=jnp.int32)
+
+            def crosses(threshold: Array) -> Array:
+                # Lags from before the start hold a code above every threshold, and add nothing.
+                def pull(coef: Array, earlier: Array) -> Array:
+                    return jnp.where(earlier <= threshold, coef, 0)
+
+                cut = marginal_weight * below[threshold] + _total(pull, self.coefs, history)
+                return ((u > cut) & crossable[threshold]).astype(jnp.int32)
+
+            code = _total(crosses, np.arange(thresholds, dtype=np.int32))
             return jnp.concatenate([code[None], history[:-1]]), code
 
         u = uniforms(key, (self.length, rows), below.dtype)
-        before_start = jnp.zeros_like(u, jnp.int32, shape=(lags, rows)) + len(below)
+        before_start = jnp.full_like(u, thresholds, jnp.int32, shape=(lags, rows))
         return lax.scan(step, before_start, (u, self._marginal_weights()))[1]
 
     def _marginal_weights(self) -> Array:

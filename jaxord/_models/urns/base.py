@@ -11,7 +11,7 @@ from jaxord._base.arrays import namespace, poison, with_diagonal
 from jaxord._base.platform import check_fits
 from jaxord._base.pytree import static
 from jaxord._margins.collection import Margins, Stack, per_variable
-from jaxord._margins.discrete import Discrete
+from jaxord._margins.discrete import Discrete, step_function
 from jaxord._margins.interface import Margin
 from jaxord._margins.observations import read_observations
 from jaxord._margins.reading import read_margins
@@ -80,15 +80,21 @@ class Urn(Model):
     def _event_shape(self) -> tuple[int, ...]:
         return (self.length,)
 
+    @property
+    def _draws_rows_last(self) -> bool:
+        return True
+
     def _support(self) -> Stack:
         return self._margins._stack
 
     def _sampler(self, dtype: np.dtype) -> Sampler:
         block = self._block
-        values = block.values[0].astype(dtype)
+        # A step function maps codes to values faster than a gather does.
+        codes = jnp.arange(block.width - 1, dtype=jnp.int32)[None]
+        lookup = step_function(codes, block.values.astype(dtype))
 
         def draw(key: Array, rows: int) -> Array:
-            return jnp.take(values, self._draw_codes(key, rows).T, mode="clip")
+            return lookup(self._draw_codes(key, rows).reshape(1, -1)).reshape(self.length, rows).T
 
         return draw
 

@@ -9,7 +9,7 @@ from jax.scipy.special import logsumexp
 from jaxord._base.arrays import read_floats, require_finite, show
 from jaxord._base.control import is_traced
 from jaxord._base.errors import InfeasibleError, read_count
-from jaxord._margins.discrete import search_rows
+from jaxord._margins.discrete import step_function
 from jaxord._models.model import unmatched_info
 from jaxord._models.urns.base import Urn, cumulative, read_margin, safe_log
 from jaxord._numerics.draws import uniforms
@@ -23,10 +23,11 @@ class ExchangeableUrn(Urn):
     def _draw_codes(self, key: Array, rows: int) -> Array:
         below, crossable = cumulative(self._block)
         cuts = jnp.where(crossable, below, jnp.inf)[None]
+        invert = step_function(cuts, jnp.arange(len(below) + 1, dtype=jnp.int32)[None])
         weight = jnp.sqrt(self._common)
 
         def category(u: Array) -> Array:
-            return search_rows(cuts, u.reshape(1, -1)).reshape(u.shape)
+            return invert(u.reshape(1, -1)).reshape(u.shape)
 
         u = uniforms(key, (self.length + 1, rows), below.dtype)
         # One uniform decides whether to copy the hidden draw and, rescaled, what to draw if not.
