@@ -25,7 +25,7 @@ from jaxord._models.urns.base import Urn
 __all__ = ["achieved", "curve", "thresholds"]
 
 _BLUE, _ORANGE, _GREY = "#0072B2", "#D55E00", "#7F7F7F"  # Distinct for colour-blind readers.
-_MOST_LABELS = 12
+_MOST_LABELS = 8
 _LATENT_RANGE = 3.2
 
 
@@ -69,7 +69,9 @@ def achieved(model: Model, samples: Any, corr: Any = None, *, axes: Any = None) 
             linewidths=0.7,
             label="model (exact)",
         )
-        right.legend(frameon=False, loc="lower right", fontsize="small")
+        right.legend(
+            frameon=False, loc="lower right", fontsize="small", markerscale=(28 / size) ** 0.5
+        )
     return figure
 
 
@@ -101,7 +103,17 @@ def curve(margins: Any, i: Any = 0, j: Any = 1, *, kind: str = "pearson", ax: An
         ax.text(x, bound + 0.02, label, ha=side, va="bottom", fontsize="small")
     ax.plot(latent[:-1], observed[:-1], color=_BLUE, linewidth=1.8)
     if isinstance(margins, Copula):
-        ax.plot([own, own, -1], [-1.15, observed[-1], observed[-1]], color=_ORANGE, linewidth=0.7)
+        label = f"({own:.3f}, {observed[-1]:.3f})".replace("-", "\N{MINUS SIGN}")
+        offset, side = ((-7, 0), "right") if own > 0 else ((9, -3), "left")
+        ax.annotate(
+            label,
+            (own, observed[-1]),
+            offset,
+            textcoords="offset points",
+            ha=side,
+            color=_ORANGE,
+            fontsize="small",
+        )
         ax.plot(own, observed[-1], "o", color=_ORANGE, markersize=5)
     ticks = np.linspace(-1, 1, 5)
     ax.set(
@@ -137,7 +149,7 @@ def thresholds(model: Copula, i: Any = 0, j: Any = 1, *, ax: Any = None) -> Any:
         _draw_cuts(margins, i, ax.axvline, ax.secondary_xaxis("top")),
         _draw_cuts(margins, j, ax.axhline, ax.secondary_yaxis("right")),
     ]
-    if all(0 < len(side) <= 7 for side in centres):
+    if all(0 < len(side) <= _MOST_LABELS for side in centres):
         table = np.asarray(model.pair_probs(i, j))
         for (a, across), (b, up) in itertools.product(*(side.items() for side in centres)):
             text = f"{100 * table[a, b]:.0f}" if table[a, b] >= 0.005 else "<1"
@@ -146,7 +158,8 @@ def thresholds(model: Copula, i: Any = 0, j: Any = 1, *, ax: Any = None) -> Any:
     ax.set(
         xlabel=f"Latent {_title(margins, i)}", ylabel=f"Latent {_title(margins, j)}", aspect="equal"
     )
-    ax.set_title(f"Latent correlation {rho:.3f}{note}", fontsize="medium")
+    title = f"Latent correlation {rho:.3f}{note}".replace("-", "\N{MINUS SIGN}")
+    ax.set_title(title, fontsize="medium")
     ax.spines[["top", "right"]].set_visible(True)
     return figure
 
@@ -206,18 +219,22 @@ def _identity_plot(ax: Any, requested: np.ndarray, sampled: np.ndarray, title: s
 
 
 def _draw_cuts(margins: Margins, position: int, line: Any, axis: Any) -> dict[int, float]:
-    """Draws a variable's thresholds, and returns the centre of each category that has room."""
-    block, centres, labels = margins[position]._block, {}, []
+    """Draws a variable's thresholds, and returns the centre of each category that can be seen."""
+    block, centres = margins[position]._block, {}
+    labels: dict[float, Any] = {}
     if isinstance(block, Discrete):
         edges = np.clip(np.asarray(block.edges())[0], -_LATENT_RANGE, _LATENT_RANGE)
         cuts = np.unique(edges)[1:-1]
         for cut in cuts[:: 1 + len(cuts) // 60]:
             line(cut, color="black", linewidth=0.6 if len(cuts) < _MOST_LABELS else 0.25)
         centres = {
-            int(a): (edges[a] + edges[a + 1]) / 2 for a in np.flatnonzero(np.diff(edges) > 0.25)
+            int(a): (edges[a] + edges[a + 1]) / 2 for a in np.flatnonzero(np.diff(edges) > 0)
         }
         names = margins._labels[position] or [f"{v:g}" for v in np.asarray(block.values)[0]]
-        labels = [names[a] for a in centres]
-    axis.set_ticks(list(centres.values()), labels, fontsize="small")
+        gap = 0.2 if len(centres) <= _MOST_LABELS else 0.7  # Keeps neighbouring labels apart.
+        for category, centre in centres.items():
+            if centre > max(labels, default=-np.inf) + gap:
+                labels[centre] = names[category]
+    axis.set_ticks(list(labels), list(labels.values()), fontsize="small")
     axis.tick_params(length=0)
     return centres

@@ -59,6 +59,11 @@ def read_table(data: Any) -> Table:
         named = list(data.columns) != list(range(len(items)))
     else:
         items, named = _array_columns(data)
+    if len(items) == 1 and re.search("[;\t]", str(items[0][0])):
+        raise ValueError(
+            f"The only column is named {items[0][0]!r}, so the file was probably not split into "
+            "columns. Read it with the right sep= and decimal=."
+        )
     repeated = [
         name for name, count in collections.Counter(name for name, _ in items).items() if count > 1
     ]

@@ -21,7 +21,7 @@ from jaxord._matching.solver import solve
 from jaxord._models.copula import Copula, LatentSampler
 from jaxord._models.model import Info, unmatched_info, warn_of_rare_categories
 from jaxord._numerics.draws import normals
-from jaxord._numerics.factorization import WIDE, by_variable
+from jaxord._numerics.factorization import WIDE, by_variable, repeatable_matmul
 from jaxord._numerics.minimize import minimize
 
 
@@ -73,8 +73,8 @@ class FactorCopula(Copula):
             common = normals(common_key, (rows, rank), spread.dtype)
             unique = by_variable(normals, unique_key, d, rows, spread.dtype)
             if d < WIDE:
-                return matmul(self.loadings, common.T) + spread * unique
-            return (matmul(common, self.loadings.T) + spread.T * unique.T).T
+                return repeatable_matmul(self.loadings, common.T) + spread * unique
+            return (repeatable_matmul(common, self.loadings.T) + spread.T * unique.T).T
 
         return draw
 

@@ -1,5 +1,6 @@
 """Factors `F` with `F F^T` equal to a correlation matrix, which may be singular."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -66,6 +67,25 @@ def _triangularize_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return matmul(primals[0], rotation), matmul(tangents[0], rotation)
 
 
+@jax.custom_jvp
+def repeatable_matmul(a: Array, b: Array) -> Array:
+    """A product whose rounding, on a CPU, does not depend on an enclosing `vmap`.
+
+    A batched product picks its kernel by size. Its last digit can then move a draw across a
+    threshold, and make a replication depend on the batch that it was in.
+    """
+    on_cpu = jax.default_backend() == "cpu"
+    return (_one_at_a_time if on_cpu else matmul)(a, b)
+
+
+@jax.custom_batching.sequential_vmap
+def _one_at_a_time(a: Array, b: Array) -> Array:
+    return matmul(*lax.optimization_barrier((a, b)))  # Or a transposition may change the kernel.
+
+
+repeatable_matmul.defjvp(functools.partial(jax.jvp, matmul))
+
+
 def by_variable(
     draw: Callable[..., Array], key: Array, d: int, rows: int, dtype: np.dtype
 ) -> Array:
@@ -77,7 +97,7 @@ def correlated_normals(factor: Array) -> Callable[[Array, int], Array]:
     """The function that draws `rows` normal vectors with this factor, with shape `(d, rows)`."""
     d = len(factor)
     if d < WIDE:
-        return lambda key, rows: matmul(factor, normals(key, (d, rows), factor.dtype))
+        return lambda key, rows: repeatable_matmul(factor, normals(key, (d, rows), factor.dtype))
     edges = np.unique(np.minimum(np.linspace(0, d + 15, 5 if d < 512 else 9) // 16 * 16, d)).astype(
         int
     )
@@ -92,7 +112,9 @@ def correlated_normals(factor: Array) -> Callable[[Array, int], Array]:
 @jax.custom_jvp
 def _triangular_product(noise: Array, panels: list[Array], factor: Array) -> Array:
     """`noise @ factor.T` in nearly half the work, from the panels that are not all zero."""
-    return jnp.concatenate([matmul(noise[:, : len(panel)], panel) for panel in panels], axis=1)
+    return jnp.concatenate(
+        [repeatable_matmul(noise[:, : len(panel)], panel) for panel in panels], axis=1
+    )
 
 
 @_triangular_product.defjvp

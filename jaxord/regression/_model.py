@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxord._base.arrays import matmul, namespace, poison, read_floats, require
+from jaxord._base.arrays import namespace, poison, read_floats, require
 from jaxord._base.control import map_in_batches
 from jaxord._base.platform import by_platform
 from jaxord._base.pytree import static
 from jaxord._margins.collection import Stack
 from jaxord._models.model import BLOCK_VALUES, Model, Sampler
 from jaxord._numerics.draws import normals
+from jaxord._numerics.factorization import repeatable_matmul
 from jaxord.regression._association import categorical_corr
 from jaxord.regression._clusters import cluster_margins, implied_by_cluster
 from jaxord.regression._families import FAMILIES
@@ -146,7 +147,7 @@ class RegressionModel(Model):
                 factors = jax.lax.dynamic_slice_in_dim(self._factor, start, size)
                 z = _mix_by_cluster(factors, z.reshape(times, rows, size))
             else:  # A factor per occasion acts on each category's errors alike.
-                z = matmul(self._factor, z.reshape(len(self._factor), -1))
+                z = repeatable_matmul(self._factor, z.reshape(len(self._factor), -1))
             errors = to_error(z).reshape(times, count, rows, size).swapaxes(0, 1)
             intercepts, eta = self.intercepts.T[:, :, None, None], eta.reshape(-1, times, 1, size)
             return family.respond(intercepts, eta, errors).astype(dtype)

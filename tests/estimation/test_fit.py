@@ -1,3 +1,5 @@
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -137,3 +139,8 @@ def test_the_rule_can_be_overridden():
 def test_bad_columns_are_named(column, message):
     with pytest.raises(ValueError, match=message):
         jo.fit(pd.DataFrame({"good": [1, 2, 1], "bad": column}))
+
+
+def test_a_file_read_with_the_wrong_separator():
+    with pytest.raises(ValueError, match="sep="):
+        jo.fit(pd.read_csv(io.StringIO("a;b\n1;2,5\n2;3,75\n")))

@@ -47,6 +47,15 @@ def test_four_devices(shape, kind):
     )
 
 
+@pytest.mark.parametrize(("d", "n"), [(10, 200), (130, 20)])
+def test_continuous_draws_are_identical_to_the_last_digit(d, n):
+    model = jo.GaussianCopula(jo.Normal(np.zeros(d)), 0.3)
+    expected = model.sample(jax.random.fold_in(KEY, 5), n)
+    for batch_size in (None, 1):
+        draws = jo.monte_carlo(KEY, model, jnp.asarray, n=n, reps=40, batch_size=batch_size)
+        np.testing.assert_array_equal(draws[5], expected)
+
+
 def test_a_grid_of_scenarios_is_traced_once():
     chex.clear_trace_counter()
 
