@@ -9,7 +9,8 @@ from jaxord._base.arrays import read_array
 from jaxord._base.errors import import_extra
 from jaxord._margins.collection import Margins
 from jaxord._margins.discrete import Discrete
-from jaxord._models.model import MarginalModel, Model
+from jaxord._models.marginal import MarginalModel
+from jaxord._models.model import Model
 from jaxord._models.urns.base import Urn
 from jaxord.regression._layout import cluster_rows
 

@@ -19,7 +19,8 @@ from jaxord._margins.reading import read_margins
 from jaxord._matching.functions import implied_corr
 from jaxord._matching.inputs import read_problem
 from jaxord._models.copula import Copula
-from jaxord._models.model import MarginalModel, Model
+from jaxord._models.marginal import MarginalModel
+from jaxord._models.model import Model
 from jaxord._models.urns.base import Urn
 
 __all__ = ["achieved", "curve", "thresholds"]

@@ -14,7 +14,6 @@ from jax import Array
 from jaxord._base.arrays import (
     AnyArray,
     float_dtype,
-    matmul,
     namespace,
     read_floats,
     require,
@@ -23,6 +22,7 @@ from jaxord._base.arrays import (
 from jaxord._base.errors import read_count
 from jaxord._base.platform import check_matrices_fit
 from jaxord._matching.inputs import read_loadings
+from jaxord._numerics.factorization import gram_correlation
 
 __all__ = ["ar1", "block", "exchangeable", "factor", "toeplitz"]
 
@@ -75,8 +75,7 @@ def factor(loadings: Any) -> Array:
     """
     rows = read_loadings(loadings, float_dtype(loadings))
     _read_size(len(rows))
-    product = matmul(rows, rows.T)
-    return with_diagonal((product + product.T) / 2, 1)
+    return gram_correlation(rows)
 
 
 def block(sizes: Sequence[int], within: Any, between: Any = 0.0) -> Array:

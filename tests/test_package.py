@@ -12,7 +12,8 @@ import jaxord as jo
 import jaxord.numpyro
 from jaxord._estimation.polychoric import Polychoric
 from jaxord._margins.collection import Margins
-from jaxord._models.model import Info, Model
+from jaxord._models.info import Info
+from jaxord._models.model import Model
 from jaxord._studies.summary import Summary
 from tests.support import ROOT
 

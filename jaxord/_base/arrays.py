@@ -70,7 +70,7 @@ def require(holds: AnyArray, array: AnyArray, explain: Callable[..., str]) -> An
     Otherwise raises `ValueError(explain(*index of the first fault))`, or, if traced, puts NaN
     where `holds` is false. `holds` has the leading axes of `array`.
     """
-    if is_traced(holds):
+    if is_traced(holds, array):
         return poison(holds, array)
     if not np.all(holds):
         raise ValueError(explain(*map(int, np.argwhere(~np.asarray(holds))[0])))

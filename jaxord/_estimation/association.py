@@ -55,8 +55,7 @@ def polyserial(codes: Array, thresholds: Array, scores: Array, start: Array) -> 
 
     `codes` is -1 where missing. `start` and the result have shape `(ordinal, continuous)`.
     """
-    ends = ((0, 0), (-normal.FAR, normal.FAR))
-    edges = jnp.pad(normal.finite(thresholds), ((0, 0), (1, 1)), constant_values=ends)
+    edges = normal.edges(normal.finite(thresholds).T).T
 
     def one_pair(pair: tuple[Array, Array, Array]) -> Array:
         i, j, guess = pair

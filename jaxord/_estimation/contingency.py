@@ -30,10 +30,6 @@ class Cells(NamedTuple):
 CellFunction = Callable[[Array, Array, Array], Cells]
 
 
-def _edges(cuts: Array) -> Array:
-    return jnp.pad(cuts, ((1, 1), (0, 0)), constant_values=((-normal.FAR, normal.FAR), (0, 0)))
-
-
 def _log_density_slope(h: Array, k: Array, rho: Array) -> tuple[Array, Array]:
     return jax.jvp(lambda r: bivariate.log_density(h, k, r), (rho,), (jnp.ones_like(rho),))
 
@@ -53,7 +49,7 @@ def quick_cells(h: Array, k: Array, rho: Array) -> Cells:
 
 def careful_cells(h: Array, k: Array, rho: Array) -> Cells:
     """In logarithms, for tables with an observation far out."""
-    x, y, rho = _edges(h)[:, None], _edges(k)[None, :], rho[None, None]
+    x, y, rho = normal.edges(h)[:, None], normal.edges(k)[None, :], rho[None, None]
     log_probs = log_rectangle(x[:-1], x[1:], y[:, :-1], y[:, 1:], rho)
     empty = jnp.isneginf(log_probs)
     xs, ys = (
@@ -103,7 +99,7 @@ def standard_error(
 
     def through_thresholds(own: Array, other: Array, weighted: Array, total: Array) -> Array:
         # Raising a cumulative probability moves mass from the cells above its cut to those below.
-        limits = bivariate.standardized(_edges(other)[None, :], own[:, None], rho[None, None])
+        limits = bivariate.standardized(normal.edges(other)[None, :], own[:, None], rho[None, None])
         moved = normal.interval(limits[:, :-1], limits[:, 1:])
         sensitivity = jnp.sum(moved * (weighted[:-1] - weighted[1:]), axis=1)
         effect = jnp.pad(jax.lax.cumsum(sensitivity, 0, reverse=True), ((0, 1), (0, 0)))

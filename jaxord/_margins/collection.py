@@ -45,6 +45,9 @@ class Stack(PyTree):
     def discrete(self) -> bool:
         return all(block.discrete for block in self.blocks)
 
+    def valid(self) -> Array:
+        return jnp.all(jnp.concatenate([block.valid() for block in self.blocks]))
+
     def spans(self) -> list[slice]:
         ends = list(itertools.accumulate(block.size for block in self.blocks))
         return list(map(slice, [0, *ends], ends))

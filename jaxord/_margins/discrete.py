@@ -56,6 +56,12 @@ class Discrete(Block):
         tidy = lax.cummax(jnp.where(keep, fixed, -jnp.inf), 1)
         return tidy + jnp.where(jnp.isfinite(fixed), cuts - fixed, 0)
 
+    def uniform_thresholds(self) -> Array:
+        """The cut points of a uniform variable on (0, 1]; infinite where nothing lies above."""
+        below, above = self.tails()
+        cuts = jnp.where(self.probs[:, :-1] > 0, below / (below + above), 0)
+        return lax.cummax(jnp.where(above > 0, cuts, jnp.inf), 1)
+
     def weights(self) -> Array:
         """The step of the standardised value at each threshold; zero for a constant."""
         variance = self.var()[:, None]

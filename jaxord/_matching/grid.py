@@ -66,17 +66,13 @@ def kendall(
     return a.weights[0] * b.weights[0] * _concordance(a.cuts, b.cuts, rho, cov)
 
 
-def _edges(cuts: Array) -> Array:
-    return jnp.pad(cuts, ((1, 1), (0, 0)), constant_values=((-normal.FAR, normal.FAR), (0, 0)))
-
-
 def _concordance(h: Array, k: Array, rho: Array, cov: Any) -> Array:
     """`P(concordant) - P(discordant)` for two discrete variables.
 
     That is the sum over cells of the cell's probability times the CDF at its four corners, less 1.
     Expanded about independence, it needs only the covariances `C`, and nothing cancels.
     """
-    rows, columns = _edges(h), _edges(k)
+    rows, columns = normal.edges(h), normal.edges(k)
     column_mass = normal.interval(columns[:-2], columns[2:])
 
     def term(below: Array, own: Array, above: Array) -> Array:
@@ -91,7 +87,7 @@ def _concordance(h: Array, k: Array, rho: Array, cov: Any) -> Array:
 
 def _concordance_with_continuous(cuts: Array, rho: Array) -> Array:
     """Integrates the slope in `asin(rho)`, which Price's theorem gives in closed form."""
-    edges = _edges(cuts)
+    edges = normal.edges(cuts)
     at_end = jnp.abs(rho) == 1
     angle = jnp.arcsin(jnp.where(at_end, 0, rho))
 

@@ -8,12 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxord._base.arrays import AnyArray, matmul, poison, with_diagonal
+from jaxord._base.arrays import AnyArray, poison, with_diagonal
 from jaxord._base.control import refuse_derivative, run_if, staged
 from jaxord._margins.collection import Stack
 from jaxord._matching.curves import enter, implied, implied_matrix, prepare
 from jaxord._matching.solver import OUT_OF_BOUNDS, Solution, solve
-from jaxord._numerics.factorization import semidefinite_factor, try_cholesky, unit_rows
+from jaxord._numerics.factorization import (
+    gram_correlation,
+    semidefinite_factor,
+    try_cholesky,
+    unit_rows,
+)
 from jaxord._numerics.minimize import minimize
 from jaxord._numerics.nearest import nearest_correlation
 
@@ -135,7 +140,7 @@ def observed_loss(
     weight = 1 if scale is None else enter(stack, scale)
 
     def loss(latent: Array) -> Array:
-        rho = jnp.clip(enter(stack, (latent + latent.T) / 2), -1, 1)
+        rho = enter(stack, latent)
         return jnp.sum((weight * implied(curves, rho) - goal) ** 2)
 
     return loss
@@ -148,11 +153,10 @@ def _closest_observed(
     loss = observed_loss(stack, target, scale, kind)
 
     def gram(factor: Array) -> Array:
-        rows = unit_rows(factor)
-        return matmul(rows, rows.T)
+        return gram_correlation(unit_rows(factor))
 
     # A singular factor could never gain rank, so the search starts just inside.
     start = jnp.linalg.cholesky(with_diagonal(0.99 * nearest, 1))
     found = gram(minimize(lambda factor: loss(gram(factor)), start, max_steps=300))
-    candidates = jnp.stack([nearest, with_diagonal(jnp.clip((found + found.T) / 2, -1, 1), 1)])
+    candidates = jnp.stack([nearest, found])
     return candidates[jnp.nanargmin(lax.map(loss, candidates))]

@@ -25,7 +25,7 @@ def report_bounds(
     advice: str = CLIP_ADVICE,
 ) -> None:
     """Raises for targets outside their bounds, or warns if they were clipped."""
-    if is_traced(status):
+    if is_traced(status, target, margins):
         return
     status = np.asarray(status)
     worst = status.max()

@@ -23,7 +23,8 @@ from jaxord._matching.inputs import read_problem
 from jaxord._matching.repair import REPAIRS, match_arrays
 from jaxord._matching.reports import report_bounds, report_repair
 from jaxord._models.gaussian import matched_info
-from jaxord._models.model import MarginalModel, Sampler, warn_of_rare_categories
+from jaxord._models.marginal import MarginalModel, warn_of_rare_categories
+from jaxord._models.model import Sampler
 from jaxord._numerics.draws import uniforms
 from jaxord._numerics.factorization import by_variable, correlated_normals
 
@@ -82,10 +83,7 @@ def _shares(block: Block) -> tuple[Array, Array]:
 def _conditional(block: Block, side: int, dtype: np.dtype) -> Transform:
     """Inverts the distribution function of a variable given its binary variable, on (0, 1]."""
     assert isinstance(block, Discrete)
-    part = Discrete(_shares(block)[side], block.values)
-    below, above = part.tails()
-    cuts = jnp.where(above > 0, below / (below + above), jnp.inf)
-    cuts = jax.lax.cummax(jnp.where((part.probs[:, :-1] > 0) | (above == 0), cuts, 0), 1)
+    cuts = Discrete(_shares(block)[side], block.values).uniform_thresholds()
     return step_function(cuts, block.values.astype(dtype))
 
 

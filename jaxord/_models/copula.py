@@ -18,7 +18,8 @@ from jaxord._matching.curves import implied_matrix
 from jaxord._matching.inputs import check_kind
 from jaxord._models import likelihood
 from jaxord._models.exact import arrange
-from jaxord._models.model import MarginalModel, Sampler, check_key, draw_shape
+from jaxord._models.marginal import MarginalModel
+from jaxord._models.model import Sampler, check_key, draw_shape
 from jaxord._numerics import bivariate, normal
 
 LatentSampler = Callable[[Array, int], Array]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxord._base.arrays import matmul, poison, with_diagonal
+from jaxord._base.arrays import poison, with_diagonal
 from jaxord._base.control import refuse_derivative
 from jaxord._base.errors import read_count
 from jaxord._base.platform import check_matrices_fit
@@ -19,9 +19,10 @@ from jaxord._matching.repair import largest_error, observed_loss
 from jaxord._matching.reports import report_bounds
 from jaxord._matching.solver import solve
 from jaxord._models.copula import Copula, LatentSampler
-from jaxord._models.model import Info, unmatched_info, warn_of_rare_categories
+from jaxord._models.info import Info, unmatched_info
+from jaxord._models.marginal import warn_of_rare_categories
 from jaxord._numerics.draws import normals
-from jaxord._numerics.factorization import WIDE, by_variable, repeatable_matmul
+from jaxord._numerics.factorization import WIDE, by_variable, gram_correlation, repeatable_matmul
 from jaxord._numerics.minimize import minimize
 
 
@@ -57,10 +58,10 @@ class FactorCopula(Copula):
     def latent_corr(self) -> Array:
         """The correlation matrix of the latent normal variables, formed on request."""
         check_matrices_fit(len(self.margins), self.loadings.dtype.itemsize, 4)
-        return _latent_matrix(self.loadings)
+        return gram_correlation(self.loadings)
 
     def _latent_pair(self, i: int, j: int) -> Array:
-        return _latent_matrix(jnp.stack([self.loadings[i], self.loadings[j]]))[0, int(i != j)]
+        return gram_correlation(jnp.stack([self.loadings[i], self.loadings[j]]))[0, int(i != j)]
 
     def _latent_sampler(self) -> LatentSampler:
         d, rank = self.loadings.shape
@@ -84,13 +85,7 @@ class FactorCopula(Copula):
 
 @jax.jit
 def _is_valid(stack: Stack, loadings: Array) -> Array:
-    return jnp.all(stack.collect(lambda block: block.valid())) & ~jnp.isnan(jnp.sum(loadings))
-
-
-@jax.jit
-def _latent_matrix(loadings: Array) -> Array:
-    product = matmul(loadings, loadings.T)
-    return with_diagonal(jnp.clip((product + product.T) / 2, -1, 1), 1)
+    return stack.valid() & ~jnp.isnan(jnp.sum(loadings))
 
 
 def match_factor(margins: Any, corr: Any, rank: int, *, kind: str = "pearson") -> FactorCopula:
@@ -127,7 +122,7 @@ def match_factor(margins: Any, corr: Any, rank: int, *, kind: str = "pearson") -
     advice = "Change the targets or the margins; corr_bounds gives every pair's range."
     report_bounds(read, target, solution.status, lambda: bound_matrices(stack, kind), advice)
     loadings = _fit_loadings(stack, solution.latent, target, int(rank), kind)
-    error = largest_error(stack, _latent_matrix(loadings), target, None, kind)
+    error = largest_error(stack, gram_correlation(loadings), target, None, kind)
     info = Info(_is_valid(stack, loadings), jnp.asarray(False), error, solution.status)
     warn_of_rare_categories(read)
     return FactorCopula._make(info=info, margins=read, loadings=loadings)
@@ -155,7 +150,7 @@ def _fit_loadings(stack: Stack, latent: Array, target: Array, rank: int, kind: s
     start = axes * jnp.arcsin(jnp.minimum(lengths(axes), 0.98)) / lengths(axes)
     loss = observed_loss(stack, target, None, kind)
     loadings = to_loadings(
-        minimize(lambda free: loss(_latent_matrix(to_loadings(free))), start, 500)
+        minimize(lambda free: loss(gram_correlation(to_loadings(free))), start, 500)
     )
     signs = jnp.where(jnp.sum(loadings, axis=0, keepdims=True) < 0, -1, 1).astype(loadings.dtype)
     return poison(~jnp.isnan(jnp.sum(latent)), loadings * signs)

@@ -15,7 +15,8 @@ from jaxord._matching.inputs import check_kind, read_problem
 from jaxord._matching.repair import REPAIRS, Matched, factorize, match_arrays
 from jaxord._matching.reports import report_bounds, report_repair
 from jaxord._models.copula import Copula, LatentSampler
-from jaxord._models.model import Info, unmatched_info, warn_of_rare_categories
+from jaxord._models.info import Info, unmatched_info
+from jaxord._models.marginal import warn_of_rare_categories
 from jaxord._numerics.factorization import correlated_normals
 
 
@@ -61,7 +62,7 @@ class GaussianCopula(Copula):
 def checked_factor(latent: Array) -> tuple[Array, Array]:
     """Factors a latent matrix that the user gave, and says if it is indefinite."""
     factor, least, indefinite = factorize(latent)
-    if not is_traced(indefinite) and indefinite:
+    if not is_traced(latent, indefinite) and indefinite:
         raise InfeasibleError(
             f"latent_corr is indefinite (least eigenvalue {float(least):.4g}), so no normal vector "
             "has it. Repair it with nearest_corr(latent_corr), or weaken the correlations."
@@ -71,7 +72,7 @@ def checked_factor(latent: Array) -> tuple[Array, Array]:
 
 @jax.jit
 def _validated(stack: Stack, latent: Array, indefinite: Array) -> tuple[Array, Array]:
-    ok = jnp.all(stack.collect(lambda block: block.valid())) & ~jnp.isnan(jnp.sum(latent))
+    ok = stack.valid() & ~jnp.isnan(jnp.sum(latent))
     return with_diagonal(poison(~indefinite, latent), 1), ok & ~indefinite
 
 

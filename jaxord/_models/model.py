@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,12 @@ from jax import Array
 
 from jaxord._base.arrays import AnyArray, namespace, poison
 from jaxord._base.control import is_traced, map_in_batches
-from jaxord._base.errors import read_count, warn
+from jaxord._base.errors import read_count
 from jaxord._base.platform import by_platform, check_fits
 from jaxord._base.pytree import PyTree, holds_arrays
-from jaxord._margins.collection import Margins, Stack, per_variable
+from jaxord._margins.collection import Stack
 from jaxord._margins.discrete import Discrete
-from jaxord._margins.interface import Block
-from jaxord._matching import solver
+from jaxord._models.info import Info
 from jaxord._numerics.factorization import WIDE
 
 Sampler: TypeAlias = Callable[[Array, int], Array]
@@ -26,43 +25,6 @@ Sampler: TypeAlias = Callable[[Array, int], Array]
 
 BLOCK_VALUES = 2**19
 """The size of a block of draws. It decides what a key gives, so it is the same everywhere."""
-
-_RARE = 1e-6
-
-
-class Info(PyTree):
-    """How well a model meets what was asked of it.
-
-    Attributes:
-        ok: False if traced input was invalid or infeasible. Such a model's samples are NaN, or
-            the least integer of their type (the greatest, if unsigned).
-        repaired: Whether the latent matrix was indefinite and had to be repaired.
-        max_error: The largest gap between an achieved and a requested correlation.
-        status: For each pair, one of `MATCHED` (0), `ON_BOUND` (1), `CLIPPED` (2),
-            `OUT_OF_BOUNDS` (3) and `INVALID` (4), which are attributes of this class. It is a
-            scalar for models that do not match pair by pair.
-    """
-
-    MATCHED: ClassVar[int] = solver.MATCHED
-    ON_BOUND: ClassVar[int] = solver.ON_BOUND
-    CLIPPED: ClassVar[int] = solver.CLIPPED
-    OUT_OF_BOUNDS: ClassVar[int] = solver.OUT_OF_BOUNDS
-    INVALID: ClassVar[int] = solver.INVALID
-
-    ok: Array
-    repaired: Array
-    max_error: Array
-    status: Array
-
-    def __repr__(self) -> str:
-        return f"Info(ok={self.ok}, repaired={self.repaired}, max_error={self.max_error!s})"
-
-
-@functools.partial(jax.jit, static_argnames=("dtype", "shape"))
-def unmatched_info(ok: Array, dtype: np.dtype, shape: tuple[int, ...] = ()) -> Info:
-    """The info of a model that has no target to miss."""
-    status = jnp.full(shape, jnp.where(ok, Info.MATCHED, Info.INVALID), jnp.int8)
-    return Info(jnp.asarray(ok), jnp.asarray(False), poison(ok, jnp.zeros((), dtype)), status)
 
 
 class Model(PyTree):
@@ -240,58 +202,3 @@ def draw_shape(model: Model, sampler: Sampler, key: Array, shape: tuple[int, ...
 @functools.partial(jax.jit, static_argnames=("shape", "dtype"))
 def _sample(model: Model, key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     return draw_shape(model, checked_sampler(model, dtype), key, shape)
-
-
-class MarginalModel(Model):
-    """A model of `d` variables with given margins.
-
-    Attributes:
-        margins: The variables' distributions, by position or by name.
-    """
-
-    margins: Margins
-
-    @property
-    def names(self) -> tuple[Any, ...] | None:
-        """The variables' names, if they have any."""
-        return self.margins._names
-
-    def mean(self) -> Array:
-        """The exact mean of each variable."""
-        return per_variable(self.margins._stack, "mean")
-
-    def var(self) -> Array:
-        """The exact variance of each variable."""
-        return per_variable(self.margins._stack, "var")
-
-    @property
-    def _event_shape(self) -> tuple[int, ...]:
-        return (len(self.margins),)
-
-    def _support(self) -> Stack:
-        return self.margins._stack
-
-    def _summary(self) -> str:
-        return self.margins._summary()
-
-
-def warn_of_rare_categories(margins: Margins) -> None:
-    """Float32 latent values lie up to 5e-8 apart in probability, which distorts rare categories."""
-    stack = margins._stack
-    if stack.dtype != np.float32 or is_traced(stack):
-        return
-
-    def rarest(block: Block) -> np.ndarray:
-        probs = np.asarray(block.probs) if isinstance(block, Discrete) else np.ones((block.size, 1))
-        return np.where(probs > 0, probs, 1).min(axis=1)
-
-    least = stack.collect(rarest)
-    # The far tail of a count, or a rounding error left by 1 - sum, is not a category to warn of.
-    rare = (least < _RARE) & (least > 1e-15) & np.array([x is not None for x in margins._labels])
-    if rare.any():
-        position = int(np.argmax(rare))
-        warn(
-            f"Variable {margins._name(position)} has a category of probability "
-            f"{least[position]:.2g}, which is too rare to draw accurately in float32. Work in "
-            "float64 (set the environment variable JAX_ENABLE_X64=1), or merge the category."
-        )

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxord._base.arrays import by_precision, matmul
+from jaxord._base.arrays import by_precision, matmul, with_diagonal
 from jaxord._numerics import spectral
 from jaxord._numerics.draws import normals
 
@@ -121,6 +121,13 @@ def _triangular_product(noise: Array, panels: list[Array], factor: Array) -> Arr
 def _triangular_product_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # The factor's derivative need not be triangular.
     return jax.jvp(lambda noise, _, factor: matmul(noise, factor.T), primals, tangents)
+
+
+@jax.jit
+def gram_correlation(rows: Array) -> Array:
+    """The correlation matrix whose off-diagonal entries are those of `rows @ rows.T`."""
+    product = matmul(rows, rows.T)
+    return with_diagonal(jnp.clip((product + product.T) / 2, -1, 1), 1)
 
 
 def unit_rows(factor: Array) -> Array:

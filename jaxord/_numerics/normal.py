@@ -74,6 +74,11 @@ def quantile(below: Array, above: Array) -> Array:
     return jnp.where(from_below, z, -z)
 
 
+def edges(cuts: Array) -> Array:
+    """Finite thresholds of shape `(cuts, variables)`, between stand-ins for the infinite ends."""
+    return jnp.pad(cuts, ((1, 1), (0, 0)), constant_values=((-FAR, FAR), (0, 0)))
+
+
 def lower_side(low: Array, high: Array) -> tuple[Array, Array, Array]:
     """Mirrors intervals that lie mostly above zero, and says which were mirrored."""
     mirrored = low > -high

@@ -1,4 +1,4 @@
-"""Performance measures of a simulation study, after Morris, White and Crowther (2019, table 6)."""
+"""Performance measures of a simulation study, after Morris, White and Crowther (2019)."""
 
 import functools
 from statistics import NormalDist

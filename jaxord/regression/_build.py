@@ -21,7 +21,7 @@ from jaxord._base.errors import check_choice
 from jaxord._matching.inputs import ROUNDING, read_correlation
 from jaxord._matching.repair import REPAIRS
 from jaxord._models.gaussian import checked_factor
-from jaxord._models.model import unmatched_info
+from jaxord._models.info import unmatched_info
 from jaxord.regression._clusters import match_clusters, report_clusters
 from jaxord.regression._families import FAMILIES
 from jaxord.regression._links import LINKS
@@ -183,7 +183,7 @@ def _read_eta(family: str, eta: Any, dtype: np.dtype) -> Array:
             f"eta has shape {array.shape}, but {family} needs (N, T{', J - 1' * nominal}): a row "
             "per cluster and a column per occasion. linear_predictor builds it from a data frame."
         )
-    return jnp.asarray(require_finite("eta", array.astype(dtype, copy=False)))
+    return jnp.array(require_finite("eta", array.astype(dtype, copy=False)))
 
 
 def _read_intercepts(family: str, intercepts: Any, eta_shape: tuple[int, ...]) -> AnyArray:

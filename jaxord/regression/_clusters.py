@@ -17,7 +17,7 @@ from jaxord._margins.discrete import Discrete, default_values
 from jaxord._matching.curves import bound_matrices, implied_matrix
 from jaxord._matching.repair import Matched, match_arrays
 from jaxord._matching.reports import describe_range, report_repair
-from jaxord._models.model import Info
+from jaxord._models.info import Info
 
 
 def cluster_margins(probs: AnyArray) -> Stack:

@@ -193,3 +193,9 @@ def test_what_cannot_fit_in_memory_is_refused():
         jo.match(jo.Binary(np.full(1_000_000, 0.5)), 0.1)
     with pytest.raises(ValueError, match="stream"):
         jo.match(PROBS, CORR).sample(KEY, 10**13)
+
+
+def test_a_fault_under_an_eager_gradient_is_nan():
+    mean = jax.value_and_grad(lambda values: jo.Ordinal([0.5, 0.5], values).mean())
+    assert mean(np.array([1.0, 2.0]))[0] == 1.5
+    assert np.isnan(mean(np.array([2.0, 1.0]))[0])

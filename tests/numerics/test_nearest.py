@@ -9,7 +9,7 @@ from tests.support import CORR, assert_close, finite_difference, symmetric, tole
 
 def test_highams_example(dtype):
     result = jo.nearest_corr([[1, 1, 0], [1, 1, 1], [0, 1, 1]])
-    assert_close(result, symmetric(0.7607, 0.1573, 0.7607), 1e-4)  # Higham (2002), section 4
+    assert_close(result, symmetric(0.7607, 0.1573, 0.7607), 1e-4)  # Higham (2002)
     assert np.all(np.diag(result) == 1)
     assert np.linalg.eigvalsh(result)[0] > -tolerance(dtype, 1e-14, 1e-6)
 

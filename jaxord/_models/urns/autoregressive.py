@@ -22,8 +22,8 @@ from jaxord._base.arrays import (
 from jaxord._base.control import is_traced
 from jaxord._base.errors import InfeasibleError, read_count
 from jaxord._margins.discrete import Discrete
-from jaxord._models.model import unmatched_info
-from jaxord._models.urns.base import Urn, cumulative, read_margin, safe_log
+from jaxord._models.info import unmatched_info
+from jaxord._models.urns.base import Urn, read_margin, safe_log
 from jaxord._numerics.draws import uniforms
 
 _UNROLLED = 8
@@ -47,7 +47,8 @@ class AutoregressiveUrn(Urn):
     coefs: Array
 
     def _draw_codes(self, key: Array, rows: int) -> Array:
-        below, crossable = cumulative(self._block)
+        below = self._block.uniform_thresholds()[0]
+        crossable = jnp.isfinite(below)
         lags, thresholds = len(self.coefs), len(below)
 
         def step(history: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxord._base.arrays import namespace, poison, with_diagonal
 from jaxord._base.platform import check_fits
@@ -15,7 +15,8 @@ from jaxord._margins.discrete import Discrete, step_function
 from jaxord._margins.interface import Margin
 from jaxord._margins.observations import read_observations
 from jaxord._margins.reading import read_margins
-from jaxord._models.model import Model, Sampler, warn_of_rare_categories
+from jaxord._models.marginal import warn_of_rare_categories
+from jaxord._models.model import Model, Sampler
 
 
 class Urn(Model):
@@ -125,12 +126,6 @@ def _log_prob(urn: Urn, x: Array) -> Array:
 
 def safe_log(p: Array) -> Array:
     return jnp.where(p > 0, jnp.log(jnp.where(p > 0, p, 1)), -jnp.inf)
-
-
-def cumulative(block: Discrete) -> tuple[Array, Array]:
-    """The distribution function at each threshold, and which thresholds can be crossed."""
-    below, above = block.tails()
-    return lax.cummax(jnp.where(block.probs[:, :-1] > 0, below, 0), 1)[0], above[0] > 0
 
 
 def read_margin(probs: Any, weights: Any) -> Margins:

@@ -10,8 +10,8 @@ from jaxord._base.arrays import read_floats, require_finite, show
 from jaxord._base.control import is_traced
 from jaxord._base.errors import InfeasibleError, read_count
 from jaxord._margins.discrete import step_function
-from jaxord._models.model import unmatched_info
-from jaxord._models.urns.base import Urn, cumulative, read_margin, safe_log
+from jaxord._models.info import unmatched_info
+from jaxord._models.urns.base import Urn, read_margin, safe_log
 from jaxord._numerics.draws import uniforms
 
 
@@ -21,15 +21,14 @@ class ExchangeableUrn(Urn):
     _common: Array
 
     def _draw_codes(self, key: Array, rows: int) -> Array:
-        below, crossable = cumulative(self._block)
-        cuts = jnp.where(crossable, below, jnp.inf)[None]
-        invert = step_function(cuts, jnp.arange(len(below) + 1, dtype=jnp.int32)[None])
+        cuts = self._block.uniform_thresholds()
+        invert = step_function(cuts, jnp.arange(self._block.width, dtype=jnp.int32)[None])
         weight = jnp.sqrt(self._common)
 
         def category(u: Array) -> Array:
             return invert(u.reshape(1, -1)).reshape(u.shape)
 
-        u = uniforms(key, (self.length + 1, rows), below.dtype)
+        u = uniforms(key, (self.length + 1, rows), cuts.dtype)
         # One uniform decides whether to copy the hidden draw and, rescaled, what to draw if not.
         return jnp.where(
             u[1:] <= weight, category(u[:1]), category((u[1:] - weight) / (1 - weight))
@@ -86,7 +85,6 @@ def urn_exchangeable(probs: Any, corr: Any, length: int) -> ExchangeableUrn:
             f"corr is {common:.6g}, but the allowed range of an exchangeable urn is 0 to 1. For "
             "negative correlation, use match."
         )
-    (block,) = margins._stack.blocks
     dtype = margins._stack.dtype
-    info = unmatched_info(ok & block.valid()[0], dtype)
+    info = unmatched_info(ok & margins._stack.valid(), dtype)
     return ExchangeableUrn(info, margins, length, jnp.asarray(common, dtype))
