@@ -1,12 +1,10 @@
-"""The tests' environment, which must be set before JAX is imported."""
+"""The tests' environment, which must be set before JAX starts a backend."""
 
 import gc
 import os
 from importlib.metadata import version
 
 os.environ.setdefault("MPLBACKEND", "Agg")
-os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
-os.environ.setdefault("JAX_NUM_CPU_DEVICES", "4")
 # The tests' time goes into compiling hundreds of small programs, so XLA optimises less by default.
 # An XLA_FLAGS of your own, even an empty one, tests the compiler as users have it.
 os.environ.setdefault(
@@ -20,6 +18,8 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000, 50, 100)  # Tracing makes many small objects, and few cycles.
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=25)
 settings.load_profile("seeded")

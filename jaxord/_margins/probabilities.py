@@ -9,11 +9,13 @@ from jaxord._base.arrays import (
     AnyArray,
     is_pandas,
     namespace,
+    poison,
     read_array,
     read_floats,
     require,
     show,
 )
+from jaxord._base.control import is_traced
 from jaxord._base.errors import warn
 from jaxord._margins.discrete import check_width, storable
 
@@ -114,13 +116,18 @@ def read_values(given: Any, probs: AnyArray, dtype: np.dtype) -> tuple[AnyArray,
         [xp.ones((len(probs), 1), bool), values[:, 1:] > values[:, :-1]], axis=1
     )
     ordered = xp.cumsum(~(rising & xp.isfinite(values)), axis=1) == 0
-    probs = require(
-        xp.all(ordered | (probs == 0), axis=1),
-        probs,
-        lambda row: (
-            f"values {show(values[row])} must be finite and strictly increasing in {dtype}. "
-            "List the categories from lowest to highest, and merge any that share a value."
-        ),
+    sound = xp.all(ordered | (probs == 0), axis=1)
+    probs = (
+        poison(sound, probs)
+        if is_traced(values)
+        else require(
+            sound,
+            probs,
+            lambda row: (
+                f"values {show(values[row])} must be finite and strictly increasing in {dtype}. "
+                "List the categories from lowest to highest, and merge any that share a value."
+            ),
+        )
     )
     last = xp.max(xp.where(ordered, values, values[:, :1]), axis=1, keepdims=True)
     return probs, xp.where(ordered, values, last)

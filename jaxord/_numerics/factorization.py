@@ -1,6 +1,5 @@
 """Factors `F` with `F F^T` equal to a correlation matrix, which may be singular."""
 
-import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -64,7 +63,7 @@ def _triangularize(factor: Array) -> Array:
 def _triangularize_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # At a singular matrix the rotation has no derivative. Holding it fixed changes no distribution.
     rotation = jnp.linalg.qr(lax.stop_gradient(primals[0]).T)[0]
-    return matmul(primals[0], rotation), matmul(tangents[0], rotation)
+    return _triangularize(*primals), matmul(tangents[0], rotation)
 
 
 @jax.custom_jvp
@@ -83,7 +82,9 @@ def _one_at_a_time(a: Array, b: Array) -> Array:
     return matmul(*lax.optimization_barrier((a, b)))  # Or a transposition may change the kernel.
 
 
-repeatable_matmul.defjvp(functools.partial(jax.jvp, matmul))
+@repeatable_matmul.defjvp
+def _repeatable_matmul_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return repeatable_matmul(*primals), jax.jvp(matmul, primals, tangents)[1]
 
 
 def by_variable(
@@ -98,9 +99,8 @@ def correlated_normals(factor: Array) -> Callable[[Array, int], Array]:
     d = len(factor)
     if d < WIDE:
         return lambda key, rows: repeatable_matmul(factor, normals(key, (d, rows), factor.dtype))
-    edges = np.unique(np.minimum(np.linspace(0, d + 15, 5 if d < 512 else 9) // 16 * 16, d)).astype(
-        int
-    )
+    count = 4 if d < 512 else 8
+    edges = [d * panel // count // 16 * 16 for panel in range(count)] + [d]
     panels = [factor[start:end, :end].T for start, end in itertools.pairwise(edges)]
 
     def draw(key: Array, rows: int) -> Array:
@@ -120,7 +120,8 @@ def _triangular_product(noise: Array, panels: list[Array], factor: Array) -> Arr
 @_triangular_product.defjvp
 def _triangular_product_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # The factor's derivative need not be triangular.
-    return jax.jvp(lambda noise, _, factor: matmul(noise, factor.T), primals, tangents)
+    change = jax.jvp(lambda noise, _, factor: matmul(noise, factor.T), primals, tangents)[1]
+    return _triangular_product(*primals), change
 
 
 @jax.jit

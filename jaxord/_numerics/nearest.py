@@ -41,9 +41,24 @@ def nearest_correlation(matrix: Array) -> Array:
 def _conjugate_gradients(
     apply: Callable[[Array], Array], right: Array, diagonal: Array, tolerance: Array | float
 ) -> Array:
-    return jax.scipy.sparse.linalg.cg(
-        apply, right, M=lambda x: x / diagonal, tol=tolerance, maxiter=_MAX_CG_STEPS
-    )[0]
+    """With a diagonal preconditioner. JAX's own `cg` fails inside `shard_map` in JAX 0.12."""
+    goal = tolerance**2 * jnp.sum(right**2)
+
+    def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        count, solution, residual, direction, size = state
+        image = apply(direction)
+        length = size / jnp.sum(direction * image)
+        residual -= length * image
+        new_size = jnp.sum(residual**2 / diagonal)
+        turned = residual / diagonal + new_size / size * direction
+        return count + 1, solution + length * direction, residual, turned, new_size
+
+    def unfinished(state: tuple[Any, ...]) -> Array:
+        return (state[0] < _MAX_CG_STEPS) & (jnp.sum(state[2] ** 2) > goal)
+
+    zero = 0 * right / diagonal  # Keeps NaN.
+    start = (0, zero, right + zero, right / diagonal, jnp.sum(right**2 / diagonal))
+    return lax.while_loop(unfinished, advance, start)[1]
 
 
 def _solve_hessian(

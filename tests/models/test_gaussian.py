@@ -198,3 +198,11 @@ def test_exact_sample_of_mixed_margins():
     assert_close(np.sort(x[:, 0]), stats.norm(5, 2).ppf((np.arange(40) + 0.5) / 40), 1e-12)
     np.testing.assert_array_equal(np.bincount(x[:, 1].astype(int)), [12, 0, 28])
     assert_close(np.corrcoef(x[:, :2].T)[0, 1], 0.5, 0.005)
+
+
+def test_gradient_of_draws_with_a_triangular_factor():
+    def draws(rho):
+        return jo.GaussianCopula(jo.Normal(np.zeros(70)), rho).sample(KEY, 3)
+
+    both = jax.jit(jax.value_and_grad(lambda rho: jnp.sum(draws(rho) ** 3)))
+    assert_close(both(0.3)[1], finite_difference(lambda rho: both(rho)[0], 0.3, 1.0), 1e-7)

@@ -93,4 +93,4 @@ def test_program_size_does_not_depend_on_the_length():
             " = "
         )
 
-    assert size(10) == size(10_000)
+    assert size(16) == size(16_000)

@@ -141,7 +141,7 @@ def urn_ar(probs: Any, coefs: Any, length: int) -> AutoregressiveUrn:
     ok = (load <= 1 + 8 * float(np.finfo(block.probs.dtype).eps)) & xp.isfinite(
         xp.sum(block.probs) + xp.sum(weights)
     )
-    if not is_traced(ok) and not ok:
+    if not is_traced(block, weights) and not ok:
         least = -rarest / (1 - rarest) if rarest < 1 else -math.inf
         allowed = (
             f"With these probabilities the allowed range is {least:.4g} to 1."

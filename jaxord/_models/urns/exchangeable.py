@@ -80,7 +80,7 @@ def urn_exchangeable(probs: Any, corr: Any, length: int) -> ExchangeableUrn:
             f"corr has shape {common.shape}. Give one number, or use match for a matrix."
         )
     ok = (common >= 0) & (common <= 1)
-    if not is_traced(ok) and not ok:
+    if not is_traced(common) and not ok:
         raise InfeasibleError(
             f"corr is {common:.6g}, but the allowed range of an exchangeable urn is 0 to 1. For "
             "negative correlation, use match."
