@@ -62,8 +62,8 @@ def polychoric(data: Any, *, categories: int | None = None, empty_cell: float = 
     would always be +-1. There, as in lavaan, `empty_cell` observations are moved into the empty
     cell, in the way that keeps the table's margins. Estimates stop at +-0.9999.
 
-    An observation in a cell of probability below 1e-8 counts in full. lavaan puts a floor under
-    such probabilities, so on those tables its estimate is larger than the likelihood's maximum.
+    An observation in a cell of probability below 1e-8 counts in full. lavaan sets such cells
+    aside, so on those tables its estimate is stronger than the one that maximises the likelihood.
 
     Args:
         data: A table with a row per observation: an array with NaN for missing values, a dict of
