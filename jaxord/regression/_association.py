@@ -19,13 +19,19 @@ _NODES = 48
 _REACH = 7.0
 
 
+@jax.jit
+def code_moments(probs: Array) -> tuple[Array, Array]:
+    """The mean and variance of the codes, from `(N, T, J)` probabilities."""
+    codes = jnp.arange(probs.shape[-1], dtype=probs.dtype)[None, None, :]
+    mean = jnp.sum(probs * codes, axis=-1)
+    return mean, jnp.sum(probs * (codes - mean[..., None]) ** 2, axis=-1)
+
+
 @functools.partial(jax.jit, static_argnames="by_utility")
 def categorical_corr(probs: Array, occasions: Array, by_utility: bool) -> Array:
     """`(N, T, T)` correlations of the codes, from `(N, T, J)` probabilities."""
-    clusters, times, categories = probs.shape
-    codes = jnp.arange(categories, dtype=probs.dtype)[None, None, :]
-    mean = jnp.sum(probs * codes, axis=-1)
-    sd = jnp.sqrt(jnp.sum(probs * (codes - mean[..., None]) ** 2, axis=-1))
+    clusters, times, _ = probs.shape
+    sd = jnp.sqrt(code_moments(probs)[1])
     s, t = np.triu_indices(times, 1)
     covariance = _utility_covariance if by_utility else _continuation_covariance
 

@@ -17,7 +17,7 @@ from jaxord._margins.collection import Stack
 from jaxord._models.model import BLOCK_VALUES, Model, Sampler
 from jaxord._numerics.draws import normals
 from jaxord._numerics.factorization import repeatable_matmul
-from jaxord.regression._association import categorical_corr
+from jaxord.regression._association import categorical_corr, code_moments
 from jaxord.regression._clusters import cluster_margins, implied_by_cluster
 from jaxord.regression._families import FAMILIES
 from jaxord.regression._links import LINKS, gumbel_from_normal
@@ -50,11 +50,11 @@ class RegressionModel(Model):
 
     def mean(self) -> Array:
         """The exact mean of each response, with shape `(N, T)`."""
-        return _moments(self.probs())[0]
+        return code_moments(self.probs())[0]
 
     def var(self) -> Array:
         """The exact variance of each response, with shape `(N, T)`."""
-        return _moments(self.probs())[1]
+        return code_moments(self.probs())[1]
 
     def corr(self) -> Array:
         """The correlations of the responses in each cluster, with shape `(N, T, T)`.
@@ -190,13 +190,6 @@ def _by_category(intercepts: Array, eta: Array) -> tuple[Array, Array]:
 def marginal_probs(intercepts: Array, eta: Array, family: str, link: str) -> Array:
     predictors = jnp.add(*_by_category(intercepts, eta))
     return FAMILIES[family].probs(predictors, LINKS[link]).transpose(1, 2, 0)
-
-
-@jax.jit
-def _moments(probs: Array) -> tuple[Array, Array]:
-    codes = jnp.arange(probs.shape[-1], dtype=probs.dtype)[None, None, :]
-    mean = jnp.sum(probs * codes, axis=-1)
-    return mean, jnp.sum(probs * (codes - mean[..., None]) ** 2, axis=-1)
 
 
 @jax.jit
