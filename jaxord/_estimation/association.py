@@ -40,10 +40,8 @@ def kendall(table: Array) -> Array:
         differences = table - row[None, :]
         signs = jnp.nan_to_num(jnp.sign(differences))
         seen = (~jnp.isnan(differences)).astype(table.dtype)
-        return (
-            totals[0] + matmul(signs.T, signs),
-            totals[1] + matmul(jnp.abs(signs).T, seen),
-        ), None
+        concordant, untied = matmul(signs.T, signs), matmul(jnp.abs(signs).T, seen)
+        return (totals[0] + concordant, totals[1] + untied), None
 
     zero = jnp.zeros((table.shape[1],) * 2, table.dtype)
     return _ratio(*lax.scan(add_row, (zero, zero), table)[0], 0.0)

@@ -70,9 +70,8 @@ def estimate(counts: Array, h: Array, k: Array, start: Array, cells: CellFunctio
         outer_product = jnp.sum(counts * score**2, axis=(0, 1))
         information = outer_product - jnp.sum(counts * bend, axis=(0, 1))
         # Where the likelihood is not concave, the scores' squares still give an uphill step.
-        return -jnp.sum(counts * score, axis=(0, 1)), jnp.where(
-            information > 0, information, outer_product
-        )
+        slope = jnp.where(information > 0, information, outer_product)
+        return -jnp.sum(counts * score, axis=(0, 1)), slope
 
     limit = jnp.full_like(start, LIMIT)
     return solve_correlation(falling_score, jnp.clip(start, -0.95, 0.95), limit=limit)[0]

@@ -117,9 +117,8 @@ def _scores(column: Column, scale: str) -> np.ndarray:
 
 
 def _score_table(table: Table, scale: str) -> np.ndarray:
-    return np.stack([_scores(column, scale) for column in table.columns], axis=1).astype(
-        table.dtype
-    )
+    scores = [_scores(column, scale) for column in table.columns]
+    return np.stack(scores, axis=1, dtype=table.dtype)
 
 
 def _known(table: Table, corr: np.ndarray) -> np.ndarray:
@@ -146,10 +145,8 @@ def _latent_estimates(table: Table, is_ordinal: np.ndarray) -> np.ndarray:
             codes, thresholds, scores[:, ~is_ordinal], np.nan_to_num(start)
         )
         mixed = np.where(np.isnan(start), np.nan, mixed)
-        latent[np.ix_(is_ordinal, ~is_ordinal)], latent[np.ix_(~is_ordinal, is_ordinal)] = (
-            mixed,
-            mixed.T,
-        )
+        latent[np.ix_(is_ordinal, ~is_ordinal)] = mixed
+        latent[np.ix_(~is_ordinal, is_ordinal)] = mixed.T
     return _known(table, latent)
 
 

@@ -25,7 +25,7 @@ from jaxord._base.platform import by_platform, check_fits
 from jaxord._base.pytree import PyTree, static
 from jaxord._estimation import contingency
 from jaxord._estimation.table import Column, read_table
-from jaxord._margins.discrete import Discrete, default_values
+from jaxord._margins.discrete import Discrete
 from jaxord._numerics import normal
 
 MAX_CATEGORIES = 100
@@ -153,19 +153,15 @@ def _tabulate(codes: Array, width: int) -> tuple[Array, Array]:
 
     def add_chunk(total: Array, chunk: Array) -> tuple[Array, None]:
         # Counts this small are exact in float32, which is twice as fast.
-        indicators = jax.nn.one_hot(chunk.astype(jnp.int32), width, dtype=jnp.float32).reshape(
-            rows, -1
-        )
+        indicators = jax.nn.one_hot(chunk.astype(jnp.int32), width, dtype=jnp.float32)
+        indicators = indicators.reshape(rows, -1)
         return total + matmul(indicators.T, indicators).astype(jnp.int32), None
 
-    counts = lax.scan(add_chunk, jnp.zeros((d * width,) * 2, jnp.int32), chunks)[0].astype(
-        codes.dtype
-    )
+    empty = jnp.zeros((d * width,) * 2, jnp.int32)
+    counts = lax.scan(add_chunk, empty, chunks)[0].astype(codes.dtype)
     totals = jnp.diagonal(counts).reshape(d, width)
     probs = totals / jnp.sum(totals, axis=1, keepdims=True)
-    return counts.reshape(d, width, d, width), Discrete(
-        probs, default_values(probs.shape)
-    ).thresholds()
+    return counts.reshape(d, width, d, width), Discrete.coded(probs).thresholds()
 
 
 def _correct_empty_cell(table: Array, totals: tuple[Array, Array], amount: float) -> Array:

@@ -179,23 +179,11 @@ class Margins(PyTree):
     def _summary(self) -> str:
         kinds: dict[str, int] = {}
         for block in self._stack.blocks:
-            kind = (
-                "discrete"
-                if block.discrete
-                else "normal"
-                if isinstance(block, Linear)
-                else "continuous"
-            )
-            kinds[kind] = kinds.get(kind, 0) + block.size
+            kinds[block.adjective] = kinds.get(block.adjective, 0) + block.size
         text = ", ".join(f"{count:,} {kind}" for kind, count in kinds.items())
         if self._names is None:
             return text
         return f"{text}: {', '.join(map(str, self._names[:6]))}{', ...' * (len(self) > 6)}"
-
-
-def plain_margins(block: Discrete) -> Margins:
-    """Wraps a block that is already checked."""
-    return Margins(Stack((block,), None), None, (block.width,) * block.size, ((),) * block.size)
 
 
 @functools.partial(jax.jit, static_argnames="method")

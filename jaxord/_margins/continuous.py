@@ -150,7 +150,6 @@ def _extrapolate(values: AnyArray, count: int) -> AnyArray:
     # In strides from the middle of the last rise, for the steps within it and beyond it.
     t = ((np.arange(-_STRIDE, count) + 0.5) / _STRIDE + 0.5).astype(values.dtype)[None, :]
     steps = xp.exp(xp.minimum(growth * t + bend * t * (t + 1) / 2, 60))
-    share = xp.cumsum(steps[:, _STRIDE:], axis=1) / xp.sum(
-        steps[:, :_STRIDE], axis=1, keepdims=True
-    )
+    within, beyond = steps[:, :_STRIDE], steps[:, _STRIDE:]
+    share = xp.cumsum(beyond, axis=1) / xp.sum(within, axis=1, keepdims=True)
     return values[:, -1:] + xp.where(usable, rises[:, 2:] * share, 0)

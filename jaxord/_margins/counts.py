@@ -12,7 +12,6 @@ from jaxord._margins.discrete import (
     Discrete,
     DiscreteMargin,
     check_width,
-    default_values,
 )
 from jaxord._margins.interface import as_columns
 
@@ -92,7 +91,7 @@ def _count_fields(kind: str, parameters: dict[str, Any], max_count: int | None) 
             f"{_needed_width(mean, dispersion, ALLOWED_TAIL / 2) - 1} or more, or leave it out."
         ),
     )
-    block = Discrete(probs.astype(dtype), default_values(probs.shape))
+    block = Discrete.coded(probs.astype(dtype))
     return {"_block": block, "_single": single, "_labels": None}
 
 

@@ -19,8 +19,14 @@ class Discrete(Block):
     """Values do not decrease along a row; of equal values, only the first has probability."""
 
     discrete: ClassVar[bool] = True
+    adjective: ClassVar[str] = "discrete"
     probs: AnyArray
     values: AnyArray
+
+    @classmethod
+    def coded(cls, probs: AnyArray) -> "Discrete":
+        """The margins whose values are the codes `0, ..., k - 1`."""
+        return cls(probs, np.broadcast_to(np.arange(probs.shape[1], dtype=np.int32), probs.shape))
 
     def widened(self, width: int) -> "Discrete":
         if width == self.width:
@@ -118,9 +124,8 @@ class Discrete(Block):
         counts = jnp.floor(expected).astype(jnp.int32)
         remainder = jnp.where(self.probs > 0, expected - jnp.floor(expected), -1)
         place = jnp.argsort(jnp.argsort(-remainder, axis=1), axis=1).astype(jnp.int32)
-        counts += (place < n - jnp.sum(counts, axis=1, keepdims=True, dtype=jnp.int32)).astype(
-            jnp.int32
-        )
+        unplaced = n - jnp.sum(counts, axis=1, keepdims=True, dtype=jnp.int32)
+        counts += (place < unplaced).astype(jnp.int32)
         positions = jnp.broadcast_to(jnp.arange(1, n + 1, dtype=jnp.int32), (self.size, n))
         codes = search_rows(jnp.cumsum(counts, axis=1, dtype=jnp.int32), positions)
         # A category includes its upper edge.
@@ -175,10 +180,6 @@ def check_width(subject: str, width: int, remedy: str) -> None:
         raise ValueError(
             f"{subject} has {width:,} categories, and the limit is {MAX_CATEGORIES:,}. {remedy}"
         )
-
-
-def default_values(shape: tuple[int, ...]) -> np.ndarray:
-    return np.broadcast_to(np.arange(shape[1], dtype=np.int32), shape)
 
 
 def storable(values: AnyArray, dtype: np.dtype) -> AnyArray:

@@ -1,6 +1,6 @@
 """Normal margins: linear functions of the latent variable."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,7 @@ from jaxord._margins.tabulated import uniform_block
 
 
 class Linear(Block):
+    adjective: ClassVar[str] = "normal"
     loc: AnyArray
     scale: AnyArray
 

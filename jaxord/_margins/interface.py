@@ -24,6 +24,7 @@ class Block(PyTree):
     """
 
     discrete: ClassVar[bool] = False
+    adjective: ClassVar[str] = "continuous"
 
     @property
     def size(self) -> int:

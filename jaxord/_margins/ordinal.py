@@ -15,7 +15,7 @@ from jaxord._base.arrays import (
     require,
     show,
 )
-from jaxord._margins.discrete import Discrete, DiscreteMargin, default_values
+from jaxord._margins.discrete import Discrete, DiscreteMargin
 from jaxord._margins.interface import as_columns
 from jaxord._margins.probabilities import normalize, read_rows, read_values, without_padding
 from jaxord._numerics import normal
@@ -48,7 +48,7 @@ class Ordinal(DiscreteMargin):
     ) -> "Ordinal":
         probs = normalize(rows, dtype, _describer(single))
         if values is None:
-            block = Discrete(probs, default_values(probs.shape))
+            block = Discrete.coded(probs)
         else:
             block = Discrete(*read_values(values, probs, dtype))
         self._assign(_block=block, _single=single, _labels=_read_labels(labels, block.width))
@@ -157,9 +157,7 @@ class Binary(DiscreteMargin):
         )
         rows = namespace(success).concatenate([1 - success, success], axis=1)
         probs = normalize(rows, float_dtype(p), _describer(single))
-        self._assign(
-            _block=Discrete(probs, default_values(probs.shape)), _single=single, _labels=()
-        )
+        self._assign(_block=Discrete.coded(probs), _single=single, _labels=())
 
     def _describe(self) -> str:
         return f"p={self._block.probs[0, 1]:.6g}"

@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from jaxord._base.arrays import float_dtype, is_pandas
+from jaxord._base.labels import row_labels
 from jaxord._margins.collection import Margins, stack_blocks
-from jaxord._margins.discrete import Discrete, default_values
+from jaxord._margins.discrete import Discrete
 from jaxord._margins.from_scipy import is_distribution, read_distribution
 from jaxord._margins.interface import Margin
 from jaxord._margins.ordinal import Ordinal
@@ -100,7 +101,7 @@ def _read_item(item: Any, name: Any, position: int, dtype: np.dtype) -> Margin:
         return f"Variable {position + row}" if own is _UNNAMED else f"Variable {own!r}"
 
     probs = normalize(rows, dtype, describe)
-    block = Discrete(probs, default_values(probs.shape))
+    block = Discrete.coded(probs)
     return Ordinal._make(_block=block, _single=single, _labels=())
 
 
@@ -109,10 +110,10 @@ def _expand_name(name: Any, item: Any, margin: Margin) -> list[Any]:
 
 
 def _row_names(name: Any, item: Any, count: int) -> list[Any]:
-    labelled = is_pandas(item) and list(item.index) != list(range(count))
+    labels = row_labels(item)
     if name is _UNNAMED:
-        return list(item.index) if labelled else [_UNNAMED] * count
-    return [f"{name}[{key}]" for key in (item.index if labelled else range(count))]
+        return list(labels or [_UNNAMED] * count)
+    return [f"{name}[{key}]" for key in labels or range(count)]
 
 
 def _final_names(names: list[Any]) -> tuple[Any, ...] | None:

@@ -20,6 +20,7 @@ from jaxord._base.arrays import (
 )
 from jaxord._base.control import is_traced
 from jaxord._base.errors import InfeasibleError
+from jaxord._base.labels import align_square, row_labels
 from jaxord._matching.inputs import mirrored, read_square, symmetrized
 
 
@@ -67,19 +68,14 @@ def corr_from_odds_ratios(p: Any, odds_ratios: Any) -> Array:
         >>> round(float(jo.corr_from_odds_ratios([0.5, 0.5], 9.0)[0, 1]), 4)
         0.5
     """
-    if (
-        hasattr(p, "iloc")
-        and hasattr(odds_ratios, "columns")
-        and set(p.index) == set(odds_ratios.columns)
-    ):
-        odds_ratios = odds_ratios.loc[p.index, p.index]
-    means, given = read_floats("p", p), read_floats("odds_ratios", odds_ratios)
+    aligned, labels = align_square("odds_ratios", odds_ratios, row_labels(p))
+    means, given = read_floats("p", p), read_floats("odds_ratios", aligned)
     if means.ndim != 1 or given.shape not in ((), means.shape * 2):
         raise ValueError(
             f"p has shape {means.shape} and odds_ratios {given.shape}. Give d probabilities, and a "
             "(d, d) matrix or one number for every pair."
         )
-    names = list(p.index) if hasattr(p, "iloc") else range(len(means))
+    names = labels or range(len(means))
     means = _require_probabilities("p", means, means, names)
     xp = namespace(given)
     ratios = mirrored(xp.where(np.eye(len(means), dtype=bool), 1, given))

@@ -17,6 +17,7 @@ from jaxord._matching.reports import report_bounds
 from jaxord._matching.solver import solve
 from jaxord._numerics.factorization import try_cholesky
 from jaxord._numerics.nearest import nearest_correlation
+from jaxord._numerics.spectral import decompose
 
 
 def latent_corr(margins: Any, corr: Any, *, kind: str = "pearson", method: str = "auto") -> Array:
@@ -112,7 +113,7 @@ def nearest_corr(matrix: Any) -> Array:
 @staged()
 def _nearest(matrix: Array) -> Array:
     unit, failed = _try_as_given(matrix)
-    return run_if(failed, lambda: nearest_correlation(unit), unit)
+    return run_if(failed, lambda: nearest_correlation(unit, decompose(unit))[0], unit)
 
 
 @jax.jit

@@ -12,7 +12,6 @@ from jax import Array
 
 from jaxord._base.arrays import (
     AnyArray,
-    is_pandas,
     namespace,
     outer,
     poison,
@@ -24,6 +23,7 @@ from jaxord._base.arrays import (
 )
 from jaxord._base.control import is_traced
 from jaxord._base.errors import check_choice
+from jaxord._base.labels import align_rows, align_square
 from jaxord._base.platform import check_matrices_fit
 from jaxord._margins.collection import Margins
 from jaxord._margins.reading import read_margins
@@ -39,8 +39,8 @@ def read_problem(margins: Any, matrix: Any, name: str, *, latent: bool) -> tuple
     read = read_margins(margins, matrix)
     dtype = read._stack.dtype
     check_matrices_fit(len(read), dtype.itemsize, _WORKING_MATRICES)
-    if is_pandas(matrix) and matrix.ndim == 2:
-        read, matrix = _align(read, matrix, name)
+    matrix, names = align_square(name, matrix, read._names)
+    read = read._replace(_names=names)
     constant = constant_variables(read)
     return read, read_correlation(name, matrix, len(read), dtype, read._name, constant, latent)
 
@@ -68,33 +68,6 @@ def check_kind(margins: Margins, kind: str) -> None:
                 f"Kendall's tau with ties needs the whole {widths[-1]:,} x {widths[-2]:,} table of "
                 'a pair, which is too large. Use kind="spearman", or round the observations.'
             )
-
-
-def _align(margins: Margins, frame: Any, name: str) -> tuple[Margins, Any]:
-    rows, columns = list(frame.index), list(frame.columns)
-    positions = list(range(len(margins)))
-    if frame.shape != (len(margins),) * 2:
-        return margins, frame
-    labels = rows if columns == positions else columns
-    if labels == positions and set(margins._names or ()) != set(positions):
-        return margins, frame
-    if rows == positions or columns == positions:  # Labelled along one side only.
-        rows = columns = labels
-    names = margins._names or tuple(labels)
-    if not set(rows) == set(columns) == set(names) or len(set(names)) != len(names):
-        odd = [
-            label
-            for label in (*names, *rows, *columns)
-            if not (label in names and label in rows and label in columns)
-        ]
-        raise ValueError(
-            f"The labels of {name} must name each variable once, in its rows and in its columns, "
-            f"but {list(dict.fromkeys(odd))[:8] or 'repeated labels'} do not match. Rename them, "
-            f"or pass {name}.to_numpy() to go by position."
-        )
-    row, column = ({label: i for i, label in enumerate(side)} for side in (rows, columns))
-    aligned = frame.iloc[[row[n] for n in names], [column[n] for n in names]]
-    return margins._replace(_names=names), aligned
 
 
 def read_correlation(
@@ -231,14 +204,7 @@ def _tidy_traced(matrix: Array, constant: Array, latent: bool) -> Array:
 def read_loadings(loadings: Any, dtype: np.dtype, margins: Margins | None = None) -> AnyArray:
     """Reads factor loadings as `(d, rank)`, aligned by name with the margins if there are any."""
     names = None if margins is None else margins._names
-    if is_pandas(loadings) and names and list(loadings.index) != list(range(len(loadings))):
-        if set(loadings.index) != set(names):
-            raise ValueError(
-                f"The rows of loadings are {list(loadings.index[:8])}, but the variables are "
-                f"{list(names[:8])}. Rename them, or pass loadings.to_numpy() to go by position."
-            )
-        loadings = loadings.loc[list(names)]
-    rows = read_floats("loadings", loadings)
+    rows = read_floats("loadings", align_rows("loadings", loadings, names))
     if rows.ndim not in (1, 2) or (margins is not None and len(rows) != len(margins)):
         raise ValueError(
             f"loadings has shape {rows.shape}. Give one row per variable: shape (d, rank), or (d,) "
@@ -259,11 +225,11 @@ def read_loadings(loadings: Any, dtype: np.dtype, margins: Margins | None = None
 
 def read_square(name: str, matrix: Any) -> tuple[AnyArray, Sequence[Any]]:
     """Reads a symmetric matrix with any diagonal, and the names of its variables."""
-    labelled = is_pandas(matrix) and matrix.ndim == 2 and set(matrix.index) == set(matrix.columns)
-    array = read_floats(name, matrix.loc[matrix.columns] if labelled else matrix)
+    aligned, labels = align_square(name, matrix, None)
+    array = read_floats(name, aligned)
     if array.ndim != 2 or array.shape[0] != array.shape[1] or array.size == 0:
         raise ValueError(f"{name} has shape {array.shape}, but must be square. Use vmap for many.")
-    names = list(matrix.columns) if labelled else range(len(array))
+    names = labels or range(len(array))
     array = mirrored(array)
     if not is_traced(array):
         _check_symmetric(name, array, lambda i: repr(names[i]), unit_diagonal=False)

@@ -14,6 +14,7 @@ from jaxord._margins.collection import Stack
 from jaxord._matching.curves import enter, implied, implied_matrix, prepare
 from jaxord._matching.solver import OUT_OF_BOUNDS, Solution, solve
 from jaxord._numerics.factorization import (
+    definiteness,
     gram_correlation,
     semidefinite_factor,
     try_cholesky,
@@ -21,13 +22,15 @@ from jaxord._numerics.factorization import (
 )
 from jaxord._numerics.minimize import minimize
 from jaxord._numerics.nearest import nearest_correlation
+from jaxord._numerics.spectral import Spectrum, decompose
 
 REPAIRS = ("nearest", "observed", "none")
 
 
 class Factored(NamedTuple):
-    """A latent matrix's factor. `least_eigenvalue` is computed only if Cholesky fails."""
+    """A latent matrix and its factor. `least_eigenvalue` is computed only if Cholesky fails."""
 
+    latent: Array
     factor: Array
     least_eigenvalue: Array
     indefinite: Array
@@ -47,15 +50,30 @@ class Matched(NamedTuple):
 
 @staged()
 def factorize(latent: AnyArray) -> Factored:
-    """Factors a matrix; only one that is not positive definite pays for an eigendecomposition."""
-    factored, failed = _attempt(latent)
-    return run_if(failed, lambda: Factored(*semidefinite_factor(latent)), factored)
+    return _factorize(latent, None)
+
+
+def _factorize(
+    latent: AnyArray, mend: Callable[[Spectrum], tuple[Array, Spectrum]] | None
+) -> Factored:
+    """Only a matrix that is not positive definite pays for an eigendecomposition."""
+    *attempt, failed = _attempt(latent)
+
+    def by_eigenvalues() -> Factored:
+        spectrum = decompose(latent)
+        least, indefinite = definiteness(spectrum.values)
+        found = (latent, spectrum)
+        if mend is not None:
+            found = run_if(indefinite, lambda: mend(spectrum), found)
+        return Factored(found[0], semidefinite_factor(*found), least, indefinite)
+
+    return run_if(failed, by_eigenvalues, Factored(latent, *attempt))
 
 
 @jax.jit
-def _attempt(latent: Array) -> tuple[Factored, Array]:
+def _attempt(latent: Array) -> tuple[Array, Array, Array, Array]:
     factor, failed = try_cholesky(latent)
-    return Factored(factor, jnp.zeros((), latent.dtype), jnp.asarray(False)), failed
+    return factor, jnp.zeros((), latent.dtype), jnp.asarray(False), failed
 
 
 @staged("kind", "repair", "clip")
@@ -83,22 +101,24 @@ def complete(
     stack: Stack, solution: Solution, target: Array, scale: Array | None, kind: str, repair: str
 ) -> Matched:
     """Factors pairwise latent correlations, after repairing them if they are indefinite."""
-    factor, least, indefinite = factorize(solution.latent)
-    found = (solution.latent, factor, solution.max_error)
 
-    def mend() -> tuple[Array, Array, Array]:
-        if repair == "none":
-            return _invalidate(found)
-        latent = nearest_correlation(solution.latent)
+    def mend(spectrum: Spectrum) -> tuple[Array, Spectrum]:
+        latent, spectrum = nearest_correlation(solution.latent, spectrum)
         if repair == "observed":
             latent = _closest_observed(stack, latent, target, scale, kind)
-        return (
-            latent,
-            semidefinite_factor(latent)[0],
-            largest_error(stack, latent, target, scale, kind),
-        )
+            spectrum = decompose(latent)
+        return latent, spectrum
 
-    latent, factor, max_error = run_if(indefinite, mend, found)
+    refused = repair == "none"
+    latent, factor, least, indefinite = _factorize(solution.latent, None if refused else mend)
+    found = (latent, factor, solution.max_error)
+
+    def assess() -> tuple[Array, Array, Array]:
+        if refused:
+            return _invalidate(found)
+        return *found[:2], largest_error(stack, found[0], target, scale, kind)
+
+    latent, factor, max_error = run_if(indefinite, assess, found)
     ok = _is_ok(solution.worst, max_error)
     return Matched(latent, factor, solution.status, ok, indefinite, least, max_error)
 

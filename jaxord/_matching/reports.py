@@ -1,5 +1,6 @@
 """Telling the user why a request cannot be met, and what was done instead."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -80,7 +81,11 @@ def describe_range(target: float, lower: float, upper: float) -> str:
 
 def impossible_target(target: np.ndarray) -> str:
     """A sentence if the target itself is indefinite, and otherwise nothing."""
-    values = np.linalg.eigvalsh(target.astype(float))
+    matrix = target.astype(float, copy=False)
+    with contextlib.suppress(np.linalg.LinAlgError):
+        np.linalg.cholesky(matrix)  # Many times quicker than the eigenvalues.
+        return ""
+    values = np.linalg.eigvalsh(matrix)
     if values[0] >= -8 * np.finfo(target.dtype).eps * values[-1] - 1e-10:
         return ""
     return (

@@ -83,9 +83,8 @@ def _by_grid(curves: Curves, target: Array, rho: Array, miss: Array, method: str
     def solve_batch(curve: grid.Curve, goal: Array, start: Array) -> tuple[Array, Array]:
         sign = jnp.where(goal < 0, -1, 1).astype(goal.dtype)
         bound = extreme(curve, sign)
-        reached = jnp.abs(goal) >= jnp.abs(bound) * (
-            1 - by_precision(goal, single=4, double=64) * eps
-        )
+        rounding = by_precision(goal, single=4, double=64) * eps
+        reached = jnp.abs(goal) >= jnp.abs(bound) * (1 - rounding)
         # Those pairs get a problem that is already solved, so that they hold nothing up.
         inner, start = jnp.where(reached, 0, goal), jnp.where(reached, 0, start)
         root, left = solve_correlation(

@@ -15,7 +15,7 @@ from jax import Array
 from jaxord._base.arrays import outer, with_diagonal
 from jaxord._base.errors import check_choice
 from jaxord._margins.collection import Margins, Stack
-from jaxord._margins.discrete import Discrete, default_values, step_function
+from jaxord._margins.discrete import Discrete, step_function
 from jaxord._margins.interface import Block, Transform
 from jaxord._margins.reading import read_margins
 from jaxord._matching.curves import bound_matrices, implied_matrix
@@ -25,8 +25,8 @@ from jaxord._matching.reports import report_bounds, report_repair
 from jaxord._models.gaussian import matched_info
 from jaxord._models.marginal import MarginalModel, warn_of_rare_categories
 from jaxord._models.model import Sampler
+from jaxord._numerics.correlated import by_variable, correlated_normals
 from jaxord._numerics.draws import uniforms
-from jaxord._numerics.factorization import by_variable, correlated_normals
 
 _ADVICE = (
     "These are the bounds of binary conversion. match(margins, corr) reaches the widest range "
@@ -105,7 +105,7 @@ def _binarize(stack: Stack) -> tuple[Stack, Array]:
     ratio = jnp.sqrt(
         jnp.where(constant, 1, variance / jnp.where(constant, 1, jnp.prod(probs, axis=1)))
     )
-    switches = Stack((Discrete(probs, default_values(probs.shape)),), None)
+    switches = Stack((Discrete.coded(probs),), None)
     return switches, with_diagonal(outer(ratio, ratio), 1)
 
 

@@ -1,7 +1,6 @@
 """Everything that follows from margins and a latent normal vector, however that is stored."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -21,9 +20,7 @@ from jaxord._models.exact import arrange
 from jaxord._models.marginal import MarginalModel
 from jaxord._models.model import Sampler, check_key, draw_shape
 from jaxord._numerics import bivariate, normal
-
-LatentSampler = Callable[[Array, int], Array]
-"""Draws latent normals with shape `(d, rows)`."""
+from jaxord._numerics.correlated import LatentSampler
 
 
 class Copula(MarginalModel):

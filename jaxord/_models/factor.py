@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import poison, with_diagonal
@@ -18,11 +19,11 @@ from jaxord._matching.inputs import check_kind, read_loadings, read_problem
 from jaxord._matching.repair import largest_error, observed_loss
 from jaxord._matching.reports import report_bounds
 from jaxord._matching.solver import solve
-from jaxord._models.copula import Copula, LatentSampler
+from jaxord._models.copula import Copula
 from jaxord._models.info import Info, unmatched_info
 from jaxord._models.marginal import warn_of_rare_categories
-from jaxord._numerics.draws import normals
-from jaxord._numerics.factorization import WIDE, by_variable, gram_correlation, repeatable_matmul
+from jaxord._numerics.correlated import LatentSampler, factor_normals
+from jaxord._numerics.factorization import gram_correlation
 from jaxord._numerics.minimize import minimize
 
 
@@ -64,20 +65,7 @@ class FactorCopula(Copula):
         return gram_correlation(jnp.stack([self.loadings[i], self.loadings[j]]))[0, int(i != j)]
 
     def _latent_sampler(self) -> LatentSampler:
-        d, rank = self.loadings.shape
-        unique = 1 - jnp.sum(self.loadings**2, axis=1, keepdims=True)
-        pure = unique <= 4 * jnp.finfo(unique.dtype).eps
-        spread = jnp.where(pure, 0, jnp.sqrt(jnp.where(pure, 1, unique)))
-
-        def draw(key: Array, rows: int) -> Array:
-            common_key, unique_key = jax.random.split(key)
-            common = normals(common_key, (rows, rank), spread.dtype)
-            unique = by_variable(normals, unique_key, d, rows, spread.dtype)
-            if d < WIDE:
-                return repeatable_matmul(self.loadings, common.T) + spread * unique
-            return (repeatable_matmul(common, self.loadings.T) + spread.T * unique.T).T
-
-        return draw
+        return factor_normals(self.loadings)
 
     def _summary(self) -> str:
         return f"{super()._summary()}; rank {self.loadings.shape[-1]}"
@@ -133,10 +121,9 @@ def _fit_loadings(stack: Stack, latent: Array, target: Array, rank: int, kind: s
     def principal_axes(_: Any, loadings: Array) -> Array:
         communality = jnp.minimum(jnp.sum(loadings**2, axis=1), 1)
         values, vectors = jnp.linalg.eigh(with_diagonal(latent, communality[None, :]))
+        largest = np.s_[: -rank - 1 : -1]
         # A factor that started at zero could never leave it.
-        return vectors[:, : -rank - 1 : -1] * jnp.sqrt(
-            jnp.maximum(values[None, : -rank - 1 : -1], 1e-3)
-        )
+        return vectors[:, largest] * jnp.sqrt(jnp.maximum(values[None, largest], 1e-3))
 
     def lengths(rows: Array) -> Array:
         return jnp.sqrt(jnp.sum(rows**2, axis=1, keepdims=True) + 1e-20)

@@ -14,10 +14,10 @@ from jaxord._matching.curves import bound_matrices
 from jaxord._matching.inputs import check_kind, read_problem
 from jaxord._matching.repair import REPAIRS, Matched, factorize, match_arrays
 from jaxord._matching.reports import report_bounds, report_repair
-from jaxord._models.copula import Copula, LatentSampler
+from jaxord._models.copula import Copula
 from jaxord._models.info import Info, unmatched_info
 from jaxord._models.marginal import warn_of_rare_categories
-from jaxord._numerics.factorization import correlated_normals
+from jaxord._numerics.correlated import LatentSampler, correlated_normals
 
 
 class GaussianCopula(Copula):
@@ -61,7 +61,7 @@ class GaussianCopula(Copula):
 
 def checked_factor(latent: Array) -> tuple[Array, Array]:
     """Factors a latent matrix that the user gave, and says if it is indefinite."""
-    factor, least, indefinite = factorize(latent)
+    _, factor, least, indefinite = factorize(latent)
     if not is_traced(latent, indefinite) and indefinite:
         raise InfeasibleError(
             f"latent_corr is indefinite (least eigenvalue {float(least):.4g}), so no normal vector "

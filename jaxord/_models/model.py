@@ -18,7 +18,7 @@ from jaxord._base.pytree import PyTree, holds_arrays
 from jaxord._margins.collection import Stack
 from jaxord._margins.discrete import Discrete
 from jaxord._models.info import Info
-from jaxord._numerics.factorization import WIDE
+from jaxord._numerics.correlated import WIDE
 
 Sampler: TypeAlias = Callable[[Array, int], Array]
 """Draws a block of rows from a key."""

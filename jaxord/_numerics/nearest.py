@@ -12,7 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxord._base.arrays import matmul, outer, poison, with_diagonal
+from jaxord._base.platform import by_platform
 from jaxord._numerics import spectral
+from jaxord._numerics.spectral import Spectrum
 
 _MAX_EIGENDECOMPOSITIONS = 200
 _MAX_CG_STEPS = 200
@@ -20,22 +22,26 @@ _MAX_CG_STEPS = 200
 
 class _Point(NamedTuple):
     shift: Array
-    values: Array
-    vectors: Array
+    spectrum: Spectrum
     objective: Array
     gradient: Array
 
 
 @jax.jit
-def nearest_correlation(matrix: Array) -> Array:
-    """Projects a symmetric matrix; NaN if the iteration does not converge."""
-    shifted = matrix + jnp.diag(_optimal_shift(matrix))
-    values, vectors = jnp.linalg.eigh(lax.stop_gradient(shifted))
-    positive = shifted + spectral.absolute(shifted, vectors, values)
+def nearest_correlation(matrix: Array, spectrum: Spectrum) -> tuple[Array, Spectrum]:
+    """Projects a symmetric matrix with a unit diagonal; NaN if the iteration does not converge.
+
+    Eigendecompositions are most of the cost, so it takes the matrix's and gives the result's.
+    """
+    shift, found = _optimal_shift(matrix, spectrum)
+    values, vectors = lax.stop_gradient(found)
+    shifted = matrix + jnp.diag(shift)
+    positive = shifted + spectral.absolute(shifted, Spectrum(values, vectors))
     # Scaling, unlike overwriting the diagonal, keeps the matrix semidefinite.
     scale = lax.rsqrt(jnp.diagonal(positive))
     result = positive * outer(scale, scale)
-    return with_diagonal(jnp.clip((result + result.T) / 2, -1, 1), 1)
+    result = with_diagonal(jnp.clip((result + result.T) / 2, -1, 1), 1)
+    return result, Spectrum(jnp.maximum(values, 0), vectors)
 
 
 def _conjugate_gradients(
@@ -61,38 +67,60 @@ def _conjugate_gradients(
     return lax.while_loop(unfinished, advance, start)[1]
 
 
-def _solve_hessian(
-    values: Array, vectors: Array, right: Array, tolerance: Any, ridge: Any
-) -> Array:
-    """Solves a system in the dual's generalised Hessian, which is never formed."""
-    positive, size = jnp.maximum(values, 0), jnp.abs(values)
-    sums = jnp.maximum(size[:, None] + size[None, :], jnp.finfo(values.dtype).tiny)
-    weights = (positive[:, None] + positive[None, :]) / sums  # Divided differences of max(x, 0).
+def _solve_hessian(spectrum: Spectrum, right: Array, tolerance: Any, ridge: Any) -> Array:
+    """Solves a system in the dual's generalised Hessian, which is never formed.
+
+    In the eigenbasis the Hessian multiplies by divided differences of `max(x, 0)`: 1 between two
+    positive eigenvalues, and 0 between two others. So only the eigenvectors of the rarer sign
+    take any work, and they are visited a panel at a time.
+    """
+    values, vectors = spectrum
+    d, sizes = len(values), jnp.abs(values)
+    mostly_positive = 2 * jnp.sum(values > 0) > d
+    rare = (values > 0) != mostly_positive
+    width = min(-(-d // 2), by_platform(cpu=128, accelerator=1024))
+    panels = -(-jnp.sum(rare, dtype=jnp.int32) // width)
+
+    def over_panels(term: Callable[[Array, Array], Array], identity: Array) -> Array:
+        def add_panel(index: Array, total: Array) -> Array:
+            start = jnp.where(mostly_positive, index * width, d - (index + 1) * width)
+            columns, own_sizes, counted = (
+                lax.dynamic_slice_in_dim(array, start, width, axis=1)
+                for array in (vectors, sizes[None], rare[None])
+            )
+            # A pair of unlike signs counts twice, for its mirror image.
+            weights = jnp.where(rare[:, None], 1, 2 * own_sizes / (sizes[:, None] + own_sizes))
+            return total + jnp.sum(term(columns, jnp.where(counted, weights, 0)), axis=1)
+
+        total = lax.fori_loop(jnp.int32(0), panels, add_panel, 0 * identity * sizes)
+        return jnp.where(mostly_positive, identity - total, total) + ridge * identity
 
     def apply(x: Array) -> Array:
-        rotated = matmul(vectors.T, x[:, None] * vectors)
-        return jnp.sum(matmul(vectors, weights * rotated) * vectors, axis=1) + ridge * x
+        def term(columns: Array, weights: Array) -> Array:
+            rotated = matmul((x[:, None] * columns).T, vectors).T
+            return matmul(vectors, weights * rotated) * columns
+
+        return over_panels(term, x)
 
     squares = vectors**2
-    diagonal = jnp.sum(matmul(squares, weights) * squares, axis=1) + ridge
+    diagonal = over_panels(lambda c, weights: matmul(squares, weights) * c**2, jnp.ones_like(sizes))
     return _conjugate_gradients(apply, right, jnp.maximum(diagonal, 1e-8), tolerance)
 
 
 @jax.custom_jvp
-def _optimal_shift(matrix: Array) -> Array:
+def _optimal_shift(matrix: Array, unshifted: Spectrum) -> tuple[Array, Spectrum]:
     eps = float(jnp.finfo(matrix.dtype).eps)
 
-    def evaluate(shift: Array) -> _Point:
-        values, vectors = jnp.linalg.eigh(matrix + jnp.diag(shift), symmetrize_input=False)
-        positive = jnp.maximum(values, 0)
-        gradient = jnp.sum(vectors**2 * positive[None, :], axis=1) - 1
-        return _Point(shift, values, vectors, jnp.sum(positive**2) / 2 - jnp.sum(shift), gradient)
+    def evaluate(shift: Array, spectrum: Spectrum) -> _Point:
+        positive = jnp.maximum(spectrum.values, 0)
+        gradient = jnp.sum(spectrum.vectors**2 * positive[None, :], axis=1) - 1
+        return _Point(shift, spectrum, jnp.sum(positive**2) / 2 - jnp.sum(shift), gradient)
 
     def error(point: _Point) -> Array:
         return jnp.max(jnp.abs(point.gradient))
 
     def attainable(point: _Point) -> Array:
-        return 16 * eps + spectral.rounding_level(point.values) / 8
+        return 16 * eps + spectral.rounding_level(point.spectrum.values) / 8
 
     def unfinished(state: tuple[Any, ...]) -> Array:
         count, point, _, length = state
@@ -103,42 +131,43 @@ def _optimal_shift(matrix: Array) -> Array:
     def newton_direction(point: _Point) -> Array:
         forcing = jnp.clip(error(point), attainable(point) / error(point) / 4, 0.05)
         ridge = jnp.minimum(error(point), 1) * 1e-6
-        return _solve_hessian(point.values, point.vectors, -point.gradient, forcing, ridge)
+        return _solve_hessian(point.spectrum, -point.gradient, forcing, ridge)
 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
         count, point, direction, length = state
         direction = lax.cond(length == 1, newton_direction, lambda _: direction, point)
-        trial = evaluate(point.shift + length * direction)
+        shift = point.shift + length * direction
+        trial = evaluate(shift, spectral.decompose(matrix + jnp.diag(shift)))
         promised = 1e-4 * length * jnp.sum(point.gradient * direction)
-        noise = 64 * eps * (1 + jnp.sum(point.values**2))
+        noise = 64 * eps * (1 + jnp.sum(point.spectrum.values**2))
         change = trial.objective - point.objective
         accept = (change < promised - noise) | ((change < noise) & (error(trial) < error(point)))
         point = jax.tree.map(lambda new, old: jnp.where(accept, new, old), trial, point)
         return count + 1, point, direction, jnp.where(accept, 1, length / 2)
 
-    start = evaluate(1 - jnp.diagonal(matrix))
+    start = evaluate(jnp.zeros_like(unshifted.values), unshifted)
     state = (0, start, jnp.zeros_like(start.shift), jnp.ones_like(start.objective))
     point = lax.while_loop(unfinished, advance, state)[1]
-    return poison(error(point) <= 1024 * attainable(point), point.shift)
+    return poison(error(point) <= 1024 * attainable(point), point.shift), point.spectrum
 
 
 @_optimal_shift.defjvp
-def _optimal_shift_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _optimal_shift_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     # Implicit function theorem: the diagonal of the positive part stays at 1.
-    shift = _optimal_shift(*primals)
+    shift, spectrum = _optimal_shift(*primals)
+    spectrum = lax.stop_gradient(spectrum)
     shifted = primals[0] + jnp.diag(shift)
-    values, vectors = jnp.linalg.eigh(lax.stop_gradient(shifted))
-    size = spectral.absolute(shifted, vectors, values)
+    size = spectral.absolute(shifted, spectrum)
     eps = float(jnp.finfo(shift.dtype).eps)
 
     def diagonal_change(change: Array) -> Array:
-        grown = spectral.absolute_tangent(shifted, size, vectors, values, change)
+        grown = spectral.absolute_tangent(shifted, size, spectrum, change)
         return jnp.diagonal(change + grown) / 2
 
     tangent = lax.custom_linear_solve(
         lambda x: diagonal_change(jnp.diag(x)),
         -diagonal_change(tangents[0]),
-        lambda _, right: _solve_hessian(values, vectors, right, 8 * eps, 0.0),
+        lambda _, right: _solve_hessian(spectrum, right, 8 * eps, 0.0),
         symmetric=True,
     )
-    return shift, tangent
+    return (shift, spectrum), (tangent, jax.tree.map(jnp.zeros_like, spectrum))

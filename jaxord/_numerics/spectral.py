@@ -4,13 +4,25 @@ Differentiating `eigh` divides by differences of eigenvalues. The derivatives he
 equations instead, which divide by sums, and which can themselves be differentiated.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxord._base.arrays import matmul
+
+
+class Spectrum(NamedTuple):
+    """A matrix's eigenvalues, in increasing order, and its eigenvectors. Both are constants."""
+
+    values: Array
+    vectors: Array
+
+
+@jax.jit
+def decompose(matrix: Array) -> Spectrum:
+    return Spectrum(*jnp.linalg.eigh(lax.stop_gradient(matrix), symmetrize_input=False))
 
 
 def compose(vectors: Array, values: Array) -> Array:
@@ -41,30 +53,28 @@ def _solve_lyapunov(root: Array, vectors: Array, values: Array, right: Array) ->
 
 
 @jax.custom_jvp
-def absolute(matrix: Array, vectors: Array, values: Array) -> Array:
-    """`matrix` with the signs of its eigenvalues removed, given its (constant) eigenpairs."""
-    return compose(vectors, jnp.abs(values))
+def absolute(matrix: Array, spectrum: Spectrum) -> Array:
+    """`matrix` with the signs of its eigenvalues removed."""
+    return compose(spectrum.vectors, jnp.abs(spectrum.values))
 
 
-def absolute_tangent(
-    matrix: Array, result: Array, vectors: Array, values: Array, change: Array
-) -> Array:
+def absolute_tangent(matrix: Array, result: Array, spectrum: Spectrum, change: Array) -> Array:
     """The change in `result = absolute(matrix)`, from `result^2 = matrix^2`."""
     right = matmul(matrix, change) + matmul(change, matrix)
-    return _solve_lyapunov(result, vectors, jnp.abs(values), right)
+    return _solve_lyapunov(result, spectrum.vectors, jnp.abs(spectrum.values), right)
 
 
 @absolute.defjvp
 def _absolute_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    matrix, vectors, values = primals
+    matrix, spectrum = primals
     result = absolute(*primals)
-    return result, absolute_tangent(matrix, result, vectors, values, tangents[0])
+    return result, absolute_tangent(matrix, result, spectrum, tangents[0])
 
 
 @jax.custom_jvp
-def square_root(matrix: Array, vectors: Array, values: Array) -> Array:
-    """The symmetric root of a semidefinite matrix, given its (constant) eigenpairs."""
-    return compose(vectors, _root_values(values))
+def square_root(matrix: Array, spectrum: Spectrum) -> Array:
+    """The symmetric root of a semidefinite matrix."""
+    return compose(spectrum.vectors, _root_values(spectrum.values))
 
 
 def _root_values(values: Array) -> Array:
@@ -74,6 +84,6 @@ def _root_values(values: Array) -> Array:
 
 @square_root.defjvp
 def _square_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    _, vectors, values = primals
+    values, vectors = primals[1]
     root = square_root(*primals)
     return root, _solve_lyapunov(root, vectors, _root_values(values), tangents[0])

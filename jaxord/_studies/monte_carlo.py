@@ -72,7 +72,8 @@ def monte_carlo(
     if reps > _MOST_REPS:
         raise ValueError(f"reps is {reps:,}, and one key gives {_MOST_REPS:,}. Split the key.")
     design = _read_design(model, statistic, n)
-    width, steps = _plan(model, design, reps, batch_size, mesh)
+    devices = 1 if mesh is None else mesh.size
+    width, steps = _plan(model, design, reps, batch_size, devices)
     run = functools.partial(run_batch, design=design, width=width)
     # A statistic's closure can be traced even when the arguments are not.
     closure = jax.make_jaxpr(design.jitted())(design.sample_type(model)).consts
@@ -81,7 +82,7 @@ def monte_carlo(
             raise ValueError(
                 "checkpoint= writes files, so it cannot be used under jit, vmap or grad."
             )
-        steps = max(1, -(-reps // (width * (mesh.size if mesh else 1))))
+        steps = max(1, -(-reps // (width * devices)))
         found = run(key, model, np.uint32(0), steps=steps, mesh=mesh, gather=True)
         return jax.tree.map(lambda leaf: leaf[:reps], found)
 
@@ -102,7 +103,7 @@ def monte_carlo(
                 saver.resume(identity.describe(key, model, design, outputs), replay)
 
     inputs = (key, model) if mesh is None else replicated((key, model), mesh)
-    batch = width * steps * (mesh.size if mesh else 1)
+    batch = width * steps * devices
     bar = progress_bar(progress if leads else False, reps, int(results.done.sum()))
     with bar as advance, saver or contextlib.nullcontext():
         for start, stop in results.gaps():
@@ -138,11 +139,8 @@ def _read_design(model: Model, statistic: Callable[[Array], Any], n: int | None)
             else "Pass n, the number of rows in each replication's sample."
         )
     if not is_traced(model.info.ok) and not np.all(model.info.ok):
-        which = (
-            f" in scenarios {np.argwhere(~np.asarray(model.info.ok))[:8].tolist()}"
-            if np.ndim(model.info.ok)
-            else ""
-        )
+        invalid = ~np.asarray(model.info.ok)
+        which = f" in scenarios {np.argwhere(invalid)[:8].tolist()}" if invalid.ndim else ""
         raise ValueError(
             f"The model is invalid{which}: model.info.ok is false. Build it outside jit and vmap "
             "to see why, or leave those scenarios out."
@@ -153,23 +151,21 @@ def _read_design(model: Model, statistic: Callable[[Array], Any], n: int | None)
 
 
 def _plan(
-    model: Model, design: Design, reps: int, batch_size: int | None, mesh: Mesh | None
+    model: Model, design: Design, reps: int, batch_size: int | None, devices: int
 ) -> tuple[int, int]:
     """How many replications a device computes side by side, and how many such rounds per batch."""
     values = max(1, math.prod(design.shape + model._event_shape + np.shape(model.info.ok)))
     check_fits(
         2.0 * values * design.dtype.itemsize, "One replication", "Use stream, or a smaller n."
     )
-    devices = mesh.size if mesh else 1
     width = min(
         max(1, by_platform(cpu=2**16, accelerator=2**25) // values),
         by_platform(cpu=256, accelerator=2**16),
     )
     if batch_size is None:
         # Small samples are cheap, so many rounds can pass before progress needs reporting.
-        share = width * max(
-            1, min(_ROUNDS_PER_BATCH, by_platform(cpu=2**21, accelerator=2**29) // values)
-        )
+        rounds = by_platform(cpu=2**21, accelerator=2**29) // values
+        share = width * max(1, min(_ROUNDS_PER_BATCH, rounds))
     else:
         share = -(-read_count("batch_size", batch_size, 1) // devices)
     share = max(1, min(share, -(-reps // devices)))

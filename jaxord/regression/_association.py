@@ -40,13 +40,8 @@ def categorical_corr(probs: Array, occasions: Array, by_utility: bool) -> Array:
         return jax.lax.map(lambda pair: covariance(*pair), pairs)
 
     upper = map_in_batches(one_cluster, probs, 1 if by_utility else 1024)
-    cov = (
-        jnp.zeros((clusters, times, times), probs.dtype)
-        .at[:, s, t]
-        .set(upper)
-        .at[:, t, s]
-        .set(upper)
-    )
+    half = jnp.zeros((clusters, times, times), probs.dtype).at[:, s, t].set(upper)
+    cov = half + half.mT
     scale = sd[:, :, None] * sd[:, None, :]
     return jax.vmap(lambda matrix: with_diagonal(matrix, 1))(cov / jnp.where(scale == 0, 1, scale))
 
@@ -59,9 +54,8 @@ def _continuation_covariance(first: Array, second: Array, rho: Array) -> Array:
     cuts = normal.finite(normal.quantile(beyond / reached, probs[:, :-1] / reached))
     go_on = normal.cdf(cuts)
     independent = go_on[0] * go_on[1]
-    lift = bivariate.indicator_cov(cuts[0], cuts[1], rho[None]) / jnp.where(
-        independent > 0, independent, 1
-    )
+    excess = bivariate.indicator_cov(cuts[0], cuts[1], rho[None])
+    lift = excess / jnp.where(independent > 0, independent, 1)
     index = np.arange(len(lift))
     shared = (jnp.cumprod(1 + lift) - 1)[np.minimum.outer(index, index)]
     return bilinear(beyond[0], shared, beyond[1])
@@ -84,18 +78,12 @@ def _utility_covariance(first: Array, second: Array, rho: Array) -> Array:
     def latent(probs: Array) -> tuple[Array, Array]:
         scaled = probs[:, None] * hazards[None, :]
         below = jnp.exp(-scaled)
-        return normal.finite(normal.quantile(below, -jnp.expm1(-scaled))), probs[
-            :, None
-        ] * below * mass[None, :]
+        cuts = normal.finite(normal.quantile(below, -jnp.expm1(-scaled)))
+        return cuts, probs[:, None] * below * mass[None, :]
 
-    (h, dh), (k, dk) = latent(first), latent(second)
-    h, dh, k, dk, rho = (
-        h[:, :, None],
-        dh[:, :, None],
-        k[:, None, :],
-        dk[:, None, :],
-        rho[None, None, None],
-    )
+    h, dh = (part[:, :, None] for part in latent(first))
+    k, dk = (part[:, None, :] for part in latent(second))
+    rho = rho[None, None, None]
     joint = jnp.maximum(bivariate.cdf(h, k, rho), by_precision(first, single=1e-18, double=1e-150))
     wins_first = dh * normal.cdf(bivariate.standardized(k, h, rho))
     wins_second = dk * normal.cdf(bivariate.standardized(h, k, rho))

@@ -13,7 +13,7 @@ from jaxord._base.control import is_traced, map_in_batches
 from jaxord._base.errors import InfeasibleError, RepairWarning, warn
 from jaxord._base.platform import by_platform
 from jaxord._margins.collection import Stack
-from jaxord._margins.discrete import Discrete, default_values
+from jaxord._margins.discrete import Discrete
 from jaxord._matching.curves import bound_matrices, implied_matrix
 from jaxord._matching.repair import Matched, match_arrays
 from jaxord._matching.reports import describe_range, report_repair
@@ -21,7 +21,7 @@ from jaxord._models.info import Info
 
 
 def cluster_margins(probs: AnyArray) -> Stack:
-    return Stack((Discrete(probs, default_values(probs.shape)),), None)
+    return Stack((Discrete.coded(probs),), None)
 
 
 def _each_cluster(function: Any, probs: Array, *others: Array) -> Any:

@@ -75,11 +75,9 @@ def _utility_family(utilities: Callable[[Array], Array]) -> Family:
     def respond(intercepts: Array, eta: Array, errors: Array) -> Array:
         def compare(leader: Any, item: tuple[Array, ...]) -> tuple[Any, None]:
             (best, response), (category, utility, error) = leader, item
-            better = utility + error > best
-            return (
-                jnp.where(better, utility + error, best),
-                jnp.where(better, category, response),
-            ), None
+            offer = utility + error
+            better = offer > best
+            return (jnp.where(better, offer, best), jnp.where(better, category, response)), None
 
         start = jnp.full_like(errors[0], -jnp.inf), jnp.zeros_like(errors[0], jnp.int32)
         items = (jnp.arange(len(errors), dtype=jnp.int32), utilities(intercepts + eta), errors)

@@ -15,8 +15,8 @@ from jaxord._base.platform import by_platform
 from jaxord._base.pytree import static
 from jaxord._margins.collection import Stack
 from jaxord._models.model import BLOCK_VALUES, Model, Sampler
+from jaxord._numerics.correlated import repeatable_matmul
 from jaxord._numerics.draws import normals
-from jaxord._numerics.factorization import repeatable_matmul
 from jaxord.regression._association import categorical_corr, code_moments
 from jaxord.regression._clusters import cluster_margins, implied_by_cluster
 from jaxord.regression._families import FAMILIES

@@ -72,6 +72,21 @@ def test_mixed_margins_keep_their_distributions(dtype):
         model.sample(KEY, 5, dtype=jnp.int32)
 
 
+@pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="needs SciPy 1.16")
+def test_scipys_newer_distribution_objects():
+    newer = [
+        stats.make_distribution(stats.gamma)(a=2.0),
+        stats.Normal(mu=1.0, sigma=2.0),
+        stats.Binomial(n=6, p=0.3),
+    ]
+    model = jo.GaussianCopula(newer, 0.0)
+    assert_close([model.mean(), model.var()], [[2, 1, 1.8], [2, 4, 1.26]], 1e-9)
+    assert_close(model.margins[2].probs, stats.binom(6, 0.3).pmf(np.arange(7)), 1e-14)
+    for unfrozen in (stats.Normal, stats.gamma):
+        with pytest.raises(ValueError, match="needs its parameters"):
+            jo.GaussianCopula([unfrozen], 0.0)
+
+
 def test_tails_in_float32(single):
     z = np.linspace(-6.4, 6.4, 41, dtype="f4")[None]
     in_jax = jo.Continuous(lambda u: jnp.exp(jax.scipy.special.ndtri(u)))

@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxord as jo
@@ -38,6 +39,18 @@ def test_odds_ratios_are_reproduced(dtype):
     assert_close(jo.corr_from_odds_ratios(p, np.inf)[0, 1], 0.5, 1e-6)
     with pytest.raises(ValueError, match="not negative"):
         jo.corr_from_odds_ratios(p, -0.5)
+
+
+def test_labels_are_aligned_or_refused():
+    p, ratios = pd.Series([0.2, 0.5, 0.7], list("abc")), symmetric(4.0, 0.1, 1.0)
+    frame = pd.DataFrame(ratios, p.index, p.index)
+    expected = jo.corr_from_odds_ratios(p.to_numpy(), ratios)
+    assert_close(jo.corr_from_odds_ratios(p, frame.loc[list("cab"), list("bca")]), expected, 0)
+    with pytest.raises(ValueError, match=r"labels of odds_ratios.*\['a', 'A'\]"):
+        jo.corr_from_odds_ratios(p, frame.rename(index={"a": "A"}, columns={"a": "A"}))
+    for function in (jo.corr_from_joint_probs, jo.nearest_corr):
+        with pytest.raises(ValueError, match="labels of"):
+            function(frame.rename(index={"a": "A"}) / 10)
 
 
 def test_odds_ratio_gradient_at_independence():

@@ -53,9 +53,10 @@ def test_duplicated_item_needs_no_repair(dtype):
 
 
 def test_a_definite_problem_runs_no_eigendecomposition(monkeypatch):
-    for name in ("semidefinite_factor", "nearest_correlation"):
-        monkeypatch.setattr(repair, name, lambda _: pytest.fail("decomposed"))
+    monkeypatch.setattr(repair, "decompose", lambda _: pytest.fail("decomposed"))
     assert jo.match(PROBS, CORR).info.ok
+    with pytest.raises(pytest.fail.Exception, match="decomposed"):
+        jo.match(COINS, -0.4)
 
 
 def test_under_vmap_the_repair_stays_behind_a_condition():

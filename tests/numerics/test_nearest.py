@@ -22,6 +22,19 @@ def test_agrees_with_alternating_projections(dtype):
         assert_close(jo.nearest_corr(matrix), expected, tolerance(dtype, 1e-10, 1e-5))
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+def test_optimality_when_either_sign_of_eigenvalue_is_rare(sign):
+    """Large enough that the rarer eigenvectors fill more than one panel."""
+    rows = np.random.default_rng(0).normal(size=(300, 135))
+    matrix = sign * rows @ rows.T / 40
+    np.fill_diagonal(matrix, 1)
+    result = np.asarray(jo.nearest_corr(matrix))
+    # The optimum is the result for which this multiplier is semidefinite and annihilates it.
+    multiplier = result - matrix - np.diag(np.diag((result - matrix) @ result))
+    assert_close(multiplier @ result, 0, 1e-10)
+    assert min(np.linalg.eigvalsh(m)[0] for m in (result, multiplier)) > -1e-10
+
+
 def test_valid_matrix_is_unchanged():
     np.testing.assert_array_equal(jo.nearest_corr(CORR), CORR)
 

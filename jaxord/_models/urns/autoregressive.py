@@ -138,9 +138,8 @@ def urn_ar(probs: Any, coefs: Any, length: int) -> AutoregressiveUrn:
     xp = namespace(block, weights)
     rarest = xp.min(xp.where(xp.asarray(block.probs) > 0, xp.asarray(block.probs), 1))
     load = _load(weights, rarest, length)
-    ok = (load <= 1 + 8 * float(np.finfo(block.probs.dtype).eps)) & xp.isfinite(
-        xp.sum(block.probs) + xp.sum(weights)
-    )
+    finite = xp.isfinite(xp.sum(block.probs) + xp.sum(weights))
+    ok = finite & (load <= 1 + 8 * float(np.finfo(block.probs.dtype).eps))
     if not is_traced(block, weights) and not ok:
         least = -rarest / (1 - rarest) if rarest < 1 else -math.inf
         allowed = (

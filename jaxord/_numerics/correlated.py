@@ -1,0 +1,95 @@
+"""Blocks of correlated normal draws, laid out in memory so that they vectorise."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxord._base.arrays import matmul
+from jaxord._numerics.draws import normals
+
+LatentSampler: TypeAlias = Callable[[Array, int], Array]
+"""Draws normals of shape `(d, rows)` from a key."""
+
+WIDE = 64
+"""From this many variables on, factors are triangular, and draws have variables last in memory."""
+
+
+@jax.custom_jvp
+def repeatable_matmul(a: Array, b: Array) -> Array:
+    """A product whose rounding, on a CPU, does not depend on an enclosing `vmap`.
+
+    A batched product picks its kernel by size. Its last digit can then move a draw across a
+    threshold, and make a replication depend on the batch that it was in.
+    """
+    on_cpu = jax.default_backend() == "cpu"
+    return (_one_at_a_time if on_cpu else matmul)(a, b)
+
+
+@jax.custom_batching.sequential_vmap
+def _one_at_a_time(a: Array, b: Array) -> Array:
+    return matmul(*lax.optimization_barrier((a, b)))  # Or a transposition may change the kernel.
+
+
+@repeatable_matmul.defjvp
+def _repeatable_matmul_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return repeatable_matmul(*primals), jax.jvp(matmul, primals, tangents)[1]
+
+
+def by_variable(
+    draw: Callable[..., Array], key: Array, d: int, rows: int, dtype: np.dtype
+) -> Array:
+    """Independent draws of shape `(d, rows)`, with a long axis last in memory, to vectorise."""
+    return draw(key, (d, rows), dtype) if d < WIDE else draw(key, (rows, d), dtype).T
+
+
+def correlated_normals(factor: Array) -> LatentSampler:
+    """Draws normal vectors whose correlation matrix is `factor @ factor.T`."""
+    d = len(factor)
+    if d < WIDE:
+        return lambda key, rows: repeatable_matmul(factor, normals(key, (d, rows), factor.dtype))
+    count = 4 if d < 512 else 8
+    edges = [d * panel // count // 16 * 16 for panel in range(count)] + [d]
+    panels = [factor[start:end, :end].T for start, end in itertools.pairwise(edges)]
+
+    def draw(key: Array, rows: int) -> Array:
+        return _triangular_product(normals(key, (rows, d), factor.dtype), panels, factor).T
+
+    return draw
+
+
+def factor_normals(loadings: Array) -> LatentSampler:
+    """Draws normals that share these loadings, and get the rest of their variance on their own."""
+    d, rank = loadings.shape
+    unique = 1 - jnp.sum(loadings**2, axis=1, keepdims=True)
+    pure = unique <= 4 * jnp.finfo(unique.dtype).eps
+    spread = jnp.where(pure, 0, jnp.sqrt(jnp.where(pure, 1, unique)))
+
+    def draw(key: Array, rows: int) -> Array:
+        common_key, own_key = jax.random.split(key)
+        common = normals(common_key, (rows, rank), spread.dtype)
+        own = by_variable(normals, own_key, d, rows, spread.dtype)
+        if d < WIDE:
+            return repeatable_matmul(loadings, common.T) + spread * own
+        return (repeatable_matmul(common, loadings.T) + spread.T * own.T).T
+
+    return draw
+
+
+@jax.custom_jvp
+def _triangular_product(noise: Array, panels: list[Array], factor: Array) -> Array:
+    """`noise @ factor.T` in nearly half the work, from the panels that are not all zero."""
+    return jnp.concatenate(
+        [repeatable_matmul(noise[:, : len(panel)], panel) for panel in panels], axis=1
+    )
+
+
+@_triangular_product.defjvp
+def _triangular_product_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # The factor's derivative need not be triangular.
+    change = jax.jvp(lambda noise, _, factor: matmul(noise, factor.T), primals, tangents)[1]
+    return _triangular_product(*primals), change
