@@ -12,22 +12,22 @@ import numpy as np
 import jaxord as jo
 from benchmarks import baseline, numpy_samplers
 from benchmarks.harness import ROOT, cost, isolated, measured, memory, race, seconds, speedup
+from jaxord._base.vectors import wide_jit
 from jaxord._numerics.draws import normals
 
 VALUES = 10**7
 RNG = np.random.default_rng(0)
 
 
-@functools.partial(jax.jit, static_argnames=("n", "draw"))
+@wide_jit("n", "draw")
 def floor(key, factor, n, draw):
     """Normals in blocks of the sampler's size, and their product with the factor. Nothing else."""
     rows = 2**19 // len(factor)
 
     def block(index):
         z = draw(jax.random.fold_in(key, index), (len(factor), rows), factor.dtype)
-        return jax.lax.optimization_barrier(jnp.matmul(factor, z, precision="highest"))[
-            index % len(factor)
-        ]
+        product = jax.lax.optimization_barrier(jnp.matmul(factor, z, precision="highest"))
+        return product[index % len(factor)]
 
     return jax.lax.map(block, jnp.arange(round(n / rows)))
 

@@ -16,6 +16,16 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_staging() -> bool:
+    """Whether this is inside `jit`, `scan` or the like, where even constants are traced."""
+    return is_traced(_constant())
+
+
+@jax.jit
+def _constant() -> Array:
+    return jnp.zeros(())
+
+
 def staged(*static_argnames: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """Decorates a pipeline of jitted stages joined by `run_if`.
 

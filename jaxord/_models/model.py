@@ -1,6 +1,5 @@
 """What every model has in common."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -15,6 +14,7 @@ from jaxord._base.control import is_traced, map_in_batches
 from jaxord._base.errors import read_count
 from jaxord._base.platform import by_platform, check_fits
 from jaxord._base.pytree import PyTree, holds_arrays
+from jaxord._base.vectors import wide_jit
 from jaxord._margins.collection import Stack
 from jaxord._margins.discrete import Discrete
 from jaxord._models.info import Info
@@ -199,6 +199,6 @@ def draw_shape(model: Model, sampler: Sampler, key: Array, shape: tuple[int, ...
     return draws[:n].reshape(shape + model._event_shape)
 
 
-@functools.partial(jax.jit, static_argnames=("shape", "dtype"))
+@wide_jit("shape", "dtype")
 def _sample(model: Model, key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     return draw_shape(model, checked_sampler(model, dtype), key, shape)

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxord._base.control import is_traced
+from jaxord._base.control import is_staging, is_traced
 from jaxord._base.errors import read_count
 from jaxord._base.platform import by_platform, check_fits
 from jaxord._models.model import Model, check_key
@@ -77,7 +77,7 @@ def monte_carlo(
     run = functools.partial(run_batch, design=design, width=width)
     # A statistic's closure can be traced even when the arguments are not.
     closure = jax.make_jaxpr(design.jitted())(design.sample_type(model)).consts
-    if is_traced(key, model, closure, _probe()):
+    if is_traced(key, model, closure) or is_staging():
         if checkpoint is not None:
             raise ValueError(
                 "checkpoint= writes files, so it cannot be used under jit, vmap or grad."
@@ -114,12 +114,6 @@ def monte_carlo(
                     saver.note(first, end)
                 advance(end - first)
     return jax.tree.unflatten(jax.tree.structure(outputs), map(jnp.asarray, results.leaves))
-
-
-@jax.jit
-def _probe() -> Array:
-    """Is traced inside an enclosing `jit`, where nothing can reach the host."""
-    return jnp.zeros(())
 
 
 def _to_host(tree: Any) -> list[np.ndarray]:

@@ -1,6 +1,5 @@
 """Computing a range of replications, on one device or on many."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxord._base.arrays import poison
+from jaxord._base.vectors import wide_jit
 from jaxord._models.model import Model, checked_sampler, draw_shape
 
 
@@ -47,7 +47,7 @@ def _replicator(key: Array, model: Model, design: Design) -> Callable[[Array], A
     return replicate
 
 
-@functools.partial(jax.jit, static_argnames=("design", "width", "steps", "mesh", "gather"))
+@wide_jit("design", "width", "steps", "mesh", "gather")
 def run_batch(
     key: Array,
     model: Model,

@@ -1,6 +1,5 @@
 """One huge data set, a chunk at a time."""
 
-import functools
 import math
 from collections.abc import Iterator
 from typing import Any
@@ -11,6 +10,7 @@ from jax import Array
 
 from jaxord._base.errors import read_count
 from jaxord._base.platform import by_platform
+from jaxord._base.vectors import wide_jit
 from jaxord._models.model import Model, check_key, checked_sampler, draw_blocks, rows_per_block
 
 
@@ -56,7 +56,7 @@ def _chunks(
         yield jax.block_until_ready(chunk if start + size <= n else chunk[: n - start])
 
 
-@functools.partial(jax.jit, static_argnames=("size", "rows", "dtype"))
+@wide_jit("size", "rows", "dtype")
 def _chunk(
     key: Array, model: Model, block: Array, offset: Array, size: int, rows: int, dtype: np.dtype
 ) -> Array:

@@ -3,6 +3,7 @@ import jax.extend.random
 import numpy as np
 from scipy import special, stats
 
+import jaxord as jo
 from jaxord._numerics import draws, normal
 from jaxord._numerics.quantile import upper_quantile
 from tests.support import KEY, SIGMAS, assert_close, tolerance
@@ -34,6 +35,13 @@ def test_draws_are_normal_and_independent(dtype):
     assert stats.kstest(z.ravel(), "norm").pvalue > 1e-4
     for a, b in [(z[0], z[1]), (z[0, 1:], z[0, :-1]), (z[0] ** 2, z[1] ** 2)]:
         assert abs(np.corrcoef(a, b)[0, 1]) < SIGMAS / len(a) ** 0.5
+
+
+def test_vector_width_does_not_change_the_draws(dtype):
+    """Only the outermost call gets the widest vectors, even if its arguments are not traced."""
+    model = jo.GaussianCopula(jo.Normal([0.0, 1.0, 2.0]), 0.3)
+    nested = jax.jit(lambda: model.sample(KEY, 10_001))()
+    np.testing.assert_array_equal(model.sample(KEY, 10_001), nested)
 
 
 def test_precisions_agree_and_every_kind_of_key_works():

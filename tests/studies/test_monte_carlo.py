@@ -39,7 +39,8 @@ def test_four_devices(shape, kind):
     chex.assert_trees_all_equal(jax.device_get(inside), jax.device_get(expected))
     design = Design(study.statistic, (study.ROWS,), np.dtype(np.int32))
     inputs = replicated((KEY, study.model()), mesh)
-    program = run_batch.lower(*inputs, np.uint32(0), design=design, width=16, steps=1, mesh=mesh)
+    run = functools.partial(run_batch, design=design, width=16, steps=1, mesh=mesh)
+    program = jax.jit(run).lower(*inputs, np.uint32(0))
     text = program.compile().as_text()
     assert "partition-id" in text
     assert not any(
