@@ -31,6 +31,7 @@ SECTIONS = [
             matching.real_repair,
             matching.ragged,
             matching.scale,
+            matching.large_repair,
             estimation.polychoric,
         ],
     ),
@@ -48,12 +49,10 @@ SECTIONS = [
     ),
     ("Kaiser's study: build the model and draw a million rows", KAISER, False, [sampling.kaiser]),
 ]
-ON_REQUEST = ("A large repair, float64", COLUMNS, True, [matching.large_repair])
 
 
 def main(chosen):
-    sections = [*SECTIONS, ON_REQUEST] if chosen else SECTIONS
-    known = [function.__name__ for *_, functions in sections for function in functions]
+    known = [function.__name__ for *_, functions in SECTIONS for function in functions]
     if set(chosen) - set(known):
         raise SystemExit(f"Choose from: {' '.join(known)}")
     lines = []
@@ -68,7 +67,7 @@ def main(chosen):
     emit("# Benchmark results\n")
     emit("Written by `make bench`; [Accuracy and speed](accuracy.md) has the method.")
     emit(f"\nMeasured on: {isolated(machine)}.")
-    for title, columns, float64, functions in sections:
+    for title, columns, float64, functions in SECTIONS:
         if functions := [f for f in functions if not chosen or f.__name__ in chosen]:
             emit(f"\n## {title}\n")
             emit_row(columns)

@@ -126,9 +126,8 @@ def match_with_repair():
 
 
 def large_repair():
-    return [
-        memory("`match`, d = 5,000, with a repair", isolated(match_with_repair, float64=True), 4)
-    ]
+    work = "`match`, d = 5,000, with a repair; compilation included"
+    return [memory(work, isolated(match_with_repair, float64=True), 4)]
 
 
 def ragged_work(wide, task):
