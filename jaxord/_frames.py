@@ -10,7 +10,7 @@ from jaxord._base.errors import import_extra
 from jaxord._margins.collection import Margins
 from jaxord._margins.discrete import Discrete
 from jaxord._models.marginal import MarginalModel
-from jaxord._models.model import Model
+from jaxord._models.model import Model, check_model
 from jaxord._models.urns.base import Urn
 from jaxord.regression._layout import cluster_rows
 
@@ -39,6 +39,7 @@ def to_frame(
         ['no', 'yes']
     """
     pandas = import_extra("pandas", "pandas")
+    check_model(model)
     x, event = read_array("samples", samples), model._event_shape
     if x.shape[-len(event) :] != event:
         raise ValueError(

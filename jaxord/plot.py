@@ -20,7 +20,7 @@ from jaxord._matching.functions import implied_corr
 from jaxord._matching.inputs import read_problem
 from jaxord._models.copula import Copula
 from jaxord._models.marginal import MarginalModel
-from jaxord._models.model import Model
+from jaxord._models.model import Model, check_model
 from jaxord._models.urns.base import Urn
 
 __all__ = ["achieved", "curve", "thresholds"]
@@ -40,6 +40,7 @@ def achieved(model: Model, samples: Any, corr: Any = None, *, axes: Any = None) 
             model's own.
         axes: Two axes to draw on.
     """
+    check_model(model)
     if not isinstance(model, MarginalModel | Urn):
         raise ValueError(
             "achieved needs identically distributed rows. Use model.probs() for regressions."

@@ -15,7 +15,7 @@ from jaxord._margins.collection import Margins
 from jaxord._models.info import Info
 from jaxord._models.model import Model
 from jaxord._studies.summary import Summary
-from tests.support import ROOT
+from tests.support import KEY, ROOT
 
 LAYERS = [
     "_base",
@@ -91,3 +91,17 @@ def test_a_missing_extra_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "formulaic", None)
     with pytest.raises(ImportError, match=r"pip install formulaic.*\[formula\]"):
         jo.regression.linear_predictor("~ x", {"x": [1]}, [1], occasions=1)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda model: jo.stream(KEY, model, 5),
+        lambda model: jo.monte_carlo(KEY, model, sum, n=5, reps=5),
+        lambda model: jo.to_frame(model, [[0, 1]]),
+        lambda model: jo.plot.achieved(model, [[0, 1], [1, 0]]),
+    ],
+)
+def test_margins_in_place_of_a_model_are_refused(call):
+    with pytest.raises(ValueError, match="must be a jaxord model"):
+        call([[0.5, 0.5], [0.5, 0.5]])

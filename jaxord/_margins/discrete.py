@@ -28,6 +28,10 @@ class Discrete(Block):
         """The margins whose values are the codes `0, ..., k - 1`."""
         return cls(probs, np.broadcast_to(np.arange(probs.shape[1], dtype=np.int32), probs.shape))
 
+    @property
+    def whole(self) -> bool:
+        return self.values.dtype.kind == "i"
+
     def widened(self, width: int) -> "Discrete":
         if width == self.width:
             return self
@@ -42,12 +46,18 @@ class Discrete(Block):
         return jnp.sum(self.probs * self.values.astype(self.probs.dtype), axis=1)
 
     def var(self) -> Array:
-        offsets = self._offsets()
+        return self._variance(self._offsets())
+
+    def _variance(self, offsets: Array) -> Array:
         centred = offsets - jnp.sum(self.probs * offsets, axis=1, keepdims=True)
         return jnp.sum(self.probs * centred**2, axis=1)
 
     def is_constant(self) -> AnyArray:
         return (namespace(self.probs).asarray(self.probs) > 0).sum(axis=1) == 1
+
+    def extent(self) -> tuple[np.ndarray, np.ndarray]:
+        low, high = np.asarray(self.values)[:, [0, -1]].T.astype(float)
+        return low, high
 
     def tails(self) -> tuple[Array, Array]:
         """The probability below and above each threshold."""
@@ -70,9 +80,12 @@ class Discrete(Block):
 
     def weights(self) -> Array:
         """The step of the standardised value at each threshold; zero for a constant."""
-        variance = self.var()[:, None]
-        constant = variance == 0
         steps = jnp.diff(self.values, axis=1).astype(self.probs.dtype)
+        # In units of the range, so that the variance neither overflows nor underflows.
+        span = lax.stop_gradient(jnp.sum(steps, axis=1, keepdims=True))
+        unit = jnp.where(span > 0, span, 1)
+        steps, variance = steps / unit, self._variance(self._offsets() / unit)[:, None]
+        constant = variance == 0
         return jnp.where(constant, 0, steps * lax.rsqrt(jnp.where(constant, 1, variance)))
 
     def transform(self, dtype: Any) -> Transform:

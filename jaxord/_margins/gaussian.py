@@ -22,6 +22,10 @@ class Linear(Block):
     def var(self) -> Array:
         return self.scale[:, 0] ** 2
 
+    def extent(self) -> tuple[np.ndarray, np.ndarray]:
+        loc, scale = (np.asarray(leaf, float)[:, 0] for leaf in (self.loc, self.scale))
+        return loc - scale, loc + scale
+
     def transform(self, dtype: Any) -> Transform:
         return lambda z: (self.loc + self.scale * z).astype(dtype)
 

@@ -58,6 +58,10 @@ class Block(PyTree):
     def is_constant(self) -> AnyArray:
         return np.zeros(self.size, bool)
 
+    def extent(self) -> tuple[np.ndarray, np.ndarray]:
+        """A low and a high value of each variable, between which much of it lies. Not traceable."""
+        raise NotImplementedError
+
     def transform(self, dtype: Any) -> Transform:
         """The function from standard normal draws to values, with its set-up done."""
         raise NotImplementedError

@@ -2,7 +2,7 @@
 
 import collections
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, ValuesView
 from typing import Any
 
 import jax
@@ -15,6 +15,7 @@ from jaxord._margins.discrete import Discrete
 from jaxord._margins.from_scipy import is_distribution, read_distribution
 from jaxord._margins.interface import Margin
 from jaxord._margins.ordinal import Ordinal
+from jaxord._margins.precision import warn_of_coarse_values
 from jaxord._margins.probabilities import normalize, read_rows
 
 _UNNAMED = object()
@@ -25,6 +26,8 @@ def read_margins(margins: Any, *companions: Any) -> Margins:
     if isinstance(margins, Margins):
         dtype = float_dtype(margins, companions)
         return margins._replace(_stack=margins._stack.astype(dtype))
+    if isinstance(margins, Iterator | ValuesView):
+        margins = list(margins)
     if _is_vector(margins):
         raise ValueError(
             "margins is a flat vector of numbers, which is ambiguous. Use [probs] for one variable "
@@ -44,12 +47,14 @@ def read_margins(margins: Any, *companions: Any) -> Margins:
         sizes = (part._block.size for part in parts)
         return tuple(itertools.chain.from_iterable(map(itertools.repeat, values, sizes)))
 
-    return Margins(
+    read = Margins(
         stack_blocks([part._block for part in parts], dtype),
         _final_names(names),
         each_variable(part._block.width for part in parts),
         each_variable(part._labels for part in parts),
     )
+    warn_of_coarse_values(read)
+    return read
 
 
 def _is_vector(value: Any) -> bool:

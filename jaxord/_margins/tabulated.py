@@ -42,6 +42,10 @@ class Tabulated(Block):
         outermost = xp.sum(xp.where(np.abs(NODES)[None, :] > REACH - 1, squares, 0), axis=1)
         return ~(outermost > _HEAVY_TAIL_SHARE * xp.sum(squares, axis=1))
 
+    def extent(self) -> tuple[np.ndarray, np.ndarray]:
+        low, high = np.asarray(self.table)[:, np.searchsorted(NODES, [-2, 2])].T.astype(float)
+        return low, high
+
     def hermite(self, terms: int) -> Array:
         deviations = _unit_range(_deviations(self.table))
         standardized = deviations / jnp.linalg.norm(deviations, axis=1, keepdims=True)

@@ -17,13 +17,14 @@ from jaxord._base.errors import check_choice
 from jaxord._margins.collection import Margins, Stack
 from jaxord._margins.discrete import Discrete, step_function
 from jaxord._margins.interface import Block, Transform
+from jaxord._margins.precision import warn_of_rare_categories
 from jaxord._margins.reading import read_margins
 from jaxord._matching.curves import bound_matrices, implied_matrix
 from jaxord._matching.inputs import read_problem
 from jaxord._matching.repair import REPAIRS, match_arrays
 from jaxord._matching.reports import report_bounds, report_repair
 from jaxord._models.gaussian import matched_info
-from jaxord._models.marginal import MarginalModel, warn_of_rare_categories
+from jaxord._models.marginal import MarginalModel
 from jaxord._models.model import Sampler
 from jaxord._numerics.correlated import by_variable, correlated_normals
 from jaxord._numerics.draws import uniforms

@@ -13,6 +13,7 @@ from jaxord._base.control import refuse_derivative
 from jaxord._base.errors import read_count
 from jaxord._base.platform import check_matrices_fit
 from jaxord._margins.collection import Stack
+from jaxord._margins.precision import warn_of_rare_categories
 from jaxord._margins.reading import read_margins
 from jaxord._matching.curves import bound_matrices
 from jaxord._matching.inputs import check_kind, read_loadings, read_problem
@@ -21,7 +22,6 @@ from jaxord._matching.reports import report_bounds
 from jaxord._matching.solver import solve
 from jaxord._models.copula import Copula
 from jaxord._models.info import Info, unmatched_info
-from jaxord._models.marginal import warn_of_rare_categories
 from jaxord._numerics.correlated import LatentSampler, factor_normals
 from jaxord._numerics.factorization import gram_correlation
 from jaxord._numerics.minimize import minimize

@@ -10,13 +10,13 @@ from jaxord._base.arrays import poison, with_diagonal
 from jaxord._base.control import is_traced
 from jaxord._base.errors import InfeasibleError, check_choice
 from jaxord._margins.collection import Margins, Stack
+from jaxord._margins.precision import warn_of_rare_categories
 from jaxord._matching.curves import bound_matrices
 from jaxord._matching.inputs import check_kind, read_problem
 from jaxord._matching.repair import REPAIRS, Matched, factorize, match_arrays
 from jaxord._matching.reports import report_bounds, report_repair
 from jaxord._models.copula import Copula
 from jaxord._models.info import Info, unmatched_info
-from jaxord._models.marginal import warn_of_rare_categories
 from jaxord._numerics.correlated import LatentSampler, correlated_normals
 
 

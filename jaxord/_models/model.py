@@ -97,6 +97,7 @@ class Model(PyTree):
                 "This is a batch of models made with vmap. Sample it under vmap too, as in "
                 "jax.vmap(lambda model: model.sample(key, n))(models)."
             )
+        shape = shape.tolist() if isinstance(shape, np.ndarray) else shape
         sizes = shape if isinstance(shape, tuple | list) else (shape,)
         sizes = tuple(read_count("shape", size) for size in sizes)
         check_fits(
@@ -108,19 +109,17 @@ class Model(PyTree):
 
     def _read_dtype(self, dtype: Any) -> np.dtype:
         support = self._support()
-        whole = all(isinstance(b, Discrete) and b.values.dtype.kind == "i" for b in support.blocks)
+        whole = all(isinstance(b, Discrete) and b.whole for b in support.blocks)
         if dtype is None:
             return np.dtype(np.int32 if whole else support.dtype)
         dtype = np.dtype(jax.dtypes.canonicalize_dtype(dtype))
-        if jnp.issubdtype(dtype, jnp.floating):
-            return dtype
-        if not jnp.issubdtype(dtype, jnp.integer):
+        if not jnp.issubdtype(dtype, jnp.integer) and not jnp.issubdtype(dtype, jnp.floating):
             raise ValueError(f"dtype must be an integer or float type, not {dtype}. Use jnp.int8.")
         holds = _holds(support, dtype)
         if not is_traced(holds) and not holds:
             raise ValueError(
                 f"dtype={dtype} cannot hold every value that this model draws. Use a wider "
-                "integer type or a float type, or leave dtype out."
+                "type, or leave dtype out."
             )
         return dtype
 
@@ -138,18 +137,31 @@ class Model(PyTree):
 
 
 def _holds(support: Stack, dtype: np.dtype) -> AnyArray:
-    """Whether an integer type holds every value that has any probability."""
-    if not support.discrete:
-        return False
-    holds: AnyArray = True
-    limits = np.iinfo(dtype)
+    """Whether a type holds the values that have any probability.
+
+    Rounding is what a float type is for, but a 16-bit one must not merge counts or codes.
+    """
+    integer = jnp.issubdtype(dtype, jnp.integer)
+    if integer:
+        least, most = max(np.iinfo(dtype).min, -(2**30)), min(np.iinfo(dtype).max, 2**30)
+    else:
+        most = 2 ** (jnp.finfo(dtype).nmant + 1)
+        least = -most
+    holds: AnyArray = support.discrete or not integer
     for block in support.blocks:
-        if isinstance(block, Discrete):
+        if isinstance(block, Discrete) and (integer or (dtype.itemsize < 4 and block.whole)):
             xp = namespace(block)
             values = xp.where(xp.asarray(block.probs) > 0, xp.asarray(block.values), 0)
-            inside = (values >= max(limits.min, -(2**30))) & (values <= min(limits.max, 2**30))
-            holds = holds & xp.all(inside & (values % 1 == 0))
+            holds = holds & xp.all((values >= least) & (values <= most) & (values % 1 == 0))
     return holds
+
+
+def check_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise ValueError(
+            f"model must be a jaxord model, such as match returns, not {type(model).__name__}. "
+            "Check the order of the arguments."
+        )
 
 
 def check_key(key: Any) -> Array:
@@ -162,9 +174,7 @@ def check_key(key: Any) -> Array:
 
 def checked_sampler(model: Model, dtype: np.dtype) -> Sampler:
     """The model's sampler, whose draws are marked as invalid if the model is."""
-    draw, ok = model._sampler(dtype), model.info.ok
-    if jnp.issubdtype(dtype, jnp.integer):
-        ok &= _holds(model._support(), dtype)
+    draw, ok = model._sampler(dtype), model.info.ok & _holds(model._support(), dtype)
     return lambda key, rows: poison(ok, draw(key, rows))
 
 

@@ -16,7 +16,7 @@ from jax.sharding import Mesh
 from jaxord._base.control import is_staging, is_traced
 from jaxord._base.errors import read_count
 from jaxord._base.platform import by_platform, check_fits
-from jaxord._models.model import Model, check_key
+from jaxord._models.model import Model, check_key, check_model
 from jaxord._studies import identity
 from jaxord._studies.checkpoint import Checkpoint, Results, sharing
 from jaxord._studies.progress import progress_bar
@@ -121,10 +121,9 @@ def _to_host(tree: Any) -> list[np.ndarray]:
 
 
 def _read_design(model: Model, statistic: Callable[[Array], Any], n: int | None) -> Design:
-    if not isinstance(model, Model) or not callable(statistic):
-        raise ValueError(
-            "The arguments are monte_carlo(key, model, statistic), with a jaxord model."
-        )
+    check_model(model)
+    if not callable(statistic):
+        raise ValueError(f"statistic is {statistic!r}. Give a function of one sample.")
     sized_by_eta = len(model._event_shape) == 2
     if sized_by_eta != (n is None):
         raise ValueError(

@@ -11,7 +11,14 @@ from jax import Array
 from jaxord._base.errors import read_count
 from jaxord._base.platform import by_platform
 from jaxord._base.vectors import wide_jit
-from jaxord._models.model import Model, check_key, checked_sampler, draw_blocks, rows_per_block
+from jaxord._models.model import (
+    Model,
+    check_key,
+    check_model,
+    checked_sampler,
+    draw_blocks,
+    rows_per_block,
+)
 
 
 def stream(
@@ -35,6 +42,7 @@ def stream(
         >>> [len(chunk) for chunk in jo.stream(jax.random.key(0), model, 250, chunk_size=100)]
         [100, 100, 50]
     """
+    check_model(model)
     key, n, dtype = check_key(key), read_count("n", n), model._read_dtype(dtype)
     rows = rows_per_block(model, n)
     if chunk_size is None:

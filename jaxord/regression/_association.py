@@ -1,7 +1,7 @@
 """Exact correlations of responses that have one latent error per category.
 
-These need the errors of different categories to be independent, as they are when the latent
-matrix is given per occasion. The joint probabilities of two occasions then factor by category.
+These need the errors of different categories to be independent. The joint probabilities of two
+occasions then factor by category.
 """
 
 import functools
@@ -11,8 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxord._base.arrays import bilinear, by_precision, with_diagonal
+from jaxord._base.arrays import bilinear, by_precision, require, with_diagonal
 from jaxord._base.control import map_in_batches
+from jaxord._matching.inputs import ROUNDING
 from jaxord._numerics import bivariate, normal
 
 _NODES = 48
@@ -27,8 +28,24 @@ def code_moments(probs: Array) -> tuple[Array, Array]:
     return mean, jnp.sum(probs * (codes - mean[..., None]) ** 2, axis=-1)
 
 
+def latent_by_category(latent: Array, times: int, errors: int) -> Array:
+    """Each category's `(T, T)` latent correlations, along a last axis."""
+    if len(latent) == times:
+        return jnp.broadcast_to(latent[..., None], (times, times, errors))
+    blocks = latent.reshape(times, errors, times, errors).swapaxes(1, 2)
+    crossed = jnp.where(np.eye(errors, dtype=bool)[None, None], 0, jnp.abs(blocks))
+    return require(
+        ~jnp.any(crossed > ROUNDING, axis=(2, 3)),
+        jnp.diagonal(blocks, axis1=2, axis2=3),
+        lambda s, t: (
+            f"latent_corr links different categories of occasions {s} and {t}, so the responses' "
+            "correlations have no exact formula. Estimate them from a sample."
+        ),
+    )
+
+
 @functools.partial(jax.jit, static_argnames="by_utility")
-def categorical_corr(probs: Array, occasions: Array, by_utility: bool) -> Array:
+def categorical_corr(probs: Array, latent: Array, by_utility: bool) -> Array:
     """`(N, T, T)` correlations of the codes, from `(N, T, J)` probabilities."""
     clusters, times, _ = probs.shape
     sd = jnp.sqrt(code_moments(probs)[1])
@@ -36,7 +53,7 @@ def categorical_corr(probs: Array, occasions: Array, by_utility: bool) -> Array:
     covariance = _utility_covariance if by_utility else _continuation_covariance
 
     def one_cluster(own: Array) -> Array:
-        pairs = (own[s], own[t], occasions[s, t])
+        pairs = (own[s], own[t], latent[s, t])
         return jax.lax.map(lambda pair: covariance(*pair), pairs)
 
     upper = map_in_batches(one_cluster, probs, 1 if by_utility else 1024)
@@ -54,7 +71,7 @@ def _continuation_covariance(first: Array, second: Array, rho: Array) -> Array:
     cuts = normal.finite(normal.quantile(beyond / reached, probs[:, :-1] / reached))
     go_on = normal.cdf(cuts)
     independent = go_on[0] * go_on[1]
-    excess = bivariate.indicator_cov(cuts[0], cuts[1], rho[None])
+    excess = bivariate.indicator_cov(cuts[0], cuts[1], rho)
     lift = excess / jnp.where(independent > 0, independent, 1)
     index = np.arange(len(lift))
     shared = (jnp.cumprod(1 + lift) - 1)[np.minimum.outer(index, index)]
@@ -83,7 +100,7 @@ def _utility_covariance(first: Array, second: Array, rho: Array) -> Array:
 
     h, dh = (part[:, :, None] for part in latent(first))
     k, dk = (part[:, None, :] for part in latent(second))
-    rho = rho[None, None, None]
+    rho = rho[:, None, None]
     joint = jnp.maximum(bivariate.cdf(h, k, rho), by_precision(first, single=1e-18, double=1e-150))
     wins_first = dh * normal.cdf(bivariate.standardized(k, h, rho))
     wins_second = dk * normal.cdf(bivariate.standardized(h, k, rho))

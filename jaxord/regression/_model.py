@@ -17,7 +17,7 @@ from jaxord._margins.collection import Stack
 from jaxord._models.model import BLOCK_VALUES, Model, Sampler
 from jaxord._numerics.correlated import repeatable_matmul
 from jaxord._numerics.draws import normals
-from jaxord.regression._association import categorical_corr, code_moments
+from jaxord.regression._association import categorical_corr, code_moments, latent_by_category
 from jaxord.regression._clusters import cluster_margins, implied_by_cluster
 from jaxord.regression._families import FAMILIES
 from jaxord.regression._links import LINKS, gumbel_from_normal
@@ -61,19 +61,13 @@ class RegressionModel(Model):
 
         They are exact for `binary`, `cumulative` and `continuation_ratio`. The other two families
         use quadrature, good to about 1e-4 for latent correlations up to 0.95 in size. With one
-        error per category, the latent matrix must have been given per occasion.
+        error per category, errors of different categories must be independent.
         """
-        times = self._event_shape[1]
         if self._errors == 1:
             corr = implied_by_cluster(self.probs(), self.latent_corr)
-        elif self.latent_corr.shape[-1] == times:
-            by_utility = FAMILIES[self.family].by_utility
-            corr = categorical_corr(self.probs(), self.latent_corr, by_utility)
         else:
-            raise ValueError(
-                "With a full latent matrix, the responses' correlations have no exact formula. "
-                f"Give latent_corr as a ({times}, {times}) matrix, or estimate them from a sample."
-            )
+            latent = latent_by_category(self.latent_corr, self._event_shape[1], self._errors)
+            corr = categorical_corr(self.probs(), latent, FAMILIES[self.family].by_utility)
         return poison(self.info.ok, corr)
 
     def from_errors(self, errors: Any) -> Array:

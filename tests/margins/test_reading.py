@@ -21,6 +21,7 @@ UPPER = np.triu(np.ones((3, 3), bool), 1)
     [
         PROBS,
         tuple(map(tuple, PROBS)),
+        NAMED.values(),
         list(map(np.array, PROBS)),
         padded(PROBS),
         np.where(padded(PROBS) == 0, np.nan, padded(PROBS)),

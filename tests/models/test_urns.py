@@ -82,8 +82,11 @@ def test_log_prob_gradient_support_and_missing_values():
         jax.jit(jax.grad(log_prob))(w) @ direction, finite_difference(exact, w, direction), 1e-9
     )
     model = jo.urn_ar(jo.Ordinal([0.5, 0, 0.5], [1, 2, 4]), 0.5, 3)
-    values = model.log_prob([[1, 4, np.nan], [1, 2, 1], [1, 3, 1], [1, np.nan, 1]])
+    x = np.array([[1, 4, np.nan], [1, 2, 1], [1, 3, 1], [1, np.nan, 1]])
+    values = jax.jit(model.log_prob)(x)
     np.testing.assert_allclose(values, [np.log(0.125), -np.inf, -np.inf, np.nan])
+    with pytest.raises(ValueError, match="Series 3 of x is missing at time 1"):
+        model.log_prob(x)
     assert set(np.unique(model.sample(KEY, 1000))) == {1, 4}
 
 

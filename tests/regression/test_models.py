@@ -75,8 +75,21 @@ def test_intercepts_per_occasion_and_the_full_latent_matrix():
     np.testing.assert_array_equal(short.sample(KEY, 40_000), full.sample(KEY, 40_000))
     with pytest.raises(ValueError, match="identity"):
         regression.continuation_ratio(intercepts, eta, np.kron(np.eye(3), LATENT))
+    assert_close(full.corr(), short.corr(), 1e-15)
+
+
+@pytest.mark.parametrize(
+    ("family", "errors"), [("continuation_ratio", 2), ("adjacent_category", 3)]
+)
+def test_corr_when_each_category_has_its_own_latent_correlation(family, errors):
+    def build(between):
+        latent = np.block([[np.eye(errors), between], [between.T, np.eye(errors)]])
+        return getattr(regression, family)([-0.5, 0.4], np.array([[0.3, -0.2]]), latent)
+
+    between = np.diag([0.9, -0.5, 0.2][:errors])
+    assert_corr(build(between).sample(KEY, 100_000)[:, 0], build(between).corr()[0])
     with pytest.raises(ValueError, match="no exact formula"):
-        full.corr()
+        build(between[::-1]).corr()
 
 
 def test_two_category_utility_model_has_the_correlation_of_its_table():

@@ -37,6 +37,10 @@ def _total(term: Callable[..., Array], *items: AnyArray) -> Array:
     return jnp.sum(terms, axis=0, dtype=terms.dtype)
 
 
+def _gaps(seen: AnyArray) -> AnyArray:
+    return ~seen[:-1] & seen[1:]
+
+
 class AutoregressiveUrn(Urn):
     """The model that `urn_ar` returns.
 
@@ -87,6 +91,14 @@ class AutoregressiveUrn(Urn):
         lower = lax.scan(next_row, jnp.zeros((lags, self.length), self.coefs.dtype), times)[1]
         return lower + lower.T
 
+    def _check_missing(self, x: AnyArray) -> None:
+        if not is_traced(x) and (gaps := _gaps(~np.isnan(x))).any():
+            series, time = np.argwhere(gaps.T)[0]
+            raise ValueError(
+                f"Series {series} of x is missing at time {time} and observed after it, but only "
+                "the end of an autoregressive series may be missing. Set the rest to NaN too."
+            )
+
     def _log_prob_of_codes(self, codes: Array, seen: Array) -> Array:
         lags = len(self.coefs)
         padded = jnp.pad(codes, ((lags, 0), (0, 0)), constant_values=-1)
@@ -97,7 +109,7 @@ class AutoregressiveUrn(Urn):
 
         marginal = self._marginal_weights()[:, None] * self._block.probs[0][codes]
         conditional = lax.scan(add_lag, marginal, (jnp.arange(lags), self.coefs))[0]
-        gapless = ~jnp.any(seen[1:] & ~seen[:-1], axis=0)
+        gapless = ~jnp.any(_gaps(seen), axis=0)
         return poison(gapless, jnp.sum(safe_log(jnp.where(seen, conditional, 1)), axis=0))
 
     def _summary(self) -> str:

@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxord._base.arrays import namespace, poison, with_diagonal
+from jaxord._base.arrays import AnyArray, namespace, poison, with_diagonal
 from jaxord._base.platform import check_fits
 from jaxord._base.pytree import static
 from jaxord._margins.collection import Margins, Stack, per_variable
 from jaxord._margins.discrete import Discrete, step_function
 from jaxord._margins.interface import Margin
 from jaxord._margins.observations import read_observations
+from jaxord._margins.precision import warn_of_rare_categories
 from jaxord._margins.reading import read_margins
-from jaxord._models.marginal import warn_of_rare_categories
 from jaxord._models.model import Model, Sampler
 
 
@@ -53,12 +53,13 @@ class Urn(Model):
 
         Args:
             x: Values of shape `(..., length)`. NaN is missing. In an autoregressive series only
-                the end may be missing; a gap gives NaN.
+                the end may be missing: a gap raises, or gives NaN if `x` is traced.
 
         Returns:
             An array of shape `x.shape[:-1]`; minus infinity off the support.
         """
         rows, shape, _ = read_observations(self._columns(), x)
+        self._check_missing(rows)
         return _log_prob(self, rows).reshape(shape)
 
     def _columns(self) -> Margins:
@@ -98,6 +99,9 @@ class Urn(Model):
             return lookup(self._draw_codes(key, rows).reshape(1, -1)).reshape(self.length, rows).T
 
         return draw
+
+    def _check_missing(self, x: AnyArray) -> None:
+        """Raises if concrete series have missing values that the urn cannot sum over."""
 
     def _draw_codes(self, key: Array, rows: int) -> Array:
         raise NotImplementedError

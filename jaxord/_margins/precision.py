@@ -1,0 +1,61 @@
+"""Warnings about margins that float32 cannot do justice to."""
+
+import numpy as np
+
+from jaxord._base.control import is_traced
+from jaxord._base.errors import warn
+from jaxord._margins.collection import Margins
+from jaxord._margins.discrete import Discrete
+from jaxord._margins.interface import Block
+
+_RARE = 1e-6
+_FEWEST_STEPS = 64  # Across a variable's extent; rounding then moves its variance by under 1e-3.
+_EXACT_INTEGERS = 2**24
+_REMEDY = "Work in float64 (set the environment variable JAX_ENABLE_X64=1)"
+
+
+def _is_concrete_float32(margins: Margins) -> bool:
+    return margins._stack.dtype == np.float32 and not is_traced(margins._stack)
+
+
+def warn_of_coarse_values(margins: Margins) -> None:
+    """Far from zero, float32 numbers can be as far apart as a variable's values are."""
+    if not _is_concrete_float32(margins):
+        return
+
+    def is_coarse(block: Block) -> np.ndarray:
+        low, high = block.extent()
+        size = np.maximum(-low, high)
+        coarse = high - low < _FEWEST_STEPS * np.spacing(size.astype(np.float32))
+        if isinstance(block, Discrete):
+            whole = np.all(np.asarray(block.values) % 1 == 0, axis=1) & (size <= _EXACT_INTEGERS)
+            coarse &= ~whole & (low < high)
+        return coarse
+
+    coarse = margins._stack.collect(is_coarse)
+    if coarse.any():
+        warn(
+            f"Variable {margins._name(int(np.argmax(coarse)))} varies too little, for its distance "
+            f"from zero, for float32 to tell its values apart. {_REMEDY}, or subtract an offset."
+        )
+
+
+def warn_of_rare_categories(margins: Margins) -> None:
+    """Float32 latent values lie up to 5e-8 apart in probability, which distorts rare categories."""
+    if not _is_concrete_float32(margins):
+        return
+
+    def rarest(block: Block) -> np.ndarray:
+        probs = np.asarray(block.probs) if isinstance(block, Discrete) else np.ones((block.size, 1))
+        return np.where(probs > 0, probs, 1).min(axis=1)
+
+    least = margins._stack.collect(rarest)
+    # The far tail of a count, or a rounding error left by 1 - sum, is not a category to warn of.
+    rare = (least < _RARE) & (least > 1e-15) & np.array([x is not None for x in margins._labels])
+    if rare.any():
+        position = int(np.argmax(rare))
+        warn(
+            f"Variable {margins._name(position)} has a category of probability "
+            f"{least[position]:.2g}, which is too rare to draw accurately in float32. "
+            f"{_REMEDY}, or merge the category."
+        )
