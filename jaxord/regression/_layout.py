@@ -12,13 +12,24 @@ def cluster_rows(frame: Any, occasions: int | None) -> np.ndarray:
     if {"id", "time"} <= set(frame.columns):
         return _by_columns(frame, occasions)
     if occasions is None:
-        raise ValueError("Pass occasions=T, or give the data frame columns named id and time.")
+        raise ValueError(
+            "Pass occasions=T, or give the data frame columns named id and time. Its columns are "
+            f"{list(frame.columns[:12])}."
+        )
     if len(frame) == 0 or len(frame) % read_count("occasions", occasions, 1):
         raise ValueError(
             f"The data frame has {len(frame)} rows, which do not make whole clusters of "
             f"{occasions}. Give one row per cluster and occasion."
         )
-    return np.arange(len(frame)).reshape(-1, occasions)
+    rows = np.arange(len(frame)).reshape(-1, occasions)
+    if "id" in frame.columns and not frame["id"].is_unique:  # A unique one only numbers the rows.
+        cluster = frame["id"].factorize()[0][rows]
+        if (mixed := cluster != cluster[:, :1]).any():
+            raise ValueError(
+                f"The column id changes in row {rows[mixed][0]}, inside a cluster of {occasions}. "
+                "Sort the rows by id and then by occasion, or name the occasions' column time."
+            )
+    return rows
 
 
 def _by_columns(frame: Any, occasions: int | None) -> np.ndarray:

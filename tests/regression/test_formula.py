@@ -42,3 +42,13 @@ def test_gradient_in_the_coefficients():
 def test_bad_input(formula, data, coefs, message):
     with pytest.raises(ValueError, match=message):
         linear_predictor(formula, data, coefs)
+
+
+def test_rows_that_are_not_grouped_by_id_are_refused():
+    data = pd.DataFrame({"id": [7, 8, 7, 8], "week": [0, 0, 1, 1], "x": [1.0, 2.0, 3.0, 4.0]})
+    with pytest.raises(ValueError, match="id changes in row 1"):
+        linear_predictor("~ x", data, [1.0], occasions=2)
+    with pytest.raises(ValueError, match=r"Its columns are \['id', 'week', 'x'\]"):
+        linear_predictor("~ x", data, [1.0])
+    eta = linear_predictor("~ x", data.sort_values(["id", "week"]), [1.0], occasions=2)
+    assert eta.tolist() == [[1, 3], [2, 4]]
