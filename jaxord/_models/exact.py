@@ -26,9 +26,10 @@ def arrange(key: Array, columns: Array, start: Array, target: Array) -> Array:
         target: The correlation matrix to reach.
     """
     d, n = columns.shape
-    centred = columns - jnp.mean(columns, axis=1, keepdims=True)
-    varies = columns[:, :1] < columns[:, -1:]
-    unit = jnp.where(varies, centred / jnp.linalg.norm(centred, axis=1, keepdims=True), 0)
+    span = columns[:, -1:] - columns[:, :1]
+    # In units of the range, so that the squares neither overflow nor underflow.
+    centred = (columns - jnp.mean(columns, axis=1, keepdims=True)) / span
+    unit = jnp.where(span > 0, centred / jnp.linalg.norm(centred, axis=1, keepdims=True), 0)
     ranks = jnp.argsort(jnp.argsort(start, axis=1), axis=1)
     size = min(n, _CANDIDATES)
 

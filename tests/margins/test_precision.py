@@ -39,6 +39,13 @@ def test_the_unit_of_the_scores_does_not_matter(unit, single):
     assert_close(jo.latent_corr(margins, CORR), baseline.latent_corr(PROBS, CORR), 1e-6)
 
 
+@pytest.mark.parametrize("unit", [1e-25, 1e20])
+def test_nor_does_it_matter_to_an_exact_sample(unit, single):
+    margins = [jo.Ordinal(probs, unit * np.arange(len(probs))) for probs in PROBS]
+    x = jo.match(margins, CORR).sample_exact(KEY, 1000)
+    assert_close(np.corrcoef(np.asarray(x, float), rowvar=False), CORR, 0.005)
+
+
 def test_a_narrow_float_type_may_not_merge_counts():
     with pytest.raises(ValueError, match="bfloat16 cannot hold"):
         jo.GaussianCopula(jo.Poisson(300.0), 0.0).sample(KEY, 5, dtype=jnp.bfloat16)
