@@ -85,6 +85,7 @@ def test_log_prob_gradient_support_and_missing_values():
     x = np.array([[1, 4, np.nan], [1, 2, 1], [1, 3, 1], [1, np.nan, 1]])
     values = jax.jit(model.log_prob)(x)
     np.testing.assert_allclose(values, [np.log(0.125), -np.inf, -np.inf, np.nan])
+    np.testing.assert_allclose(model.log_prob(x[:3]), [np.log(0.125), -np.inf, -np.inf])
     with pytest.raises(ValueError, match="Series 3 of x is missing at time 1"):
         model.log_prob(x)
     assert set(np.unique(model.sample(KEY, 1000))) == {1, 4}

@@ -25,9 +25,10 @@ def test_agrees_with_alternating_projections(dtype):
 @pytest.mark.parametrize("sign", [1, -1])
 def test_optimality_when_either_sign_of_eigenvalue_is_rare(sign):
     """Large enough that the rarer eigenvectors fill more than one panel."""
-    rows = np.random.default_rng(0).normal(size=(300, 135))
-    matrix = sign * rows @ rows.T / 40
+    rows = np.random.default_rng(0).normal(size=(450, 240))
+    matrix = sign * rows @ rows.T / 80
     np.fill_diagonal(matrix, 1)
+    assert 128 < np.sum(sign * np.linalg.eigvalsh(matrix) > 0) < len(matrix) / 2
     result = np.asarray(jo.nearest_corr(matrix))
     # The optimum is the result for which this multiplier is semidefinite and annihilates it.
     multiplier = result - matrix - np.diag(np.diag((result - matrix) @ result))
