@@ -12,14 +12,14 @@ import numpy as np
 import jaxord as jo
 from benchmarks import baseline, numpy_samplers
 from benchmarks.harness import ROOT, cost, isolated, measured, memory, race, seconds, speedup
-from jaxord._base.vectors import wide_jit
+from jaxord._base.compilation import jit_with
 from jaxord._numerics.draws import normals
 
 VALUES = 10**7
 RNG = np.random.default_rng(0)
 
 
-@wide_jit("n", "draw")
+@jit_with("wide", "n", "draw")
 def floor(key, factor, n, draw):
     """Normals in blocks of the sampler's size, and their product with the factor. Nothing else."""
     rows = 2**19 // len(factor)

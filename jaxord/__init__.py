@@ -4,7 +4,7 @@ from jaxord import plot, regression, structures
 from jaxord._base.errors import InfeasibleError, JaxordWarning, RepairWarning
 from jaxord._base.version import __version__
 from jaxord._estimation.fit import fit
-from jaxord._estimation.polychoric import polychoric
+from jaxord._estimation.polychoric import polychoric, polychoric_from_table
 from jaxord._frames import to_frame
 from jaxord._margins.continuous import Continuous
 from jaxord._margins.counts import NegativeBinomial, Poisson
@@ -53,6 +53,7 @@ __all__ = [
     "nearest_corr",
     "plot",
     "polychoric",
+    "polychoric_from_table",
     "regression",
     "stream",
     "structures",

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxord._base.control import is_traced
+from jaxord._base.tables import is_frame, is_series, read_vector, to_numbers
 
 AnyArray: TypeAlias = Any
 """A NumPy array, a JAX array or a tracer."""
@@ -21,8 +22,9 @@ def namespace(*arrays: Any) -> Any:
     return jnp if is_traced(*arrays) else np
 
 
-def is_pandas(value: Any) -> bool:
-    return hasattr(value, "iloc")
+def library(*arrays: Any) -> Any:
+    """Where arrays are: bookkeeping on the results of a size class stays on the host."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(arrays)) else np
 
 
 def float_dtype(*inputs: Any) -> np.dtype:
@@ -45,11 +47,9 @@ def read_array(name: str, value: Any) -> AnyArray:
             return jnp.asarray(value)
         if np.ma.isMaskedArray(value):
             value = np.ma.filled(value.astype(float), np.nan)
-        array = np.asarray(value)
+        array = to_numbers(value) if is_frame(value) or is_series(value) else np.asarray(value)
         if array.dtype == object:
-            array = (
-                value.to_numpy(float, na_value=np.nan) if is_pandas(value) else array.astype(float)
-            )
+            array = read_vector(name, array.ravel()).floats().reshape(array.shape)
         if array.dtype.kind in "biuf" or jnp.issubdtype(array.dtype, jnp.floating):
             return array
         problem = f"its type is {array.dtype}"
@@ -85,13 +85,14 @@ def require_finite(name: str, array: AnyArray) -> AnyArray:
     return require(namespace(array).isfinite(array), array, explain)
 
 
-def poison(ok: AnyArray, array: AnyArray) -> jax.Array:
+def poison(ok: AnyArray, array: AnyArray) -> AnyArray:
     """Marks the entries that are not ok: NaN, or an integer that no margin can take."""
-    array = jnp.asarray(array)
-    ok = jnp.reshape(ok, jnp.shape(ok) + (1,) * (array.ndim - jnp.ndim(ok)))
+    xp = library(ok, array)
+    array = xp.asarray(array)
+    ok = xp.reshape(ok, xp.shape(ok) + (1,) * (array.ndim - xp.ndim(ok)))
     if jnp.issubdtype(array.dtype, jnp.inexact):
-        return array * jnp.where(ok, 1, jnp.nan).astype(array.dtype)  # Derivatives are NaN too.
-    return jnp.where(ok, array, jnp.asarray(invalid_integer(array.dtype), array.dtype))
+        return array * xp.where(ok, 1, np.nan).astype(array.dtype)  # Derivatives are NaN too.
+    return xp.where(ok, array, xp.asarray(invalid_integer(array.dtype), array.dtype))
 
 
 def invalid_integer(dtype: Any) -> int:
@@ -117,8 +118,25 @@ def bilinear(left: AnyArray, table: AnyArray, right: AnyArray) -> jax.Array:
     return jnp.sum(left * jnp.sum(table * right[None], axis=1), axis=0)
 
 
-def with_diagonal(matrix: AnyArray, value: AnyArray) -> jax.Array:
-    return jnp.where(jnp.eye(matrix.shape[-1], dtype=bool), value, matrix)
+def with_diagonal(matrix: AnyArray, value: AnyArray) -> AnyArray:
+    xp, d = library(matrix, value), matrix.shape[-1]
+    return xp.where((np if d <= 64 else xp).eye(d, dtype=bool), value, matrix)
+
+
+def diagonal(matrix: jax.Array) -> jax.Array:
+    """A small matrix's diagonal as a sum, which fuses, where a gather and its transpose do not."""
+    if len(matrix) > 64:
+        return jnp.diagonal(matrix)
+    return jnp.sum(jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0), axis=1)
+
+
+def running_sum(rows: AnyArray, reverse: bool = False) -> AnyArray:
+    """Cumulative sums along the last axis. Short ones are masked sums, which fuse."""
+    xp, width = namespace(rows), rows.shape[-1]
+    if xp is np or width > 16:
+        return xp.cumsum(rows[..., ::-1], -1)[..., ::-1] if reverse else xp.cumsum(rows, -1)
+    counted = np.tri(width, dtype=bool).T if reverse else np.tri(width, dtype=bool)
+    return jnp.sum(jnp.where(counted[(None,) * (rows.ndim - 1)], rows[..., None, :], 0), axis=-1)
 
 
 def outer(column: AnyArray, row: AnyArray) -> AnyArray:

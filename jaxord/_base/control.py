@@ -6,6 +6,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 P = ParamSpec("P")
@@ -18,12 +19,13 @@ def is_traced(*trees: Any) -> bool:
 
 def is_staging() -> bool:
     """Whether this is inside `jit`, `scan` or the like, where even constants are traced."""
-    return is_traced(_constant())
+    return is_traced(jax.lax.stop_gradient(_constant()))
 
 
-@jax.jit
+@functools.cache
 def _constant() -> Array:
-    return jnp.zeros(())
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.float32(0))
 
 
 def staged(*static_argnames: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
@@ -136,8 +138,16 @@ def map_selected(
     )
 
 
+def held_fixed(tree: T) -> T:
+    """`stop_gradient` that leaves concrete arrays where they are."""
+    return lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
 def refuse_derivative(tree: T, message: str) -> T:
     """Returns `tree`, and raises `TypeError(message)` if anything differentiates through it."""
+
+    if not is_traced(tree):
+        return tree
 
     @jax.custom_jvp
     def identity(tree: T) -> T:

@@ -1,45 +1,81 @@
-"""Putting pandas input into the variables' order, by its labels."""
+"""Putting labelled input into the variables' order."""
 
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
-from jaxord._base.arrays import is_pandas
+import numpy as np
+
+from jaxord._base.arrays import read_array
+from jaxord._base.tables import index_of, is_frame, is_number, native_columns, read_vector
 
 Names: TypeAlias = tuple[Any, ...] | None
 
 
-def row_labels(table: Any) -> Names:
-    """A pandas object's index, unless that only counts the rows."""
-    return _labels(table.index) if is_pandas(table) else None
-
-
 def _labels(index: Any) -> Names:
-    return None if list(index) == list(range(len(index))) else tuple(index)
+    return None if index is None or list(index) == list(range(len(index))) else tuple(index)
+
+
+def _label_column(table: Any) -> Names:
+    """Polars and Arrow have no index, and keep row labels as text in a first column."""
+    if not is_frame(table) or _labels(index_of(table)) or len(native_columns(table)) < 2:
+        return None
+    vector = read_vector("The first column", native_columns(table)[0][1])
+    labels = vector.labels or ()
+    words = [x for x in labels if not is_number(x) and str(x).strip(" +-.0123456789e")]
+    return tuple(vector.items()) if len(words) == len(vector.data) > 0 else None
+
+
+def row_labels(table: Any) -> Names:
+    """A table's row labels, unless they only count the rows."""
+    return _label_column(table) or _labels(index_of(table))
+
+
+def column_labels(table: Any) -> Names:
+    if not is_frame(table):
+        return None
+    names = [name for name, _ in native_columns(table)][bool(_label_column(table)) :]
+    # These are what polars calls the columns of a bare array.
+    return None if names == [f"column_{i}" for i in range(len(names))] else _labels(names)
+
+
+def body(name: str, table: Any) -> Any:
+    """A table's numbers, without a first column of labels."""
+    if _label_column(table) is None:
+        return read_array(name, table)
+    return np.stack([read_array(name, column) for _, column in native_columns(table)[1:]], axis=1)
 
 
 def align_rows(name: str, table: Any, names: Names) -> Any:
-    labels = row_labels(table)
-    if names is None or labels is None:
+    if isinstance(table, Mapping) and names is not None:
+        return [
+            table[label] for label in np.array(list(table), object)[positions(name, names, table)]
+        ]
+    if (labels := row_labels(table)) is None:
         return table
-    return table.iloc[_positions(name, names, labels)]
+    return body(name, table)[slice(None) if names is None else positions(name, names, labels)]
 
 
 def align_square(name: str, matrix: Any, names: Names) -> tuple[Any, Names]:
     """Orders a labelled matrix's rows and columns. If there are no names yet, it gives them."""
-    if not is_pandas(matrix) or matrix.shape != (len(names or matrix),) * 2:
+    if not is_frame(matrix):
         return matrix, names
-    rows, columns = row_labels(matrix), _labels(matrix.columns)
+    array = body(name, matrix)
+    if array.shape != (len(names or array),) * 2:
+        return array, names
+    rows, columns = row_labels(matrix), column_labels(matrix)
     labels = columns or rows  # One labelled side stands for both.
     if labels is None:
-        labels = tuple(range(len(matrix)))
+        labels = tuple(range(len(array)))
         if set(names or ()) != set(labels):
-            return matrix, names
+            return array, names
     names = names or labels
-    by_row, by_column = (_positions(name, names, side or labels) for side in (rows, columns))
-    return matrix.iloc[by_row, by_column], names
+    by_row, by_column = (positions(name, names, side or labels) for side in (rows, columns))
+    return array[np.ix_(by_row, by_column)], names
 
 
-def _positions(name: str, names: Sequence[Any], labels: Sequence[Any]) -> list[int]:
+def positions(name: str, names: Sequence[Any], labels: Any) -> list[int]:
+    """Where each name stands among the labels."""
     odd = set(names) ^ set(labels)
     if odd or len(set(labels)) != len(labels):
         shown = [label for label in (*names, *labels) if label in odd][:8]
@@ -49,3 +85,26 @@ def _positions(name: str, names: Sequence[Any], labels: Sequence[Any]) -> list[i
         )
     position = {label: i for i, label in enumerate(labels)}
     return [position[label] for label in names]
+
+
+def canonical(label: Any) -> Any:
+    """What two spellings of one label share: letter case and stray spaces do not count."""
+    if isinstance(label, bytes):
+        label = label.decode(errors="replace")
+    return tidied(label).casefold() if isinstance(label, str) else label
+
+
+def tidied(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", text).replace("\ufeff", "").split())
+
+
+class Unordered(tuple[Any, ...]):
+    """The labels of a nominal variable. It differs from a plain tuple also in JAX's caches."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Unordered) and tuple(self) == tuple(other)
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+    __hash__ = tuple.__hash__

@@ -14,8 +14,8 @@ def static() -> Any:
 
 def holds_arrays(tree: Any) -> bool:
     """False for the trees of shapes, axes and the like that JAX builds, and may print."""
-    leaves = jax.tree.leaves(tree, is_leaf=lambda node: node is None)
-    return all(
+    leaves = jax.tree.leaves(tree)
+    return bool(leaves) and all(
         isinstance(leaf, jax.Array | np.ndarray | np.generic) and leaf.dtype.kind != "V"
         for leaf in leaves
     )
@@ -33,8 +33,8 @@ class PyTree:
         leaves = [field.name for field in fields if field.name not in fixed]
 
         def flatten(tree: PyTree) -> tuple[list[Any], tuple[Any, ...]]:
-            state = tree.__dict__
-            return [state[name] for name in leaves], tuple(state[name] for name in fixed)
+            # A field with a default may be absent, as it is from the pickles of earlier releases.
+            return [getattr(tree, name) for name in leaves], tuple(getattr(tree, n) for n in fixed)
 
         def flatten_with_keys(tree: PyTree) -> tuple[list[Any], tuple[Any, ...]]:
             children, structure = flatten(tree)

@@ -1,68 +1,96 @@
 """Sample correlations of a table with missing values, each from the rows that have both columns.
 
-Tables have shape `(rows, columns)`, with NaN for missing values. A pair in which a column does
-not vary gives NaN.
+A pair in which a column does not vary gives NaN.
 """
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import matmul
 from jaxord._base.control import map_in_batches
 from jaxord._base.platform import by_platform
+from jaxord._base.sizes import size_classes
+from jaxord._estimation.columns import Column
 from jaxord._estimation.contingency import LIMIT
+from jaxord._estimation.counting import sum_over_rows
+from jaxord._estimation.table import Table
 from jaxord._numerics import bivariate, normal
 from jaxord._numerics.roots import solve_correlation, with_slope
 
 
-def _ratio(product: Array, squares: Array, floor: Array | float) -> Array:
-    varies = squares > floor
-    corr = jnp.where(varies & varies.T, product * lax.rsqrt(squares * squares.T), jnp.nan)
-    return jnp.clip((corr + corr.T) / 2, -1, 1)
+def level_scores(column: Column, weights: np.ndarray | None, scale: str) -> np.ndarray:
+    """Each level's standardised value, midrank or normal score, in float64 for large offsets."""
+    shares = column.totals(weights)
+    shares = shares / shares.sum()
+    if scale == "pearson":
+        x = (column.levels - column.levels[0]).astype(float)
+    else:
+        x = np.cumsum(shares) - shares / 2
+    if scale == "normal":
+        from scipy import special
+
+        x = special.ndtri(np.clip(x, 1e-16, 1 - 1e-16))
+    x = x - shares @ x
+    return x / np.sqrt(shares @ x**2) if np.count_nonzero(shares) > 1 else 0 * x
 
 
-@jax.jit
-def pearson(table: Array) -> Array:
+def score_table(table: Table, scale: str) -> np.ndarray:
+    """Shape `(rows, columns)`, with NaN where missing."""
+    scores = np.empty((len(table.columns), len(table.columns[0].codes)), table.dtype)
+    for row, column in zip(scores, table.columns, strict=True):
+        row[:] = np.append(level_scores(column, table.weights, scale), np.nan)[column.codes]
+    return scores.T
+
+
+def unit_weights(table: Table) -> np.ndarray:
+    """The weights in the working precision, with a mean of 1."""
+    if table.weights is None:
+        return np.ones(len(table.columns[0].codes), table.dtype)
+    return (table.weights / table.weights.mean()).astype(table.dtype)
+
+
+def pearson(scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """For columns that are roughly centred."""
-    seen, x = (~jnp.isnan(table)).astype(table.dtype), jnp.nan_to_num(table)
-    count, sums, squares = (matmul(a.T, seen) for a in (seen, x, x**2))
-    means = sums / jnp.maximum(count, 1)
-    noise = 64 * jnp.finfo(table.dtype).eps * squares
-    return _ratio(matmul(x.T, x) - sums * means.T, squares - sums * means, noise)
+    sums = sum_over_rows(_moments, scores, weights)
+    return np.array(_from_moments(tuple(part.astype(scores.dtype) for part in sums)))
 
 
-@jax.jit
-def kendall(table: Array) -> Array:
-    """Tau-b, from the signs of all differences between rows."""
-
-    def add_row(totals: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:
-        differences = table - row[None, :]
-        signs = jnp.nan_to_num(jnp.sign(differences))
-        seen = (~jnp.isnan(differences)).astype(table.dtype)
-        concordant, untied = matmul(signs.T, signs), matmul(jnp.abs(signs).T, seen)
-        return (totals[0] + concordant, totals[1] + untied), None
-
-    zero = jnp.zeros((table.shape[1],) * 2, table.dtype)
-    return _ratio(*lax.scan(add_row, (zero, zero), table)[0], 0.0)
+@size_classes("_d, . -> dd")
+def _moments(scores: Array, weights: Array) -> tuple[Array, ...]:
+    missing = jnp.isnan(scores)
+    seen, x = (~missing).astype(scores.dtype), jnp.where(missing, 0, scores)
+    pairs = ((seen, seen), (x, seen), (x**2, seen), (x, x))
+    return tuple(matmul(a.T, b * weights[:, None]) for a, b in pairs)
 
 
-@jax.jit
-def polyserial(codes: Array, thresholds: Array, scores: Array, start: Array) -> Array:
+@size_classes("dd -> dd")
+def _from_moments(moments: tuple[Array, ...]) -> Array:
+    count, sums, squares, products = moments
+    means = sums / jnp.where(count > 0, count, 1)
+    spread = squares - sums * means
+    varies = spread > 64 * jnp.finfo(count.dtype).eps * squares
+    corr = (products - sums * means.T) * lax.rsqrt(spread) * lax.rsqrt(spread.T)
+    return jnp.where(varies & varies.T, jnp.clip((corr + corr.T) / 2, -1, 1), jnp.nan)
+
+
+@size_classes("ni, ik, nj, n, ij -> ij")
+def polyserial(codes: Array, cuts: Array, scores: Array, weights: Array, start: Array) -> Array:
     """Two-step maximum likelihood for each ordinal column with each column of normal scores.
 
-    `codes` is -1 where missing. `start` and the result have shape `(ordinal, continuous)`.
+    `codes` count from 1, and are 0 where missing. `cuts` has a row of thresholds per ordinal
+    column, which ends in infinity. `start` and the result have shape `(ordinal, continuous)`.
     """
-    edges = normal.edges(normal.finite(thresholds).T).T
+    edges = jnp.pad(normal.finite(cuts), ((0, 0), (1, 0)), constant_values=-normal.FAR)
 
     def one_pair(pair: tuple[Array, Array, Array]) -> Array:
         i, j, guess = pair
-        seen = (codes[:, i] >= 0) & ~jnp.isnan(scores[:, j])
-        code, z = jnp.maximum(codes[:, i], 0), jnp.nan_to_num(scores[:, j])
+        seen = (codes[:, i] > 0) & ~jnp.isnan(scores[:, j])
+        code, z = jnp.maximum(codes[:, i] - 1, 0), jnp.nan_to_num(scores[:, j])
 
         def loss(rho: Array) -> Array:
             limits = (bivariate.standardized(edges[i, code + side], z, rho) for side in (0, 1))
-            return -jnp.sum(jnp.where(seen, normal.log_interval(*limits), 0))
+            return -jnp.sum(jnp.where(seen, weights * normal.log_interval(*limits), 0))
 
         slope = with_slope(lambda rho: with_slope(loss)(rho)[1])
         return solve_correlation(
@@ -70,5 +98,5 @@ def polyserial(codes: Array, thresholds: Array, scores: Array, start: Array) -> 
         )[0]
 
     pairs = (*jnp.indices(start.shape).reshape(2, -1), start.ravel())
-    batch = max(1, by_platform(cpu=2**14, accelerator=2**22) // len(codes))
+    batch = max(1, by_platform(cpu=2**12, accelerator=2**22) // len(codes))
     return map_in_batches(one_pair, pairs, batch).reshape(start.shape)

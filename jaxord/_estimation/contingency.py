@@ -8,13 +8,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jaxord._base.arrays import by_precision
+from jaxord._base.arrays import by_precision, matmul
+from jaxord._matching.series import terms_needed
 from jaxord._numerics import bivariate, normal
 from jaxord._numerics.rectangle import log_rectangle
 from jaxord._numerics.roots import solve_correlation
 
+_MOST_TERMS = 1024
 LIMIT = 0.9999
 """Where an estimate stops if the likelihood rises all the way to +-1."""
 
@@ -30,23 +33,76 @@ class Cells(NamedTuple):
 CellFunction = Callable[[Array, Array, Array], Cells]
 
 
+class Pairs(NamedTuple):
+    """Weighted tables, and the category totals that each variable's thresholds come from."""
+
+    counts: Array
+    squares: Array
+    rows: Array
+    columns: Array
+    row_squares: Array
+    column_squares: Array
+
+    def independent(self) -> Array:
+        """The cells' probabilities at a correlation of 0."""
+        rows, columns = (x / jnp.sum(x, axis=0, keepdims=True) for x in (self.rows, self.columns))
+        return jnp.nan_to_num(rows[:, None] * columns[None, :])
+
+
 def _log_density_slope(h: Array, k: Array, rho: Array) -> tuple[Array, Array]:
-    return jax.jvp(lambda r: bivariate.log_density(h, k, r), (rho,), (jnp.ones_like(rho),))
+    inverse = 1 / ((1 - rho) * (1 + rho))
+    slope = (rho + (h - rho * k) * (k - rho * h) * inverse) * inverse
+    return bivariate.log_density(h, k, rho), slope
 
 
-def quick_cells(h: Array, k: Array, rho: Array) -> Cells:
-    """From differences of the CDF, which lose their digits in very improbable cells."""
-    probs = bivariate.cell_probs(bivariate.cdf_grid(h, k, rho))
-    probs = jnp.maximum(probs, jnp.finfo(probs.dtype).eps)
+def _tolerance(like: Array) -> float:
+    return by_precision(like, single=3e-8, double=1e-13)
+
+
+def series_limit(like: Array) -> float:
+    """The latent correlation up to which the series converges to rounding error."""
+    return _tolerance(like) ** (1 / _MOST_TERMS)
+
+
+def _covariances(h: Array, k: Array, rho: Array) -> Array:
+    """The covariance of the indicators at each corner, by Mehler's series.
+
+    Its terms are products of Hermite functions of the two thresholds. Their recurrence runs
+    alongside the sum, with a root of `rho` folded into each step.
+    """
+    z = jnp.stack([h, jnp.where(rho[None] < 0, -k, k)])
+    size = jnp.abs(rho)[None, None]
+    rise = jnp.sqrt(size) * z
+
+    def add_two_terms(step: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        odd, even, total = state
+        n = 2 * step.astype(rho.dtype)
+        odd = (rise * even - size * jnp.sqrt(n) * odd) * lax.rsqrt(n + 1)
+        for term, order in ((even, n + 1), (odd, n + 2)):
+            total += (term[0] * (1 / order))[:, None] * term[1][None, :]
+        return odd, (rise * odd - size * jnp.sqrt(n + 1) * even) * lax.rsqrt(n + 2), total
+
+    steps = (terms_needed(rho, _tolerance(rho), _MOST_TERMS) + 1) // 2
+    first = normal.pdf(z)
+    start = (jnp.zeros_like(first), first, jnp.zeros_like(h[:, None] * k[None, :]))
+    return rho[None, None] * lax.fori_loop(jnp.int32(0), steps, add_two_terms, start)[2]
+
+
+def _by_cell(corners: Array) -> Array:
+    return bivariate.cell_probs(jnp.pad(corners, ((1, 1), (1, 1), (0, 0))))
+
+
+@jax.jit
+def series_cells(independent: Array, h: Array, k: Array, rho: Array) -> Cells:
+    """From differences of the series, which lose their digits in very improbable cells."""
+    probs = independent + _by_cell(_covariances(h, k, rho))
+    probs = jnp.maximum(probs, jnp.finfo(probs.dtype).eps ** 1.5)
     log_density, slope = _log_density_slope(h[:, None], k[None, :], rho[None, None])
     density = jnp.exp(log_density)
-    first, second = (
-        bivariate.cell_probs(jnp.pad(corners, ((1, 1), (1, 1), (0, 0))))
-        for corners in (density, density * slope)
-    )
-    return Cells(probs, first / probs, second / probs)
+    return Cells(probs, _by_cell(density) / probs, _by_cell(density * slope) / probs)
 
 
+@jax.jit
 def careful_cells(h: Array, k: Array, rho: Array) -> Cells:
     """In logarithms, for tables with an observation far out."""
     x, y, rho = normal.edges(h)[:, None], normal.edges(k)[None, :], rho[None, None]
@@ -62,7 +118,9 @@ def careful_cells(h: Array, k: Array, rho: Array) -> Cells:
     return Cells(jnp.exp(log_probs), first, second)
 
 
-def estimate(counts: Array, h: Array, k: Array, start: Array, cells: CellFunction) -> Array:
+def estimate(
+    counts: Array, h: Array, k: Array, start: Array, cells: CellFunction, limit: float
+) -> Array:
     """Finds where the score is zero."""
 
     def falling_score(rho: Array) -> tuple[Array, Array]:
@@ -73,42 +131,49 @@ def estimate(counts: Array, h: Array, k: Array, start: Array, cells: CellFunctio
         slope = jnp.where(information > 0, information, outer_product)
         return -jnp.sum(counts * score, axis=(0, 1)), slope
 
-    limit = jnp.full_like(start, LIMIT)
-    return solve_correlation(falling_score, jnp.clip(start, -0.95, 0.95), limit=limit)[0]
+    reach = jnp.full_like(start, limit)
+    return solve_correlation(falling_score, jnp.clip(start, -0.95, 0.95), limit=reach)[0]
 
 
-def too_coarse(counts: Array, cells: Cells) -> Array:
-    """Whether `quick_cells` is too coarse for a table."""
-    # A cell's probability is off by about eps, and its weight in the score is its count over that.
-    strain = jnp.max(jnp.where(counts > 0, counts / cells.probs, 0), axis=(0, 1))
-    return strain > by_precision(counts, single=1e2, double=1e8) * jnp.sum(counts, axis=(0, 1))
+def too_coarse(counts: Array, h: Array, k: Array, cells: Cells) -> Array:
+    """Whether the rounding errors of `series_cells` could move a table's estimate."""
+    # The terms at a corner are about as large as the root of the density at each threshold.
+    rows, columns = (jnp.exp(-(normal.edges(cuts) ** 2) / 4) for cuts in (h, k))
+    size = (rows[:-1] + rows[1:])[:, None] * (columns[:-1] + columns[1:])[None, :] / 8
+    error = jnp.where(
+        counts > 0, by_precision(h, single=1e-7, double=1e-14) * size / cells.probs, 0
+    )
+    shift = jnp.sum((counts * cells.score * error) ** 2, axis=(0, 1))
+    allowed = by_precision(h, single=1e-5, double=1e-10) * jnp.sum(counts * cells.score**2, (0, 1))
+    return ~(shift <= allowed**2) | jnp.any(error > 0.05, axis=(0, 1))
 
 
-def standard_error(
-    counts: Array, h: Array, k: Array, rho: Array, totals: tuple[Array, Array], cells: Cells
-) -> Array:
-    """Muthén's (1984) sandwich standard error, which includes the error of the thresholds.
-
-    `totals` are the category counts from which each variable's thresholds were estimated.
-    """
+def standard_error(pairs: Pairs, h: Array, k: Array, rho: Array, cells: Cells) -> Array:
+    """Muthén's (1984) sandwich standard error, which includes the error of the thresholds."""
+    counts, squares = pairs.counts, pairs.squares
     probs, score, _ = cells
-    n = jnp.sum(counts, axis=(0, 1))
     score = jnp.where(counts > 0, score, 0)
     weighted = counts * score / jnp.maximum(probs, jnp.finfo(probs.dtype).tiny)
 
     def through_thresholds(own: Array, other: Array, weighted: Array, total: Array) -> Array:
         # Raising a cumulative probability moves mass from the cells above its cut to those below.
         limits = bivariate.standardized(normal.edges(other)[None, :], own[:, None], rho[None, None])
-        moved = normal.interval(limits[:, :-1], limits[:, 1:])
+        below, above = normal.tails(normal.finite(limits))
+        upper = limits[:, :-1] > 0
+        moved = jnp.where(upper, above[:, :-1] - above[:, 1:], below[:, 1:] - below[:, :-1])
         sensitivity = jnp.sum(moved * (weighted[:-1] - weighted[1:]), axis=1)
-        effect = jnp.pad(jax.lax.cumsum(sensitivity, 0, reverse=True), ((0, 1), (0, 0)))
+        effect = matmul(np.tri(len(own), len(own) + 1, dtype=own.dtype).T, sensitivity)
         size = jnp.sum(total, axis=0, keepdims=True)
         return (effect - jnp.sum(effect * total, axis=0, keepdims=True) / size) / size
 
-    by_row = through_thresholds(h, k, weighted, totals[0])
-    by_column = through_thresholds(k, h, weighted.swapaxes(0, 1), totals[1])
+    sides = ((h, k), (k, h), (weighted, weighted.swapaxes(0, 1)), (pairs.rows, pairs.columns))
+    by_row, by_column = jax.vmap(through_thresholds)(*map(jnp.stack, sides))
     influence = score - by_row[:, None] - by_column[None, :]
-    spread = jnp.sum(counts * influence**2, axis=(0, 1))
-    for effect, total in zip((by_row, by_column), totals, strict=True):  # Rows that lack the other.
-        spread += jnp.sum(total * effect**2, axis=0) * (1 - n / jnp.sum(total, axis=0))
+    spread = jnp.sum(squares * influence**2, axis=(0, 1))
+    for effect, total, axis in (
+        (by_row, pairs.row_squares, 1),
+        (by_column, pairs.column_squares, 0),
+    ):
+        alone = jnp.maximum(total - jnp.sum(squares, axis=axis), 0)  # Rows that lack the other.
+        spread += jnp.sum(alone * effect**2, axis=0)
     return jnp.sqrt(spread) / jnp.sum(counts * score**2, axis=(0, 1))

@@ -1,35 +1,34 @@
 """Polychoric and tetrachoric correlations of all pairs at once."""
 
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxord._base.arrays import (
     AnyArray,
     float_dtype,
-    matmul,
     namespace,
     outer,
     poison,
     read_array,
+    read_floats,
     require,
-    with_diagonal,
 )
-from jaxord._base.control import is_traced, map_selected, run_if, staged
-from jaxord._base.errors import read_count, warn
-from jaxord._base.platform import by_platform, check_fits
+from jaxord._base.control import held_fixed, is_traced
+from jaxord._base.errors import read_count
+from jaxord._base.labels import body, column_labels, row_labels
 from jaxord._base.pytree import PyTree, static
-from jaxord._estimation import contingency
-from jaxord._estimation.table import Column, read_table
-from jaxord._margins.discrete import Discrete
-from jaxord._numerics import normal
+from jaxord._base.sharding import unsharded
+from jaxord._base.sizes import as_result
+from jaxord._estimation import suspicion
+from jaxord._estimation.counting import tabulate
+from jaxord._estimation.pairs import Estimates, estimate_pairs
+from jaxord._estimation.table import Table, read_table, read_weights
+from jaxord._margins.probabilities import check_category_order
 
 MAX_CATEGORIES = 100
-_ROWS_AT_A_TIME = 4096
 
 
 class Polychoric(PyTree):
@@ -41,18 +40,28 @@ class Polychoric(PyTree):
         thresholds: A row per variable, padded with infinity. Only categories that occur count.
         stderr: The estimates' standard errors, which allow for the estimated thresholds.
         names: The columns' names, if they have any.
+        corrected: Which pairs had the empty-cell correction.
     """
 
     corr: Array
     thresholds: Array
     stderr: Array
     names: tuple[Any, ...] | None = static()
+    corrected: Array = None  # type: ignore[assignment]
 
     def __repr__(self) -> str:
         return f"Polychoric({self.corr.shape[-1]:,} variables)"
 
 
-def polychoric(data: Any, *, categories: int | None = None, empty_cell: float = 0.5) -> Polychoric:
+def polychoric(
+    data: Any,
+    *,
+    categories: int | None = None,
+    empty_cell: float = 0.5,
+    weights: Any = None,
+    levels: Any = None,
+    missing: Any = (),
+) -> Polychoric:
     """Estimates the latent correlations of ordinal columns by two-step maximum likelihood.
 
     Thresholds come from each column's own observed values, and each correlation from the rows in
@@ -71,25 +80,111 @@ def polychoric(data: Any, *, categories: int | None = None, empty_cell: float = 
         categories: Says that the data are codes `0, ..., categories - 1`. This fixes the shapes,
             and so is required under `jit` and `vmap`.
         empty_cell: The correction for 2 x 2 tables, from 0 (none) to below 1.
+        weights: A weight for each row, or the name of the column that holds them. Standard errors
+            treat them as sampling weights.
+        levels: The labels of text columns, from lowest to highest: a dict by column, or one list
+            for every text column that it fits. Two-valued text needs none, and goes by alphabet.
+        missing: Codes that stand for a missing answer: a list, or a dict of lists by column.
 
     Examples:
         >>> data = [[0, 0]] * 40 + [[0, 1]] * 20 + [[1, 0]] * 20 + [[1, 1]] * 40
         >>> round(float(jo.polychoric(data).corr[0, 1]), 4)
         0.5
     """
+    check_empty_cell(empty_cell)
+    if categories is not None:
+        if levels is not None or isinstance(weights, str):
+            raise ValueError("categories= is for arrays of codes. Leave it out to use names.")
+        width = read_count("categories", categories, 2)
+        return _from_codes(data, width, empty_cell, weights, missing)
+    table = read_table(data, weights, levels, missing)
+    _refuse_unordered(table)
+    found = from_table(table, empty_cell)
+    suspicion.warn_of_counts(table)
+    suspicion.warn_of_odd_columns(table)
+    return _result(found, tuple(table.names) if table.named else None)
+
+
+def polychoric_from_table(counts: Any, *, empty_cell: float = 0.5) -> Polychoric:
+    """The polychoric correlation of one pair, from its contingency table.
+
+    Args:
+        counts: The number of observations in each cell, with the categories of both variables
+            in increasing order, and without totals.
+        empty_cell: As for `polychoric`.
+
+    Returns:
+        What `polychoric` gives for the same observations. The rows are the first variable.
+
+    Examples:
+        >>> round(float(jo.polychoric_from_table([[40, 10], [15, 35]]).corr[0, 1]), 3)
+        0.713
+    """
+    check_empty_cell(empty_cell)
+    for labels in (row_labels(counts), column_labels(counts)):
+        if str((labels or [""])[-1]).casefold() in ("all", "total", "sum"):
+            raise ValueError("counts ends in a row or column of totals. Leave the totals out.")
+    check_category_order("counts", counts, both_axes=True)
+    table = read_floats("counts", body("counts", counts))
+    if table.ndim != 2 or not 2 <= min(table.shape) <= max(table.shape) <= MAX_CATEGORIES:
+        raise ValueError(
+            f"counts has shape {table.shape}. Give a matrix with 2 to {MAX_CATEGORIES} rows and "
+            "columns. For a row per observation, use polychoric."
+        )
+    xp = namespace(table)
+    table = require(
+        (table >= 0) & (table < np.inf) & (xp.sum(table) != 0),
+        table,
+        lambda *at: (
+            f"counts{list(at)} is {table[at]}, but must be finite and not negative, "
+            "and some count must be positive."
+        ),
+    )
+    if xp is np:
+        table = table[table.any(axis=1)][:, table.any(axis=0)]
+        if table.sum() < 1.001 and table.max() < 1:
+            raise ValueError("counts holds shares. Multiply them by the number of observations.")
+    width = max(2, *table.shape)
+    table = xp.pad(table, [(0, width - size) for size in table.shape]).astype(float_dtype(counts))
+    rows, columns = (xp.diag(xp.sum(table, axis=axis)) for axis in (1, 0))
+    tables = held_fixed(xp.block([[rows, table], [table.T, columns]]).reshape(2, width, 2, width))
+    found = estimate_pairs(tables, tables, empty_cell, 1.0)
+    if not is_traced(found):
+        suspicion.warn_of_invented_pairs(["rows", "columns"], np.asarray(found.invented))
+    return _result(found, None, ~xp.isnan(xp.sum(table) + xp.zeros(2)))
+
+
+def check_empty_cell(empty_cell: float) -> None:
     if not 0 <= empty_cell < 1:
         raise ValueError(f"empty_cell is {empty_cell}, but must be at least 0 and below 1.")
-    if categories is None:
-        table = read_table(data)
-        names = tuple(column.name for column in table.columns) if table.named else None
-        result = from_columns(table.columns, table.dtype, empty_cell)
-        return Polychoric(*result, names)
-    width, codes = read_count("categories", categories, 2), read_array("data", data)
+
+
+def _refuse_unordered(table: Table) -> None:
+    for column in table.columns:
+        if column.kind == "nominal" and len(labels := list(column.labels or ())) > 2:
+            shown = repr(labels) if len(labels) <= 12 else f"{labels[:12]!r}"[:-1] + ", ...]"
+            raise ValueError(
+                f"Column {column.name!r} holds unordered text. Give its labels from lowest to "
+                f"highest, as in polychoric(data, levels={{{column.name!r}: {shown}}}), or drop it."
+            )
+
+
+def _result(found: Estimates, names: Any, valid: AnyArray = None) -> Polychoric:
+    corr, thresholds, stderr, corrected, _ = found
+    if is_traced(valid):
+        corr, stderr = (poison(outer(valid, valid), matrix) for matrix in (corr, stderr))
+        thresholds = poison(valid, thresholds)
+    return as_result(Polychoric(corr, thresholds, stderr, names, corrected))
+
+
+def _from_codes(data: Any, width: int, empty_cell: float, weights: Any, missing: Any) -> Polychoric:
+    codes = unsharded(read_array("data", data))
     if codes.ndim != 2 or codes.size == 0:
         raise ValueError(f"data has shape {codes.shape}. Give a row per observation.")
     xp, dtype = namespace(codes), float_dtype(data)
-    x = codes.astype(dtype)
-    sound = xp.isnan(x) | ((x >= 0) & (x < width) & (x == xp.round(x)))
+    x = held_fixed(codes.astype(dtype))
+    absent = xp.isnan(x) | xp.isin(x, xp.asarray(read_floats("missing", missing), dtype))
+    sound = absent | ((x >= 0) & (x < width) & (x == xp.round(x)))
     flags = require(
         xp.all(sound, axis=0),
         xp.ones(x.shape[1], dtype),
@@ -98,138 +193,55 @@ def polychoric(data: Any, *, categories: int | None = None, empty_cell: float = 
             f"means codes 0 to {width - 1}. Recode it, or leave categories out."
         ),
     )
-    corr, thresholds, stderr = _estimate(xp.where(xp.isnan(x), -1, x), width, empty_cell)
-    valid = flags == 1
-    corr, stderr = (poison(outer(valid, valid), matrix) for matrix in (corr, stderr))
-    return Polychoric(corr, poison(valid, thresholds), stderr, None)
+    if weights is not None:
+        weights = _read_weights(weights, ~xp.all(absent, axis=1))
+        flags = flags + 0 * weights.sum()
+    codes = xp.where(absent, -1, x).astype(np.int32)
+    found, names = _estimate(codes, width, weights, dtype, empty_cell), column_labels(data)
+    if not is_traced(found):
+        suspicion.warn_of_invented_pairs(
+            list(names or range(len(flags))), np.asarray(found.invented)
+        )
+    return _result(found, names, flags == 1)
 
 
-def from_columns(
-    columns: list[Column], dtype: np.dtype, empty_cell: float
-) -> tuple[Array, Array, Array]:
-    codes = np.stack([column.codes() for column in columns], axis=1)
-    widths = codes.max(axis=0) + 1
-    if widths.max() > MAX_CATEGORIES:
+def _read_weights(given: Any, counted: AnyArray) -> AnyArray:
+    if not is_traced(given, counted):
+        return read_weights(given, counted)
+    weights = held_fixed(unsharded(read_floats("weights", given)))
+    if weights.shape != counted.shape:
+        raise ValueError(f"weights has shape {weights.shape}, but data has {len(counted):,} rows.")
+    weights = jnp.where(counted, weights, 0)
+    return poison((weights >= 0) & (weights < np.inf) & jnp.any(weights > 0), weights)
+
+
+def from_table(table: Table, empty_cell: float) -> Estimates:
+    columns = [column.compact() for column in table.columns]
+    widest = max(columns, key=lambda column: len(column.levels))
+    if len(widest.levels) > MAX_CATEGORIES:
         raise ValueError(
-            f"Column {columns[widths.argmax()].name!r} has {widths.max():,} distinct values, too "
-            f"many for an ordinal variable (the limit is {MAX_CATEGORIES}). Bin it, or use "
-            'fit(data, method="polychoric"), which takes continuous columns too.'
+            f"Column {widest.name!r} has {len(widest.levels):,} distinct values, too many for an "
+            f"ordinal variable (the limit is {MAX_CATEGORIES}). Drop it if it is an identifier; "
+            'bin it; or use fit(data, method="polychoric"), which takes continuous columns too.'
         )
-    corr, thresholds, stderr = _estimate(codes.astype(dtype), max(2, int(widths.max())), empty_cell)
-    if not is_traced(stderr):
-        warn_of_unknown_pairs(columns, np.isnan(np.asarray(stderr)) & (np.asarray(corr) == 0))
-    return corr, thresholds, stderr
+    codes = np.stack([column.codes for column in columns], axis=1)
+    found = _estimate(codes, max(2, len(widest.levels)), table.weights, table.dtype, empty_cell)
+    if not is_traced(found):
+        unknown = np.isnan(np.asarray(found.stderr)) & (np.asarray(found.corr) == 0)
+        suspicion.warn_of_unknown_pairs(columns, unknown)
+        suspicion.warn_of_invented_pairs(table.names, np.asarray(found.invented))
+    return found
 
 
-def warn_of_unknown_pairs(columns: list[Column], unknown: np.ndarray) -> None:
-    varies = np.array([np.nanmin(column.numbers) < np.nanmax(column.numbers) for column in columns])
-    pairs = np.argwhere(np.triu(unknown & np.outer(varies, varies), 1))
-    if len(pairs):
-        first, second = (columns[i].name for i in pairs[0])
-        warn(
-            f"{len(pairs):,} pair(s), such as ({first!r}, {second!r}), share no rows in which both "
-            "columns vary, so their correlation is unknown and was set to 0. Impute the missing "
-            "values, or drop one of the columns."
-        )
-
-
-@staged("width", "empty_cell")
-def _estimate(codes: AnyArray, width: int, empty_cell: float) -> tuple[Array, Array, Array]:
-    d = codes.shape[1]
-    size = 3.0 * (d * width) ** 2 * codes.dtype.itemsize
-    check_fits(size, f"Tabulating {d:,} columns", "Estimate blocks of columns in turn.")
-    summary = _tabulate(lax.stop_gradient(codes) if is_traced(codes) else codes, width)
-    *found, coarse, any_coarse = _solve_all(*summary, empty_cell)
-    corr, stderr = run_if(any_coarse, lambda: _refine(*summary, empty_cell, coarse, found), found)
-    return corr, summary[1], stderr
-
-
-@functools.partial(jax.jit, static_argnames="width")
-def _tabulate(codes: Array, width: int) -> tuple[Array, Array]:
-    """Every pair's table, with shape `(d, k, d, k)`, from one product of indicator matrices."""
-    n, d = codes.shape
-    rows = min(n, _ROWS_AT_A_TIME)
-    chunks = jnp.pad(codes, ((0, -n % rows), (0, 0)), constant_values=-1).reshape(-1, rows, d)
-
-    def add_chunk(total: Array, chunk: Array) -> tuple[Array, None]:
-        # Counts this small are exact in float32, which is twice as fast.
-        indicators = jax.nn.one_hot(chunk.astype(jnp.int32), width, dtype=jnp.float32)
-        indicators = indicators.reshape(rows, -1)
-        return total + matmul(indicators.T, indicators).astype(jnp.int32), None
-
-    empty = jnp.zeros((d * width,) * 2, jnp.int32)
-    counts = lax.scan(add_chunk, empty, chunks)[0].astype(codes.dtype)
-    totals = jnp.diagonal(counts).reshape(d, width)
-    probs = totals / jnp.sum(totals, axis=1, keepdims=True)
-    return counts.reshape(d, width, d, width), Discrete.coded(probs).thresholds()
-
-
-def _correct_empty_cell(table: Array, totals: tuple[Array, Array], amount: float) -> Array:
-    rows, columns = (total > 0 for total in totals)
-    two_by_two = (jnp.sum(rows, axis=0) == 2) & (jnp.sum(columns, axis=0) == 2)
-    row_sign, column_sign = (
-        jnp.where(used, 3 - 2 * jnp.cumsum(used, axis=0, dtype=table.dtype), 0)
-        for used in (rows, columns)
-    )
-    pattern = row_sign[:, None] * column_sign[None, :]
-    empty = jnp.where(table == 0, pattern, 0)
-    applies = two_by_two & (jnp.sum(jnp.abs(empty), axis=(0, 1)) == 1)
-    return table + pattern * jnp.where(applies, amount * jnp.sum(empty, axis=(0, 1)), 0)[None, None]
-
-
-def _solve_pairs(
-    counts: Array,
-    thresholds: Array,
-    empty_cell: float,
-    selected: Array,
-    cells: contingency.CellFunction,
-) -> tuple[Array, ...]:
-    d, width = counts.shape[:2]
-    cuts = normal.finite(thresholds).T
-    all_totals = jnp.diagonal(counts.reshape(d * width, -1)).reshape(d, width).T
-
-    def solve_batch(i: Array, j: Array) -> tuple[Array, Array, Array]:
-        table, totals = counts[i, :, j, :].transpose(1, 2, 0), (all_totals[:, i], all_totals[:, j])
-        spread = [jnp.sum(jnp.sum(table, axis=axis) > 0, axis=0) > 1 for axis in (0, 1)]
-        known = spread[0] & spread[1] & (i < j)
-        table = jnp.where(known[None, None], _correct_empty_cell(table, totals, empty_cell), 0)
-        h, k = cuts[:, i], cuts[:, j]
-        rho = contingency.estimate(table, h, k, jnp.where(known, _pearson(table), 0), cells)
-        fitted = cells(h, k, rho)
-        coarse = contingency.too_coarse(table, fitted)
-        stderr = contingency.standard_error(table, h, k, rho, totals, fitted)
-        return rho, jnp.where(known & (jnp.abs(rho) < contingency.LIMIT), stderr, jnp.nan), coarse
-
-    batch = max(1, by_platform(cpu=2**13, accelerator=2**20) // width**2)
-    upper = jnp.triu(selected, 1)
-    found = map_selected(solve_batch, upper, batch=batch, most=max(1, d * (d - 1) // 2))
-    return tuple(jnp.where(upper, matrix, matrix.T) for matrix in found)
-
-
-def _pearson(table: Array) -> Array:
-    """The correlation of the codes, which is close to the estimate."""
-    codes = jnp.arange(len(table), dtype=table.dtype)
-    weights = table / jnp.sum(table, axis=(0, 1), keepdims=True)
-    x, y = (
-        c - jnp.sum(weights * c, axis=(0, 1), keepdims=True)
-        for c in (codes[:, None, None], codes[None, :, None])
-    )
-    xy, xx, yy = (jnp.sum(weights * product, axis=(0, 1)) for product in (x * y, x * x, y * y))
-    return xy * lax.rsqrt(xx * yy)
-
-
-@jax.jit
-def _solve_all(counts: Array, thresholds: Array, empty_cell: float) -> tuple[Array, ...]:
-    pairs = ~jnp.eye(len(counts), dtype=bool)
-    corr, stderr, coarse = _solve_pairs(
-        counts, thresholds, empty_cell, pairs, contingency.quick_cells
-    )
-    return with_diagonal(corr, 1), with_diagonal(stderr, 0), coarse & pairs, jnp.any(coarse & pairs)
-
-
-@jax.jit
-def _refine(
-    counts: Array, thresholds: Array, empty_cell: float, coarse: Array, found: list[Array]
-) -> list[Array]:
-    refined = _solve_pairs(counts, thresholds, empty_cell, coarse, contingency.careful_cells)
-    return [jnp.where(coarse, new, old) for new, old in zip(refined[:2], found, strict=True)]
+def _estimate(
+    codes: AnyArray, width: int, weights: AnyArray | None, dtype: np.dtype, empty_cell: float
+) -> Estimates:
+    if weights is None:
+        counts = tabulate(codes, width, None, dtype).astype(dtype)
+        return estimate_pairs(counts, counts, empty_cell, 1.0)
+    xp = namespace(weights)
+    mean = xp.sum(weights) / xp.sum(weights > 0)
+    # Whole weights count rows. Others have no unit, so an average row stands for one observation.
+    unit = xp.where(xp.all(weights == xp.round(weights)), 1 / mean, 1).astype(dtype)
+    tables = (tabulate(codes, width, (weights / mean) ** power, dtype) for power in (1, 2))
+    return estimate_pairs(*(table.astype(dtype) for table in tables), empty_cell, unit)

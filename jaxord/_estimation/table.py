@@ -1,79 +1,84 @@
-"""Reading a table of data, column by column."""
+"""Reading a table of data, with its weights, levels and missing codes."""
 
-import collections
 import re
-from collections.abc import Mapping
-from numbers import Real
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxord._base.arrays import float_dtype, is_pandas
+from jaxord._base.arrays import float_dtype
 from jaxord._base.control import is_traced
-
-
-class Column(NamedTuple):
-    """One variable of a table.
-
-    Attributes:
-        name: Its name, or its position.
-        numbers: Its values as float64, with NaN where missing.
-        levels: The increasing values that it can take.
-        labels: The names of those values, if they have any.
-        declared: Whether its type (boolean or ordered categorical) says that it is ordinal.
-    """
-
-    name: Any
-    numbers: np.ndarray
-    levels: np.ndarray
-    labels: tuple[Any, ...] | None
-    declared: bool
-
-    def codes(self) -> np.ndarray:
-        """The index of each value among those that occur, and -1 where it is missing."""
-        missing = np.isnan(self.numbers)
-        return np.where(
-            missing, -1, np.searchsorted(np.unique(self.numbers[~missing]), self.numbers)
-        )
+from jaxord._base.errors import warn
+from jaxord._base.platform import check_fits
+from jaxord._base.tables import Vector, index_of, is_frame, native_columns, read_vector
+from jaxord._estimation import text
+from jaxord._estimation.columns import Column, read_column
 
 
 class Table(NamedTuple):
+    """Rows that are wholly empty, or have no weight, are not in it."""
+
     columns: list[Column]
+    weights: np.ndarray | None
     named: bool
     dtype: np.dtype
 
+    @property
+    def names(self) -> list[Any]:
+        return [column.name for column in self.columns]
 
-def read_table(data: Any) -> Table:
-    if is_traced(data):
+    def only(self, chosen: Any) -> "Table":
+        return self._replace(columns=[self.columns[i] for i in np.flatnonzero(chosen)])
+
+
+def read_table(
+    data: Any, weights: Any = None, levels: Any = None, missing: Any = (), nominal: Any = ()
+) -> Table:
+    if is_traced(data, weights):
         raise ValueError(
             "The data are traced, but the categories found in them set the shapes of the result. "
             "Call this outside jit; under jit, use polychoric(codes, categories=k)."
         )
-    if isinstance(data, Mapping):
-        items, named = list(data.items()), True
-    elif hasattr(data, "columns"):
-        items = [
-            (name, data.iloc[:, i] if is_pandas(data) else data[name])
-            for i, name in enumerate(data.columns)
-        ]
-        named = list(data.columns) != list(range(len(items)))
-    else:
-        items, named = _array_columns(data)
-    if len(items) == 1 and re.search("[;\t]", str(items[0][0])):
+    items, named = _split(data)
+    if isinstance(weights, str | int):
+        weights = items.pop(min(find_columns([name for name, _ in items], [weights])))[1]
+    elif items:
+        weights = _aligned_weights(weights, index_of(items[0][1]))
+    names = [name for name, _ in items]
+    given = [read_vector(f"Column {name!r}", values) for name, values in items]
+    lengths = {len(vector.data) for vector in given}
+    if len(lengths) != 1:
+        raise ValueError(f"data needs columns of one length, but has lengths {sorted(lengths)}.")
+    codes = _by_column(names, missing, [])
+    vectors = [text.without_codes(v, _listed(c)) for v, c in zip(given, codes, strict=True)]
+    kept = ~np.logical_and.reduce([vector.missing for vector in vectors])
+    if weights is not None:
+        weights = read_weights(weights, kept)
+        kept &= weights > 0
+        weights = weights[kept]
+    as_nominal = find_columns(names, nominal)
+    orders = _orders(names, vectors, levels, as_nominal)
+    rows = slice(None) if kept.all() else kept
+    columns = []
+    for i, (name, vector) in enumerate(zip(names, vectors, strict=True)):
+        has_codes = len(vector.labels or ()) < len(given[i].labels or ())
+        column = read_column(name, vector.take(rows), orders[i], i in as_nominal, has_codes)
+        columns.append(column.as_nominal() if i in as_nominal else column)
+    return Table(columns, weights, named, float_dtype([values for _, values in items]))
+
+
+def _split(data: Any) -> tuple[list[tuple[Any, Any]], bool]:
+    if not isinstance(data, Mapping) and not is_frame(data):
+        return _array_columns(data)
+    _check_shape(*getattr(data, "shape", (np.inf, len(data))))
+    items = native_columns(data)
+    if len(items) == 1 and re.search("[;\t|]", str(items[0][0])):
         raise ValueError(
             f"The only column is named {items[0][0]!r}, so the file was probably not split into "
             "columns. Read it with the right sep= and decimal=."
         )
-    repeated = [
-        name for name, count in collections.Counter(name for name, _ in items).items() if count > 1
-    ]
-    if repeated:
-        raise ValueError(f"More than one column is named {repeated[0]!r}. Give each its own name.")
-    columns = [_read_column(name, values) for name, values in items]
-    lengths = {len(column.numbers) for column in columns}
-    if len(lengths) != 1:
-        raise ValueError(f"data needs columns of one length, but has lengths {sorted(lengths)}.")
-    return Table(columns, named, float_dtype([values for _, values in items]))
+    unnamed = is_frame(data) and [name for name, _ in items] == list(range(len(items)))
+    return items, not unnamed
 
 
 def _array_columns(data: Any) -> tuple[list[tuple[Any, Any]], bool]:
@@ -90,79 +95,100 @@ def _array_columns(data: Any) -> tuple[list[tuple[Any, Any]], bool]:
             f"data has shape {array.shape}. Give a table with a row per observation and a column "
             "per variable."
         )
+    if array.dtype.kind == "U" and not isinstance(data, np.ndarray):
+        array = np.asarray(data, object)  # Keeps the numbers among the text.
+    _check_shape(*array.shape)
     return list(enumerate(array.T)), False
 
 
-def _read_column(name: Any, values: Any) -> Column:
-    categorical = (
-        getattr(values, "cat", values) if str(getattr(values, "dtype", "")) == "category" else None
-    )
-    if categorical is not None:
-        column = _from_categorical(name, categorical)
-    else:
-        numbers, boolean = _to_numbers(name, values)
-        levels = np.array([0.0, 1.0]) if boolean else np.unique(numbers[~np.isnan(numbers)])
-        column = Column(name, numbers, levels, (False, True) if boolean else None, boolean)
-    if np.isnan(column.numbers).all():
-        raise ValueError(f"Column {name!r} has no values at all. Drop it.")
-    if np.isinf(column.numbers).any():
+def _check_shape(rows: float, columns: int) -> None:
+    advice = "Rows are observations and columns are variables: transpose it if it is the other way."
+    if columns > 5000 and columns > 100 * rows:
+        raise ValueError(f"data has {rows:,} rows and {columns:,} columns. {advice}")
+    check_fits(40.0 * columns**2, f"A table of {columns:,} columns", advice)
+
+
+def find_columns(names: list[Any], chosen: Any) -> set[int]:
+    """The positions of columns that are given by name or by position."""
+    found = set()
+    for name in _listed(chosen):
+        if name not in names and not (isinstance(name, int) and 0 <= name < len(names)):
+            raise ValueError(f"There is no column {name!r}. The columns are {names[:20]}.")
+        found.add(names.index(name) if name in names else name)
+    return found
+
+
+def _listed(value: Any) -> list[Any]:
+    if value is None:
+        return []
+    return [value] if isinstance(value, str) or np.isscalar(value) else list(value)
+
+
+def _by_column(names: list[Any], option: Any, default: Any) -> list[Any]:
+    if not isinstance(option, Mapping):
+        return [option] * len(names)
+    placed = {min(find_columns(names, [name])): value for name, value in option.items()}
+    return [placed.get(i, default) for i in range(len(names))]
+
+
+def _orders(
+    names: list[Any], vectors: list[Vector], levels: Any, nominal: set[int]
+) -> list[Sequence[Any] | None]:
+    """Each column's levels. One list goes to every text column that it fits."""
+    if levels is None or isinstance(levels, Mapping):
+        orders = _by_column(names, levels, None)
+        if both := [names[i] for i in nominal if orders[i] is not None]:
+            raise ValueError(f"Column {both[0]!r} has levels and is listed as nominal. Pick one.")
+        return [
+            order if order is None or isinstance(order, str) else list(order) for order in orders
+        ]
+    levels, keys = _listed(levels), set(map(text.match_key, _listed(levels)))
+
+    def fits(position: int) -> bool:
+        vector = vectors[position]
+        if vector.labels is None or vector.ordered or position in nominal:
+            return False
+        odd = set(map(text.match_key, text.unlisted(vector, levels)))
+        shared = keys & set(map(text.match_key, vector.labels))
+        # A column with mostly these labels is on this scale, and its others are errors.
+        return not odd or len(shared) > len(odd) or (len(shared) == len(odd) > 1)
+
+    orders = [levels if fits(i) else None for i in range(len(names))]
+    if not any(orders):
+        warn(f"levels={levels} fits no text column, and was not used. Check its spelling.")
+    return orders
+
+
+def _aligned_weights(weights: Any, rows: Any) -> Any:
+    index = index_of(weights)
+    if index is None or rows is None or index.equals(rows):
+        return weights
+    if not index.is_unique or not rows.isin(index).all():
         raise ValueError(
-            f"Column {name!r} is infinite in row {np.isinf(column.numbers).argmax()}. Replace that "
-            "with a number, or with NaN if it is missing."
+            "The index of weights does not match the table's. Take the weights from the same "
+            "frame, or pass weights.to_numpy() to go by position."
         )
-    return column
+    return weights.reindex(rows)
 
 
-def _from_categorical(name: Any, categorical: Any) -> Column:
-    categories, codes = categorical.categories, np.asarray(categorical.codes)
-    # Numbers are the scores, unless a declared order contradicts theirs.
-    in_order = categories.is_monotonic_increasing or not categorical.ordered
-    numeric = categories.dtype.kind in "iuf" and in_order
-    if not categorical.ordered and categories.dtype.kind not in "iufb":
-        raise ValueError(_text_message(name, list(categories)))
-    if numeric:
-        scores = np.asarray(categories, float)
-        return Column(name, np.append(scores, np.nan)[codes], np.sort(scores), None, True)
-    levels = np.arange(len(categories), dtype=float)
-    return Column(name, np.append(levels, np.nan)[codes], levels, tuple(categories.tolist()), True)
-
-
-def _to_numbers(name: Any, values: Any) -> tuple[np.ndarray, bool]:
-    """The values as floats, and whether they were booleans."""
-    if np.ma.isMaskedArray(values):
-        values = np.array(values.tolist(), object)  # Masked entries become None.
-    elif is_pandas(values) and values.dtype.kind not in "mM" and values.hasnans:
-        values = values.astype(object).where(values.notna(), None)
-    array = np.asarray(values)
-    if array.ndim != 1:
-        raise ValueError(f"Column {name!r} has shape {array.shape}, but must be a vector.")
-    if array.dtype.kind in "biuf":
-        return array.astype(float), array.dtype.kind == "b"
-    present = [item for item in array.tolist() if item is not None and item == item]
-    others = [item for item in present if not isinstance(item, Real | np.bool_)]
-    if array.dtype.kind in "mM" or (others and not isinstance(others[0], str | bytes)):
+def read_weights(given: Any, counted: np.ndarray) -> np.ndarray:
+    """Float64 weights. Those of the rows that do not count are not checked, and become 0."""
+    try:
+        weights = read_vector("weights", given).floats()
+    except (TypeError, ValueError) as error:
         raise ValueError(
-            f"Column {name!r} holds values such as {(others or array)[0]!r}, which "
-            "are not real numbers. Convert it to numbers, or drop it."
+            f"weights must be a number for each row, or a column's name: {error}"
+        ) from None
+    if weights.shape != counted.shape:
+        raise ValueError(
+            f"weights has {len(weights):,} entries, but data has {len(counted):,} rows."
         )
-    if others:
-        raise ValueError(_text_message(name, others))
-    return array.astype(float), all(isinstance(item, bool | np.bool_) for item in present)
-
-
-def _text_message(name: Any, texts: list[Any]) -> str:
-    def is_number(text: Any) -> bool:
-        return re.fullmatch(r"\s*[-+]?[\d.,]+([eE][-+]?\d+)?\s*", str(text)) is not None
-
-    distinct = list(dict.fromkeys(texts))
-    words = [text for text in distinct if not is_number(text)]
-    if 2 * len(words) <= len(distinct):
-        return (
-            f"Column {name!r} holds numbers as text, such as {(words or distinct)[0]!r}. Convert "
-            "it with pandas.to_numeric, or read the file with the right decimal= and na_values=."
+    weights = np.where(counted, weights, 0)
+    if (odd := ~((weights >= 0) & (weights < np.inf))).any():
+        raise ValueError(
+            f"weights is {weights[odd][0]} in row {odd.argmax()}, but each must be finite and not "
+            "negative. Fill it in, or give that row a weight of 0."
         )
-    return (
-        f"Column {name!r} holds unordered text, such as {distinct[:4]}. If its values have an "
-        "order, give it with pandas.Categorical(column, categories=[...], ordered=True). If not, "
-        "drop the column or code it as indicators with pandas.get_dummies."
-    )
+    if not weights.any():
+        raise ValueError("weights are all zero. At least one row needs a positive weight.")
+    return weights

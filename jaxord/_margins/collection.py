@@ -1,6 +1,5 @@
 """All the margins of a model, stacked into a few blocks."""
 
-import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -10,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxord._base.arrays import AnyArray, namespace, poison
+from jaxord._base.arrays import AnyArray, namespace
+from jaxord._base.control import is_traced
 from jaxord._base.pytree import PyTree, holds_arrays, static
+from jaxord._base.sizes import class_of
 from jaxord._margins.continuous import Continuous
-from jaxord._margins.discrete import Discrete, DiscreteMargin
+from jaxord._margins.discrete import Discrete, DiscreteMargin, rounding_errors
 from jaxord._margins.gaussian import Linear, Normal
-from jaxord._margins.interface import Block, Margin, Transform
+from jaxord._margins.interface import Block, Margin, Transform, moments
 from jaxord._margins.ordinal import Ordinal
 
 _FREE_PADDING = 512  # Cells of padding that cost less than compiling for another block.
@@ -45,8 +46,21 @@ class Stack(PyTree):
     def discrete(self) -> bool:
         return all(block.discrete for block in self.blocks)
 
-    def valid(self) -> Array:
-        return jnp.all(jnp.concatenate([block.valid() for block in self.blocks]))
+    def valid(self) -> AnyArray:
+        return self.collect(lambda block: block.valid()).all()
+
+    def in_class(self) -> tuple["Stack", np.ndarray]:
+        """The blocks padded to a common program, and the place of each variable among them."""
+        # Steps of eight: every variable that is added here is paired with all the others.
+        blocks = [
+            block.padded([-(-block.size // 8) * 8, class_of("a", block.width)])
+            for block in jax.device_get(self.blocks)
+        ]
+        padded = Stack(tuple(blocks), None)
+        places = zip(padded.spans(), self.blocks, strict=True)
+        return padded, self.to_given(
+            np.concatenate([s.start + np.arange(b.size) for s, b in places])
+        )
 
     def spans(self) -> list[slice]:
         ends = list(itertools.accumulate(block.size for block in self.blocks))
@@ -61,7 +75,7 @@ class Stack(PyTree):
     def collect(self, method: Callable[[Block], AnyArray]) -> AnyArray:
         """Joins a per-variable result of each block, in the caller's order."""
         parts = [method(block) for block in self.blocks]
-        return self.to_given(namespace(parts).concatenate(parts))
+        return self.to_given(namespace(parts).concatenate(parts) if parts[1:] else parts[0])
 
     def transform(self, make: Callable[[Block], Transform]) -> Transform:
         """Joins the blocks' transforms into one, whose rows are in the caller's order."""
@@ -78,19 +92,21 @@ class Stack(PyTree):
         block, span = next(
             p for p in zip(self.blocks, self.spans(), strict=True) if row < p[1].stop
         )
+        block = jax.tree.map(namespace(block).asarray, block)
         return block.rows(np.s_[..., row - span.start : row - span.start + 1, :])
 
     def astype(self, dtype: np.dtype) -> "Stack":
         def cast(leaf: AnyArray) -> AnyArray:
             differs = jnp.issubdtype(leaf.dtype, jnp.floating) and leaf.dtype != dtype
-            return leaf.astype(dtype) if differs else leaf
+            return namespace(leaf).asarray(leaf, dtype) if differs else leaf
 
         return jax.tree.map(cast, self)
 
 
 def _permute(array: AnyArray, index: np.ndarray, axes: Sequence[int]) -> AnyArray:
     for axis in axes:
-        array = namespace(array).take(array, index.astype(np.int32), axis=axis, mode="clip")
+        xp = namespace(array)
+        array = xp.take(xp.asarray(array), index.astype(np.int32), axis=axis, mode="clip")
     return array
 
 
@@ -128,10 +144,28 @@ def merge_blocks(blocks: Sequence[Block], dtype: np.dtype) -> Block:
 
     def join(*leaves: AnyArray) -> AnyArray:
         whole = all(leaf.dtype.kind == "i" for leaf in leaves)
-        cast = [leaf.astype(np.int32 if whole else dtype) for leaf in leaves]
+        cast = [namespace(leaf).asarray(leaf, np.int32 if whole else dtype) for leaf in leaves]
         return namespace(leaves).concatenate(cast)
 
-    return jax.tree.map(join, *(block.widened(width) for block in blocks))
+    return jax.tree.map(join, *(block.widened(width) for block in _alike(blocks, dtype)))
+
+
+def _alike(blocks: Sequence[Any], dtype: np.dtype) -> Sequence[Block]:
+    """Gives discrete blocks a `rest` each, if one has it or would lose whole numbers without."""
+
+    def is_lossy(block: Discrete) -> bool:
+        concrete = block.whole and not is_traced(block.values)
+        return concrete and np.abs(np.asarray(block.values)).max() > 2**24
+
+    def with_rest(block: Discrete) -> Discrete:
+        if is_lossy(block):
+            return Discrete(block.probs, *rounding_errors(block.exact_values(), np.dtype("f4")))
+        return block._replace(rest=block.rest or (np.zeros(block.probs.shape, dtype),) * 2)
+
+    if not blocks[0].discrete or all(block.whole for block in blocks):
+        return blocks
+    needed = any(block.rest or (dtype == np.float32 and is_lossy(block)) for block in blocks)
+    return list(map(with_rest, blocks)) if needed else blocks
 
 
 class Margins(PyTree):
@@ -158,6 +192,11 @@ class Margins(PyTree):
             kind = DiscreteMargin if labels is None else Ordinal
             block = block.rows(np.s_[..., : self._widths[position]])
         return kind._make(_block=block, _single=True, _labels=labels)
+
+    def _inexact(self) -> list[tuple[int, Discrete]]:
+        """The variables whose stored values are rounded, with their blocks."""
+        flags = self._stack.collect(lambda b: np.full(b.size, bool(getattr(b, "rest", None))))
+        return [(int(i), self._at(int(i))._block) for i in np.flatnonzero(flags)]  # type: ignore[misc]
 
     def _position(self, variable: Any) -> int:
         """Integers are positions; anything else is a name."""
@@ -186,7 +225,6 @@ class Margins(PyTree):
         return f"{text}: {', '.join(map(str, self._names[:6]))}{', ...' * (len(self) > 6)}"
 
 
-@functools.partial(jax.jit, static_argnames="method")
-def per_variable(stack: Stack, method: str) -> Array:
-    """Calls a method of every block, such as `mean`; NaN for invalid margins."""
-    return stack.collect(lambda block: poison(block.valid(), getattr(block, method)()))
+def per_variable(stack: Stack, method: str) -> AnyArray:
+    """Every variable's `"mean"` or `"var"`; NaN for invalid margins."""
+    return stack.collect(lambda block: moments(block)[method == "var"])

@@ -1,13 +1,16 @@
 """Margins with finitely many values: step functions of the latent variable."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
-from jaxord._base.arrays import AnyArray, namespace
+from jaxord._base.arrays import AnyArray, namespace, running_sum
+from jaxord._base.sizes import size_classes
 from jaxord._margins.interface import Block, Margin, Transform
 from jaxord._numerics import normal
 
@@ -16,12 +19,17 @@ _FEW_CATEGORIES = 24  # Up to here, comparing with every threshold beats a binar
 
 
 class Discrete(Block):
-    """Values do not decrease along a row; of equal values, only the first has probability."""
+    """Values do not decrease along a row; of equal values, only the first has probability.
+
+    Where the values are observations that float32 cannot hold, `rest` has two more terms, whose
+    sum with `values` is exact.
+    """
 
     discrete: ClassVar[bool] = True
     adjective: ClassVar[str] = "discrete"
     probs: AnyArray
     values: AnyArray
+    rest: tuple[AnyArray, AnyArray] | None = None
 
     @classmethod
     def coded(cls, probs: AnyArray) -> "Discrete":
@@ -32,18 +40,38 @@ class Discrete(Block):
     def whole(self) -> bool:
         return self.values.dtype.kind == "i"
 
+    @property
+    def value_dtype(self) -> np.dtype:
+        return self.values.dtype
+
     def widened(self, width: int) -> "Discrete":
         if width == self.width:
             return self
         padding = ((0, 0), (0, width - self.width))
         probs = namespace(self.probs).pad(self.probs, padding)
-        return Discrete(probs, namespace(self.values).pad(self.values, padding, mode="edge"))
+        extended = jax.tree.map(
+            lambda leaf: namespace(leaf).pad(leaf, padding, mode="edge"), (self.values, self.rest)
+        )
+        return Discrete(probs, *extended)
+
+    def exact_values(self) -> np.ndarray:
+        """The values of a concrete block as they were given, in float64."""
+        return sum(
+            (np.asarray(part, float) for part in self.rest or ()), np.asarray(self.values, float)
+        )
+
+    def _difference(self, between: Callable[[Array], Array]) -> Array:
+        parts = [
+            between(part).astype(self.probs.dtype) for part in (self.values, *(self.rest or ()))
+        ]
+        return sum(parts[1:], parts[0])
 
     def _offsets(self) -> Array:
-        return (self.values - self.values[:, :1]).astype(self.probs.dtype)
+        return self._difference(lambda values: values - values[:, :1])
 
     def mean(self) -> Array:
-        return jnp.sum(self.probs * self.values.astype(self.probs.dtype), axis=1)
+        values = self.values.astype(self.probs.dtype)
+        return jnp.sum(self.probs * (values + self.rest[0] if self.rest else values), axis=1)
 
     def var(self) -> Array:
         return self._variance(self._offsets())
@@ -61,7 +89,7 @@ class Discrete(Block):
 
     def tails(self) -> tuple[Array, Array]:
         """The probability below and above each threshold."""
-        return lax.cumsum(self.probs, 1)[:, :-1], lax.cumsum(self.probs, 1, reverse=True)[:, 1:]
+        return running_sum(self.probs)[:, :-1], running_sum(self.probs, reverse=True)[:, 1:]
 
     def thresholds(self) -> Array:
         """The latent cut points, with shape `(size, width - 1)`; infinite where a tail is empty."""
@@ -80,7 +108,7 @@ class Discrete(Block):
 
     def weights(self) -> Array:
         """The step of the standardised value at each threshold; zero for a constant."""
-        steps = jnp.diff(self.values, axis=1).astype(self.probs.dtype)
+        steps = self._difference(lambda values: jnp.diff(values, axis=1))
         # In units of the range, so that the variance neither overflows nor underflows.
         span = lax.stop_gradient(jnp.sum(steps, axis=1, keepdims=True))
         unit = jnp.where(span > 0, span, 1)
@@ -89,7 +117,7 @@ class Discrete(Block):
         return jnp.where(constant, 0, steps * lax.rsqrt(jnp.where(constant, 1, variance)))
 
     def transform(self, dtype: Any) -> Transform:
-        return step_function(self.thresholds(), self.values.astype(dtype))
+        return step_function(thresholds(self), namespace(self.values).asarray(self.values, dtype))
 
     def relaxed_transform(self, temperature: Array) -> Transform:
         values = self.values.astype(self.probs.dtype)
@@ -102,8 +130,8 @@ class Discrete(Block):
 
         return relax
 
-    def hermite(self, terms: int) -> Array:
-        cuts = self.thresholds().T
+    def hermite(self, terms: int, cuts: Array | None = None) -> Array:
+        cuts = (self.thresholds() if cuts is None else cuts).T
         # An infinite cut adds nothing. Left large, it would overflow the reverse-mode recurrence.
         used = jnp.isfinite(cuts)
         cuts = jnp.where(used, cuts, 0)
@@ -153,18 +181,25 @@ def search_rows(table: Array, x: Array) -> Array:
 
 def step_function(cuts: Array, values: Array) -> Transform:
     if values.shape[1] > _FEW_CATEGORIES:
-        return lambda z: jnp.take_along_axis(values, search_rows(cuts, z), axis=1, mode="clip")
+        return Partial(_look_up, cuts, values)
     # Split here, outside the caller's loop, each column is contiguous and can be vectorised.
-    columns = jnp.split(values, values.shape[1], axis=1)
-    steps = list(zip(jnp.split(cuts, cuts.shape[1], axis=1), columns[1:], strict=True))
+    return Partial(_compare, *(namespace(a).split(a, a.shape[1], axis=1) for a in (cuts, values)))
 
-    def apply(z: Array) -> Array:
-        result = jnp.broadcast_to(columns[0], z.shape)
-        for cut, value in steps:  # Unrolled, this fuses into one pass over z.
-            result = jnp.where(z > cut, value, result)
-        return result
 
-    return apply
+def _look_up(cuts: Array, values: Array, z: Array) -> Array:
+    return jnp.take_along_axis(values, search_rows(cuts, z), axis=1, mode="clip")
+
+
+def _compare(cuts: list[Array], values: list[Array], z: Array) -> Array:
+    result = jnp.broadcast_to(values[0], z.shape)
+    for cut, value in zip(cuts, values[1:], strict=True):  # Unrolled, this fuses into one pass.
+        result = jnp.where(z > cut, value, result)
+    return result
+
+
+@size_classes("dk -> dk")
+def thresholds(block: Discrete) -> Array:
+    return block.thresholds()
 
 
 class DiscreteMargin(Margin):
@@ -185,7 +220,7 @@ class DiscreteMargin(Margin):
     @property
     def thresholds(self) -> Array:
         """The points at which the latent standard normal variable is cut."""
-        return self._unbatch(jax.tree.map(jnp.asarray, self._block).thresholds())
+        return self._unbatch(thresholds(self._block))
 
 
 def check_width(subject: str, width: int, remedy: str) -> None:
@@ -193,6 +228,19 @@ def check_width(subject: str, width: int, remedy: str) -> None:
         raise ValueError(
             f"{subject} has {width:,} categories, and the limit is {MAX_CATEGORIES:,}. {remedy}"
         )
+
+
+def rounding_errors(values: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, Any]:
+    """Rows of exact values, rounded so that distinct ones stay distinct; and the `rest`."""
+    if dtype == np.float64:
+        return values.astype(dtype), None
+    bits = values.astype(dtype).view(np.int32).astype(np.int64)
+    rank = np.where(bits < 0, -(bits & 0x7FFFFFFF), bits)  # Counts the floats from zero.
+    rises = np.cumsum(np.diff(values, axis=1, prepend=values[:, :1]) > 0, axis=1)
+    rank = np.maximum.accumulate(rank - rises, axis=1) + rises
+    rounded = np.abs(rank).astype(np.int32).view(dtype) * np.where(rank < 0, -1, 1).astype(dtype)
+    first = (values - rounded).astype(dtype)
+    return rounded, (first, (values - rounded - first).astype(dtype))
 
 
 def storable(values: AnyArray, dtype: np.dtype) -> AnyArray:

@@ -9,7 +9,11 @@ from jax import Array
 
 from jaxord._base.arrays import float_dtype, poison, read_array, require_finite
 from jaxord._base.control import is_traced
+from jaxord._base.tables import is_frame
+from jaxord._margins.collection import merge_blocks
 from jaxord._margins.discrete import Discrete, DiscreteMargin, storable
+from jaxord._margins.interface import Block
+from jaxord._margins.rounding import from_observed
 
 
 class Empirical(DiscreteMargin):
@@ -29,21 +33,20 @@ class Empirical(DiscreteMargin):
     def __init__(self, observations: Any) -> None:
         dtype = float_dtype(observations)
         array = read_array("observations", observations)
-        if array.ndim not in (1, 2) or array.size == 0 or hasattr(observations, "columns"):
+        if array.ndim not in (1, 2) or array.size == 0 or is_frame(observations):
             raise ValueError(
                 f"observations has shape {array.shape}. Give a vector, or an array with a row per "
                 "variable. For a data frame, use fit, or make one Empirical per column."
             )
-        rows = require_finite("observations", storable(array, dtype)).reshape(-1, array.shape[-1])
+        rows = require_finite("observations", array).reshape(-1, array.shape[-1])
         if is_traced(rows):
-            values, counts = jax.vmap(_tally)(rows)
+            values, counts = jax.vmap(_tally)(storable(rows, dtype))
             probs = poison(jnp.isfinite(rows).all(axis=1), counts.astype(dtype) / rows.shape[1])
-            block = Discrete(probs, values)
+            block: Block = Discrete(probs, values)
         else:
             tallies = [np.unique(row, return_counts=True) for row in rows]
-            blocks = [Discrete((c / c.sum()).astype(dtype)[None], v[None]) for v, c in tallies]
-            width = max(part.width for part in blocks)
-            block = jax.tree.map(lambda *a: np.concatenate(a), *(b.widened(width) for b in blocks))
+            blocks = [from_observed(*tally, dtype) for tally in tallies]
+            block = blocks[0] if len(blocks) == 1 else merge_blocks(blocks, dtype)
         self._assign(_block=block, _single=array.ndim == 1, _labels=None)
 
 

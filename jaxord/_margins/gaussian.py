@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxord._base.arrays import AnyArray, float_dtype, read_floats, require, require_finite
-from jaxord._margins.interface import Block, Margin, Transform, as_columns
+from jaxord._margins.interface import Block, Margin, Transform, as_columns, cast_transform
 from jaxord._margins.tabulated import uniform_block
 
 
@@ -27,7 +27,10 @@ class Linear(Block):
         return loc - scale, loc + scale
 
     def transform(self, dtype: Any) -> Transform:
-        return lambda z: (self.loc + self.scale * z).astype(dtype)
+        return cast_transform(Linear._at, self, dtype)
+
+    def _at(self, z: Array) -> Array:
+        return self.loc + self.scale * z
 
     def hermite(self, terms: int) -> Array:
         return jnp.zeros((terms, self.size), self.loc.dtype).at[0].set(1)
@@ -71,12 +74,12 @@ class Normal(Margin):
     @property
     def loc(self) -> Array:
         """The mean."""
-        return self._unbatch(self._block.loc)[..., 0]
+        return self._unbatch(self._block.loc[..., 0], trailing=0)
 
     @property
     def scale(self) -> Array:
         """The standard deviation."""
-        return self._unbatch(self._block.scale)[..., 0]
+        return self._unbatch(self._block.scale[..., 0], trailing=0)
 
     def _describe(self) -> str:
         return f"loc={self._block.loc[0, 0]:.6g}, scale={self._block.scale[0, 0]:.6g}"

@@ -1,19 +1,23 @@
 """The margin interface: a margin is a non-decreasing function of a standard normal variable."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
-from jaxord._base.arrays import AnyArray, float_dtype, namespace, show
+from jaxord._base.arrays import AnyArray, float_dtype, namespace, poison, show
 from jaxord._base.control import is_traced
 from jaxord._base.pytree import PyTree, static
+from jaxord._base.sizes import as_result, size_classes
 from jaxord._numerics import normal
 
 Transform: TypeAlias = Callable[[Array], Array]
+"""Maps latent values to a block's own. It is a pytree, with its set-up as the leaves."""
 
 
 class Block(PyTree):
@@ -34,6 +38,23 @@ class Block(PyTree):
     def width(self) -> int:
         return jax.tree.leaves(self)[0].shape[-1]
 
+    @property
+    def dtype(self) -> np.dtype:
+        return jax.tree.leaves(self)[0].dtype
+
+    @property
+    def value_dtype(self) -> np.dtype:
+        return self.dtype
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of variables and of categories, which decide the size class."""
+        return self.size, self.width if self.discrete else 0
+
+    def padded(self, shape: Sequence[int]) -> "Block":
+        """A concrete block with its last variable repeated, and with empty categories added."""
+        return self.widened(shape[1]).rows(np.minimum(np.arange(shape[0]), self.size - 1))
+
     def widened(self, width: int) -> "Block":
         """The same margins, padded so that they can be stacked with wider ones."""
         return self
@@ -41,9 +62,10 @@ class Block(PyTree):
     def rows(self, index: Any) -> "Block":
         return jax.tree.map(lambda leaf: leaf[index], self)
 
-    def valid(self) -> Array:
-        finite = [jnp.isfinite(leaf) for leaf in jax.tree.leaves(self)]
-        return jnp.all(jnp.concatenate(finite, axis=1), axis=1)
+    def valid(self) -> AnyArray:
+        xp = namespace(self)
+        finite = [xp.isfinite(xp.asarray(leaf)) for leaf in jax.tree.leaves(self)]
+        return xp.all(xp.concatenate(finite, axis=1), axis=1)
 
     def mean(self) -> Array:
         raise NotImplementedError
@@ -88,9 +110,23 @@ class Block(PyTree):
 
     def ideal_scores(self, n: int) -> Array:
         """Increasing latent values whose transform is the most faithful sample of size `n`."""
-        dtype = jax.tree.leaves(self)[0].dtype
-        half = (jnp.arange(n, dtype=dtype) + 0.5) / n
+        half = (jnp.arange(n, dtype=self.dtype) + 0.5) / n
         return jnp.broadcast_to(normal.quantile(half, half[::-1]), (self.size, n))
+
+
+def cast_transform(method: Callable[[Any, Array], Array], block: Block, dtype: Any) -> Transform:
+    return Partial(_casting(method, np.dtype(dtype)), block)
+
+
+@functools.cache  # A pytree's function must be the same object each time, or jit traces it anew.
+def _casting(method: Callable[[Any, Array], Array], dtype: np.dtype) -> Callable[..., Array]:
+    return lambda block, z: method(block, z).astype(dtype)
+
+
+@size_classes("dk -> d")
+def moments(block: Block) -> tuple[Array, Array]:
+    """The means and variances; NaN for invalid margins."""
+    return poison(block.valid(), block.mean()), poison(block.valid(), block.var())
 
 
 class Margin(PyTree):
@@ -103,15 +139,16 @@ class Margin(PyTree):
 
     def mean(self) -> Array:
         """The exact mean."""
-        return self._unbatch(jax.tree.map(jnp.asarray, self._block).mean(), trailing=0)
+        return self._unbatch(moments(self._block)[0], trailing=0)
 
     def var(self) -> Array:
         """The exact variance."""
-        return self._unbatch(jax.tree.map(jnp.asarray, self._block).var(), trailing=0)
+        return self._unbatch(moments(self._block)[1], trailing=0)
 
     def _unbatch(self, array: AnyArray, trailing: int = 1) -> Array:
-        array = jnp.asarray(array)
-        return jnp.squeeze(array, -1 - trailing) if self._single else array
+        if self._single:
+            array = namespace(array).asarray(array).squeeze(-1 - trailing)
+        return as_result(array)
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves(self)

@@ -1,52 +1,95 @@
 """Reading observations of variables whose margins are known."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxord._base.arrays import AnyArray, is_pandas, read_array
+from jaxord._base.arrays import AnyArray, read_array
 from jaxord._base.control import is_traced
+from jaxord._base.labels import align_rows, canonical, column_labels, row_labels
+from jaxord._base.tables import Vector, is_frame, is_series, native_columns, read_vector
 from jaxord._margins.collection import Margins
+from jaxord._margins.discrete import Discrete
 
 
 def read_observations(margins: Margins, x: Any) -> tuple[AnyArray, tuple[int, ...], bool]:
     """Returns floats of shape `(d, rows)`, the rows' shape, and whether none can be missing."""
-    if is_pandas(x) and x.ndim == 2:
-        x = _from_frame(margins, x)
-    array = read_array("x", x)
-    if array.shape[-1:] != (len(margins),):
-        raise ValueError(
-            f"x has shape {array.shape}, but the model has {len(margins)} variables. Put the "
-            "variables on the last axis."
-        )
+    array = as_values(margins, x)
     whole = array.dtype.kind in "biu"
     complete = whole or (not is_traced(array) and not np.isnan(array).any())
     # Narrower floats stay as they are, so that a value such as 0.1 is still found.
     if whole or array.dtype.itemsize > margins._stack.dtype.itemsize:
-        array = array.astype(margins._stack.dtype)
+        array = _rounded(margins, array)
     return array.reshape(-1, len(margins)).T, array.shape[:-1], complete
 
 
-def _from_frame(margins: Margins, frame: Any) -> Any:
-    names = margins._names
-    if names is not None and list(frame.columns) != list(range(len(margins))):
-        absent = [name for name in names if name not in frame.columns]
-        if absent:
+def as_values(margins: Margins, x: Any, name: str = "x") -> AnyArray:
+    """An array with the variables on its last axis, in the model's order, and labels as values."""
+    if is_series(x) and margins._names and row_labels(x):  # One row of a frame.
+        items = read_vector(name, x).items()
+        order = align_rows(name, dict(zip(row_labels(x) or (), items, strict=True)), margins._names)
+        return _from_table(margins, dict(zip(margins._names, ([v] for v in order), strict=True)))[0]
+    array = read_array(name, _from_table(margins, x) if _is_table(x) else x)
+    if array.shape[-1:] != (len(margins),):
+        raise ValueError(
+            f"{name} has shape {array.shape}, but the model has {len(margins)} variables. Put the "
+            "variables on the last axis."
+        )
+    return array
+
+
+def _is_table(x: Any) -> bool:
+    return is_frame(x) or isinstance(x, Mapping)
+
+
+def _rounded(margins: Margins, array: AnyArray) -> AnyArray:
+    """The values as the model stores them, which may be apart where rounding would merge them."""
+    stack = margins._stack
+    rounded = array.astype(stack.dtype)
+    if not is_traced(array, stack):
+        for position, block in margins._inexact():
+            exact, x = block.exact_values()[0], array[..., position]
+            codes = np.minimum(np.searchsorted(exact, x), len(exact) - 1)
+            stored = np.asarray(block.values)[0, codes]
+            rounded[..., position] = np.where(exact[codes] == x, stored, rounded[..., position])
+    return rounded
+
+
+def _from_table(margins: Margins, table: Any) -> Any:
+    names, columns = margins._names, dict(native_columns(table))
+    if names is not None and (isinstance(table, Mapping) or column_labels(table)):
+        if absent := [name for name in names if name not in columns]:
             raise ValueError(f"x has no column for {absent[:8]}. Add them, as NaN if not observed.")
-        frame = frame[list(names)]
-    if frame.shape[1] != len(margins):
-        return frame
-    return np.stack([_from_column(margins, i, frame.iloc[:, i]) for i in range(len(margins))], 1)
+        columns = {name: columns[name] for name in names}
+    elif set(columns) == set(range(len(margins))):
+        columns = dict(sorted(columns.items()))
+    if len(columns) != len(margins):
+        return table
+    vectors = [read_vector(f"Column {name!r}", column) for name, column in columns.items()]
+    return np.stack([_from_column(margins, *item) for item in enumerate(vectors)], axis=1)
 
 
-def _from_column(margins: Margins, position: int, column: Any) -> np.ndarray:
+def _from_column(margins: Margins, position: int, column: Vector) -> np.ndarray:
     labels = margins._labels[position]
-    if not labels or column.dtype.kind in "iuf":
-        numbers = read_array(f"Column {column.name!r}", column.astype(object))
-        return numbers.astype(margins._stack.dtype)
-    values = np.asarray(margins[position]._block.values)[0]  # type: ignore[attr-defined]
-    lookup = dict(zip(labels, values, strict=True))
-    scores = [
-        lookup.get(label, np.inf) for label in column.astype(object).where(column.notna(), None)
-    ]
-    return np.where(column.isna(), np.nan, scores).astype(margins._stack.dtype)
+    numbered = bool(labels) and all(type(label) in (int, float) for label in labels or ())
+    if labels and (column.labels is not None or column.data.dtype == bool or numbered):
+        block = margins[position]._block
+        assert isinstance(block, Discrete)
+        lookup = dict(zip(map(canonical, labels), block.exact_values()[0], strict=True))
+        lookup |= {None: np.nan, "": np.nan}
+        # Plain numbers are values, as in a sample, unless only the labels can explain them.
+        items = column.items()
+        as_labels = np.array([lookup.get(canonical(item), np.inf) for item in items], float)
+        if (
+            column.labels is not None
+            or not np.isin(column.data[~column.missing], block.values).all()
+        ):
+            return as_labels
+    try:
+        return column.floats()
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"Variable {margins._name(position)} takes numbers, but its column does not hold "
+            f"them ({error}). Convert the column, or give the margin labels."
+        ) from None

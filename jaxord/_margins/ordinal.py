@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxord._base.arrays import (
     AnyArray,
@@ -15,6 +16,8 @@ from jaxord._base.arrays import (
     require,
     show,
 )
+from jaxord._base.labels import body
+from jaxord._base.sizes import size_classes
 from jaxord._margins.discrete import Discrete, DiscreteMargin
 from jaxord._margins.interface import as_columns
 from jaxord._margins.probabilities import normalize, read_rows, read_values, without_padding
@@ -40,7 +43,7 @@ class Ordinal(DiscreteMargin):
     """
 
     def __init__(self, probs: Any, values: Any = None, labels: Sequence[Any] | None = None) -> None:
-        rows, single = read_rows("probs", probs)
+        rows, single = read_rows("probs", probs, values is not None)
         self._build(rows, single, float_dtype(probs, values), values, labels)
 
     def _build(
@@ -59,7 +62,7 @@ class Ordinal(DiscreteMargin):
         cls, counts: Any, values: Any = None, labels: Sequence[Any] | None = None
     ) -> "Ordinal":
         """Builds the margin from counts, percentages or any other non-negative weights."""
-        rows, single = read_rows("counts", counts)
+        rows, single = read_rows("counts", counts, values is not None)
         xp = namespace(rows)
         given = without_padding(rows)
         total = xp.sum(given, axis=1)
@@ -83,7 +86,7 @@ class Ordinal(DiscreteMargin):
         A traced final 1 cannot be seen, so unless `values` or `labels` gives the number of
         categories it leaves an empty last category, which is never drawn.
         """
-        rows, single = read_rows("cumulative", cumulative)
+        rows, single = read_rows("cumulative", cumulative, values is not None)
         xp = namespace(rows)
         given = without_padding(rows, fill=1)
         capped = xp.where(xp.abs(given - 1) <= _NEARLY_ONE, 1, given)
@@ -111,7 +114,9 @@ class Ordinal(DiscreteMargin):
         cls, thresholds: Any, values: Any = None, labels: Sequence[Any] | None = None
     ) -> "Ordinal":
         """Builds the margin from the `k - 1` points at which a standard normal variable is cut."""
-        rows, single = read_rows("thresholds", thresholds)
+        rows, single = read_rows(
+            "thresholds", read_floats("thresholds", body("thresholds", thresholds))
+        )
         xp = namespace(rows)
         given = without_padding(rows, fill=np.inf)
         cuts = require(
@@ -124,8 +129,8 @@ class Ordinal(DiscreteMargin):
         )
         dtype = float_dtype(thresholds, values)
         ends = ((0, 0), (-np.inf, np.inf))
-        edges = jnp.asarray(xp.pad(cuts, ((0, 0), (1, 1)), constant_values=ends), dtype)
-        probs = jnp.maximum(normal.interval(edges[:, :-1], edges[:, 1:]), 0)
+        edges = xp.pad(cuts, ((0, 0), (1, 1)), constant_values=ends).astype(dtype)
+        probs = _masses(edges[:, :-1], edges[:, 1:])
         return cls._make()._build(read_floats("probs", probs), single, dtype, values, labels)
 
     @property
@@ -161,6 +166,11 @@ class Binary(DiscreteMargin):
 
     def _describe(self) -> str:
         return f"p={self._block.probs[0, 1]:.6g}"
+
+
+@size_classes("dk, dk -> dk")
+def _masses(low: Array, high: Array) -> Array:
+    return jnp.maximum(normal.interval(low, high), 0)
 
 
 def _describer(single: bool) -> Callable[[int], str]:

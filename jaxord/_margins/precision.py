@@ -30,13 +30,17 @@ def warn_of_coarse_values(margins: Margins) -> None:
         if isinstance(block, Discrete):
             whole = np.all(np.asarray(block.values) % 1 == 0, axis=1) & (size <= _EXACT_INTEGERS)
             coarse &= ~whole & (low < high)
+            if block.rest:  # Values that rounding would merge were moved apart.
+                values = np.asarray(block.values)
+                coarse |= np.any(block.exact_values().astype(np.float32) != values, axis=1)
         return coarse
 
     coarse = margins._stack.collect(is_coarse)
     if coarse.any():
         warn(
             f"Variable {margins._name(int(np.argmax(coarse)))} varies too little, for its distance "
-            f"from zero, for float32 to tell its values apart. {_REMEDY}, or subtract an offset."
+            f"from zero, for float32 to tell its values apart, so samples hold them only roughly. "
+            f"{_REMEDY}, or subtract an offset. For observed values, to_frame is still exact."
         )
 
 

@@ -8,8 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxord._base.arrays import float_dtype, is_pandas
+from jaxord._base.arrays import float_dtype
 from jaxord._base.labels import row_labels
+from jaxord._base.tables import index_of, is_series
 from jaxord._margins.collection import Margins, stack_blocks
 from jaxord._margins.discrete import Discrete
 from jaxord._margins.from_scipy import is_distribution, read_distribution
@@ -60,6 +61,8 @@ def read_margins(margins: Any, *companions: Any) -> Margins:
 def _is_vector(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return bool(value) and all(map(_is_number, value))
+    if is_series(value) and index_of(value) is None:
+        return True
     return getattr(value, "ndim", None) == 1 and (value.dtype != object or _is_vector(list(value)))
 
 
@@ -72,7 +75,7 @@ def _flatten(value: Any, name: Any) -> Iterator[tuple[Any, Any]]:
     is_column = getattr(value, "ndim", None) == 1 and not _is_vector(value)
     if isinstance(value, Margins):
         value = dict(zip(value._names, value, strict=True)) if value._names else list(value)
-    if isinstance(value, Mapping) or (is_column and is_pandas(value)):
+    if isinstance(value, Mapping) or (is_column and index_of(value) is not None):
         for key, item in value.items():
             yield from _flatten(item, key if name is _UNNAMED else f"{name}[{key}]")
     elif is_column or (isinstance(value, list | tuple) and not _is_vector(value)):
@@ -87,7 +90,7 @@ def _flatten(value: Any, name: Any) -> Iterator[tuple[Any, Any]]:
 
 
 def _is_rectangle(rows: Any) -> bool:
-    plain = all(_is_vector(row) and not is_pandas(row) for row in rows)
+    plain = all(_is_vector(row) and not is_series(row) for row in rows)
     return plain and len({len(row) for row in rows}) == 1
 
 

@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxord._base.arrays import AnyArray, matmul, namespace
 from jaxord._margins.discrete import search_rows
-from jaxord._margins.interface import Block, Transform
+from jaxord._margins.interface import Block, Transform, cast_transform
 from jaxord._numerics import normal
 
 SPACING = 1 / 64
@@ -57,16 +57,16 @@ class Tabulated(Block):
         return uniform_block(self.size, self.table.dtype)
 
     def transform(self, dtype: Any) -> Transform:
-        def interpolate(z: Array) -> Array:
-            scaled = z / SPACING
-            whole = jnp.clip(jnp.floor(scaled), 1 - REACH / SPACING, REACH / SPACING - 2)
-            points = self._around(whole.astype(jnp.int32) + len(NODES) // 2)
-            value = points[1] + _cubic(points, scaled - whole)[0]
-            return jnp.where(
-                value < points[1], points[1], jnp.where(value > points[2], points[2], value)
-            ).astype(dtype)
+        return cast_transform(Tabulated._at, self, dtype)
 
-        return interpolate
+    def _at(self, z: Array) -> Array:
+        scaled = z / SPACING
+        whole = jnp.clip(jnp.floor(scaled), 1 - REACH / SPACING, REACH / SPACING - 2)
+        points = self._around(whole.astype(jnp.int32) + len(NODES) // 2)
+        value = points[1] + _cubic(points, scaled - whole)[0]
+        return jnp.where(
+            value < points[1], points[1], jnp.where(value > points[2], points[2], value)
+        )
 
     def invert(self, x: Array) -> tuple[Array, Array]:
         inside = (x >= self.table[:, 1:2]) & (x <= self.table[:, -2:-1])

@@ -1,202 +1,310 @@
 """Every pair's curve from latent to observed correlation, and which path evaluates it.
 
-Matrices here are in stacked order, with a zero diagonal.
+Matrices here are in stacked order, unless a function takes a `Stack`.
 """
 
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxord._base.arrays import matmul, outer, poison, with_diagonal
-from jaxord._base.control import map_selected, run_if, staged
+from jaxord._base.arrays import (
+    AnyArray,
+    by_precision,
+    library,
+    matmul,
+    outer,
+    poison,
+    with_diagonal,
+)
+from jaxord._base.control import is_traced, map_selected, run_if, staged
 from jaxord._base.platform import by_platform
 from jaxord._base.pytree import PyTree, static
+from jaxord._base.sizes import size_classes
 from jaxord._margins.collection import Stack
-from jaxord._margins.discrete import Discrete
+from jaxord._margins.discrete import Discrete, thresholds
 from jaxord._margins.interface import Block
 from jaxord._margins.tabulated import Tabulated
-from jaxord._matching import grid, series
+from jaxord._matching import fine, grid, series
 from jaxord._numerics import bivariate, normal
 
 _GRID_WIDTH = 2048  # Wider margins are so nearly smooth that a long series beats their grid.
 
+Side: TypeAlias = grid.Steps | fine.Table | None
+
+
+class Traits(NamedTuple):
+    """What matching needs to know of each variable, beside its coefficients.
+
+    Attributes:
+        faulty: Whether it lacks this kind of correlation.
+        varies: Whether it is not constant.
+        gridded: Whether the grid can take it.
+        remainder: The root of the variance that the whole series leaves out.
+    """
+
+    faulty: Array
+    varies: Array
+    gridded: Array
+    remainder: Array
+
+    def sound_pairs(self) -> Array:
+        return outer(~self.faulty, ~self.faulty)
+
 
 class Curves(PyTree):
-    """What matching needs to know of the margins.
+    """The margins as matching sees them.
 
     Attributes:
         coefs: Hermite coefficients; `None` for Kendall's tau, which has no such series.
-        steps: For each block, its thresholds if the grid can use them.
-        valid: Which variables have this kind of correlation.
-        varies: Which variables are not constant.
+        traits: A vector of each.
+        sides: Each block as the exact paths take it; `None` if they need nothing of it.
         sizes: The number of variables in each block.
     """
 
     coefs: Array | None
-    steps: tuple[grid.Steps | None, ...]
-    valid: Array
-    varies: Array
+    traits: Traits
+    sides: tuple[Side, ...]
     sizes: tuple[int, ...] = static()
 
-    def series_limits(self) -> np.ndarray:
-        """The series serves a pair up to the larger of its variables' limits; the grid, beyond."""
-        if self.coefs is None:
-            return np.zeros(sum(self.sizes), np.float32)
-        limits = [1 if s is None else series.certified_limit(self.coefs) for s in self.steps]
-        return np.repeat(limits, self.sizes).astype(self.coefs.dtype)
 
-    def beyond_series(self, rho: Array) -> Array:
-        limits = jnp.asarray(self.series_limits(), rho.dtype)
-        reach = jnp.maximum(limits[:, None], limits[None, :])
-        return with_diagonal((jnp.abs(rho) >= reach) & (reach < 1), False)
+class Path(NamedTuple):
+    """An exact way to evaluate a batch of pairs, as functions of `(a, b, rho)`."""
+
+    curve: Callable[..., Array]
+    bound: Callable[..., Array]
 
 
-@functools.partial(jax.jit, static_argnames="kind")
+_GRID = Path(grid.pearson, functools.partial(grid.pearson, cov=bivariate.extreme_cov))
+_KENDALL = Path(grid.kendall, functools.partial(grid.kendall, cov=bivariate.extreme_cov))
+_FINE = Path(fine.pearson, fine.bound)
+
+
 def prepare(stack: Stack, kind: str) -> Curves:
-    blocks, sizes = stack.blocks, tuple(block.size for block in stack.blocks)
-    valid = jnp.concatenate([block.valid() for block in blocks])
-    varies = ~jnp.concatenate([block.is_constant() for block in blocks])
-    if kind == "kendall":
-        return Curves(None, tuple(map(_kendall_steps, blocks)), valid, varies, sizes)
-    if kind == "spearman":
-        blocks = tuple(block.midranks() for block in blocks)
-    valid &= jnp.concatenate([block.has_variance() for block in blocks])
-    terms = max(map(_terms, blocks))
-    coefs = jnp.concatenate([block.hermite(terms) for block in blocks], axis=1)
-    return Curves(coefs, tuple(map(_pearson_steps, blocks)), valid, varies, sizes)
+    terms = max(_terms(block, kind) for block in stack.blocks)
+    parts = [
+        _describe(block, _cuts(block), kind=kind, terms=terms, gridded=_is_gridded(block))
+        for block in stack.blocks
+    ]
+    coefs, traits = jax.tree.map(
+        lambda *leaves: library(leaves).concatenate(leaves, axis=-1) if leaves[1:] else leaves[0],
+        *(part[:2] for part in parts),
+    )
+    sides = tuple(steps or table for _, _, steps, table in parts)
+    return Curves(coefs, traits, sides, tuple(block.size for block in stack.blocks))
 
 
-def _terms(block: Block) -> int:
-    if isinstance(block, Tabulated):
-        return 512
-    return 2048 if block.width > _GRID_WIDTH else 256
+def _is_gridded(block: Block) -> bool:
+    return block.discrete and block.width <= _GRID_WIDTH
 
 
-def _pearson_steps(block: Block) -> grid.Steps | None:
-    if not isinstance(block, Discrete) or block.width > _GRID_WIDTH:
+def _terms(block: Block, kind: str) -> int:
+    if block.discrete:
+        return 256 if _is_gridded(block) else 2048
+    return 512 if isinstance(block, Tabulated) or kind == "spearman" else 256
+
+
+def _cuts(block: Block) -> AnyArray | None:
+    """Thresholds, and a last infinite one. Their program is shared with sampling."""
+    if not isinstance(block, Discrete):
         return None
-    return grid.Steps(normal.finite(block.thresholds()).T, block.weights().T)
+    cuts = thresholds(block)
+    return library(cuts).pad(cuts, ((0, 0), (0, 1)), constant_values=np.inf)
 
 
-def _kendall_steps(block: Block) -> grid.Steps | None:
+@size_classes("dk, dkE -> _d, d, kd, _d", "kind", "terms", "gridded")
+def _describe(block: Block, cuts: Any, *, kind: str, terms: int, gridded: bool) -> tuple[Any, ...]:
+    valid, varies = jnp.asarray(block.valid()), ~jnp.asarray(block.is_constant())
+    flags, zero = jnp.full(block.size, gridded), jnp.zeros(block.size, block.dtype)
+    if kind == "kendall":
+        return None, Traits(~valid, varies, flags, zero), _kendall_steps(block, cuts), None
+    smooth = kind == "spearman" or not isinstance(block, Tabulated)
+    block = block.midranks() if kind == "spearman" else block
+    coefs = (
+        block.hermite(terms, cuts[:, :-1]) if isinstance(block, Discrete) else block.hermite(terms)
+    )
+    remainder = series.remainder(coefs) if block.discrete or not smooth else zero
+    traits = Traits(~(valid & block.has_variance()), varies, flags, remainder)
+    if isinstance(block, Discrete):
+        steps = grid.Steps(normal.finite(cuts[:, :-1]).T, block.weights().T)
+        return coefs, traits, steps, None
+    return coefs, traits, None, None if smooth else fine.Table(jax.tree.leaves(block)[0].T)
+
+
+def _kendall_steps(block: Block, cuts: Array) -> grid.Steps | None:
     if not isinstance(block, Discrete):
         return None
     untied = 2 * jnp.sum(block.probs[:, :-1] * block.tails()[1], axis=1)
     scale = jnp.where(untied == 0, 0, lax.rsqrt(jnp.where(untied == 0, 1, untied)))
-    return grid.Steps(normal.finite(block.thresholds()).T, scale[None, :])
+    cuts = normal.finite(cuts[:, :-1]).T
+    return grid.Steps(cuts, jnp.broadcast_to(scale[None, :], cuts.shape))
 
 
-def map_grid(
-    curves: Curves, function: Callable[..., Any], selected: Array, results: Any, *matrices: Array
+def series_error(coefs: Array, traits: Traits, rho: Array) -> Array:
+    """The most by which the whole series can miss."""
+    size = jnp.abs(lax.stop_gradient(rho))
+    return size ** (len(coefs) + 1.0) * outer(traits.remainder, traits.remainder)
+
+
+def fine_tolerance(rho: Array) -> float:
+    """The fine path is about this close, so it takes over where the series may not be."""
+    return by_precision(rho, single=2e-6, double=2e-7)
+
+
+def beyond_series(coefs: Array | None, traits: Traits, rho: Array) -> Array:
+    """The pairs that need an exact path at these latent correlations."""
+    if coefs is None:
+        return with_diagonal(~jnp.isnan(rho), False)
+    beyond = jnp.where(
+        outer(traits.gridded, traits.gridded),
+        jnp.abs(rho) >= series.certified_limit(coefs),
+        series_error(coefs, traits, rho) > fine_tolerance(rho),
+    )
+    return with_diagonal(beyond & traits.sound_pairs(), False)
+
+
+def map_exact(
+    curves: Curves, function: Callable[..., Any], selected: AnyArray, results: Any, *matrices: Any
 ) -> Any:
-    """Overwrites the selected pairs of `results` with `function(curve, *entries)`.
+    """Overwrites the selected pairs of `results` with `function(curve, bound, *entries)`.
 
-    `curve(rho, cov=...)` is the exact curve of a batch of pairs. The loop is over pairs of blocks,
-    of which there are few.
+    `curve` and `bound` are those of a batch of pairs. The loop is over pairs of blocks, of which
+    there are few.
     """
-    formula: grid.Curve = grid.kendall if curves.coefs is None else grid.pearson
+    xp = library(selected)
+    results, matrices = jax.tree.map(xp.asarray, (results, matrices))
     ends = list(itertools.accumulate(curves.sizes))
-    blocks = list(zip(curves.steps, map(slice, [0, *ends], ends), strict=True))
+    spans = list(map(slice, [0, *ends], ends))
+    parts: dict[tuple[int, int], Any] = {}
+    for m, n in itertools.combinations_with_replacement(range(len(spans)), 2):
+        chosen, old, entries = jax.tree.map(
+            lambda matrix, at=(spans[m], spans[n]): matrix[at], (selected, results, matrices)
+        )
+        a, b = curves.sides[m], curves.sides[n]
+        path = _KENDALL if curves.coefs is None else _path(a, b)
+        if path and (m < n or curves.sizes[m] > 1) and (is_traced(chosen) or chosen.any()):
+            old = _map_block(a, b, chosen, old, entries, function=function, path=path, own=m == n)
+        parts[m, n] = old
+        if m < n:
+            parts[n, m] = jax.tree.map(lambda part: part.T, old)
+    if len(spans) == 1:
+        return parts[0, 0]
 
-    def update(results: Any, a: Any, rows: slice, b: Any, columns: slice) -> Any:
-        chosen = selected[rows, columns]
-        most = chosen.size
-        if rows == columns:
-            chosen, most = jnp.triu(chosen, 1), (most - len(chosen)) // 2
-        if most == 0:
-            return results
+    def join(*tiles: AnyArray) -> AnyArray:
+        return xp.block([list(tiles[m * len(spans) :][: len(spans)]) for m in range(len(spans))])
 
-        def on_batch(i: Array, j: Array, *entries: Array) -> Any:
-            left, right = jax.tree.map(lambda x: x[:, i], a), jax.tree.map(lambda x: x[:, j], b)
-            return function(functools.partial(formula, left, right), *entries)
-
-        cells = np.prod([len(side.cuts) for side in (a, b) if side is not None], dtype=int)
-        batch = int(np.clip(by_platform(cpu=2**12, accelerator=2**20) // cells, 1, None))
-        parts = (matrix[rows, columns] for matrix in matrices)
-        found = map_selected(on_batch, chosen, *parts, batch=batch, most=most)
-
-        def store(result: Array, new: Array) -> Array:
-            part = jnp.where(chosen, new, result[rows, columns])
-            if rows == columns:
-                return result.at[rows, rows].set(jnp.where(chosen.T, new.T, part))
-            return result.at[rows, columns].set(part).at[columns, rows].set(part.T)
-
-        return jax.tree.map(store, results, found)
-
-    for (a, rows), (b, columns) in itertools.combinations_with_replacement(blocks, 2):
-        if curves.coefs is None or (a is not None and b is not None):
-            results = update(results, a, rows, b, columns)
-    return results
+    return jax.tree.map(join, *(parts[corner] for corner in sorted(parts)))
 
 
-def extreme(curve: grid.Curve, sign: Array) -> Array:
-    return curve(sign, cov=bivariate.extreme_cov)
+def _path(a: Side, b: Side) -> Path | None:
+    if a is None or b is None:
+        return None
+    narrow = all(isinstance(side, grid.Steps) and len(side.cuts) < _GRID_WIDTH for side in (a, b))
+    return _GRID if narrow else _FINE
+
+
+@size_classes("pi, qj, ij, ij, ij -> ij", "function", "path", "own", effort="light")
+def _map_block(
+    a: Side,
+    b: Side,
+    chosen: Array,
+    results: Any,
+    matrices: tuple[Array, ...],
+    *,
+    function: Callable[..., Any],
+    path: Path,
+    own: bool,
+) -> Any:
+    most = chosen.size
+    if own:
+        chosen, most = jnp.triu(chosen, 1), (most - len(chosen)) // 2
+
+    def on_pairs(left: Side, right: Side, *entries: Array) -> Any:
+        return function(*(functools.partial(form, left, right) for form in path), *entries)
+
+    def on_batch(i: Array, j: Array, *entries: Array) -> Any:
+        left, right = jax.tree.map(lambda x: x[:, i], a), jax.tree.map(lambda x: x[:, j], b)
+        return on_pairs(left, right, *entries)
+
+    cells = np.prod([side.shape[0] for side in (a, b) if side is not None], dtype=int)
+    cells = fine.CELLS if path is _FINE else max(cells, 32)
+    batch = max(1, by_platform(cpu=2**12, accelerator=2**20) // int(cells))
+    if chosen.size <= batch:  # Compacting so few pairs would only add kernels.
+        left = jax.tree.map(lambda x: jnp.repeat(x, chosen.shape[1], axis=1), a)
+        right = jax.tree.map(lambda x: jnp.tile(x, (1, len(chosen))), b)
+        flat = on_pairs(left, right, *(jnp.where(chosen, x, 0).ravel() for x in matrices))
+        found = jax.tree.map(lambda x: x.reshape(chosen.shape), flat)
+    else:
+        found = map_selected(on_batch, chosen, *matrices, batch=batch, most=most)
+
+    def store(old: Array, new: Array) -> Array:
+        part = jnp.where(chosen, new, old)
+        return jnp.where(chosen.T, new.T, part) if own else part
+
+    return jax.tree.map(store, results, found)
 
 
 @staged()
-def implied(curves: Curves, rho: Array) -> Array:
-    """The observed correlations at these latent ones."""
-    observed, pending, any_pending = _implied_by_series(curves, rho)
-    return run_if(any_pending, lambda: _implied_by_grid(curves, rho, pending, observed), observed)
+def implied(curves: Curves, rho: AnyArray) -> AnyArray:
+    """The observed correlations at these latent ones, with a zero diagonal."""
+    observed, pending, any_pending = _implied_by_series(curves.coefs, curves.traits, rho)
+    return run_if(any_pending, lambda: map_exact(curves, _at, pending, observed, rho), observed)
 
 
-@jax.jit
-def _implied_by_series(curves: Curves, rho: Array) -> tuple[Array, Array, Array]:
-    pending = curves.beyond_series(rho)
-    if curves.coefs is None:
+def _at(curve: grid.Curve, bound: grid.Curve, rho: Array) -> Array:
+    return curve(rho)
+
+
+@size_classes("_d, d, dd -> dd, dd, .")
+def _implied_by_series(coefs: Array | None, traits: Traits, rho: Array) -> tuple[Array, ...]:
+    rho = with_diagonal(rho, 0)
+    pending = beyond_series(coefs, traits, rho)
+    if coefs is None:
         return 0 * rho, pending, jnp.any(pending)  # Keeps NaN.
-    return series.evaluate(curves.coefs, jnp.where(pending, 0, rho)), pending, jnp.any(pending)
+    return series.evaluate(coefs, jnp.where(pending, 0, rho)), pending, jnp.any(pending)
 
 
-@jax.jit
-def _implied_by_grid(curves: Curves, rho: Array, pending: Array, observed: Array) -> Array:
-    return map_grid(curves, lambda curve, x: curve(x), pending, observed, rho)
-
-
-def bounds(curves: Curves, dtype: np.dtype) -> tuple[Array, Array]:
-    """The correlations at latent -1 and +1: the least and greatest of any joint distribution."""
-    d = len(curves.valid)
-    lower = upper = jnp.zeros((d, d), dtype)
-    if curves.coefs is not None and any(steps is None for steps in curves.steps):
-        signs = ((-1) ** np.arange(1, len(curves.coefs) + 1))[:, None].astype(dtype)
-        products = (matmul(a.T, curves.coefs) for a in (signs * curves.coefs, curves.coefs))
+@size_classes("_d, d -> dd")
+def _bounds_by_series(coefs: Array | None, traits: Traits) -> tuple[tuple[Array, Array], Any, Any]:
+    one = jnp.ones((len(traits.faulty),) * 2, traits.remainder.dtype)
+    lower = upper = 0 * one
+    if coefs is not None:
+        signs = ((-1) ** np.arange(1, len(coefs) + 1))[:, None].astype(one.dtype)
+        products = (matmul(a.T, coefs) for a in (signs * coefs, coefs))
         lower, upper = ((product + product.T) / 2 for product in products)
-
-    def both(curve: grid.Curve, one: Array) -> tuple[Array, Array]:
-        return extreme(curve, -one), extreme(curve, one)
-
-    everything = jnp.ones((d, d), bool)
-    return map_grid(curves, both, everything, (lower, upper), jnp.ones_like(upper))
+    return (lower, upper), beyond_series(coefs, traits, one), one
 
 
-@jax.jit
-def enter(stack: Stack, matrix: Array) -> Array:
-    """From the caller's matrix to one in stacked order with a zero diagonal."""
-    return stack.to_stacked(with_diagonal(matrix, 0), (0, 1))
+def _at_ends(curve: grid.Curve, bound: grid.Curve, one: Array) -> tuple[Array, Array]:
+    return bound(-one), bound(one)
 
 
-@jax.jit
-def leave(stack: Stack, curves: Curves, matrix: Array) -> Array:
-    """The way back, with NaN for the pairs of an invalid margin."""
+@size_classes("d, dd -> dd")
+def _finished(traits: Traits, matrix: Array) -> Array:
     matrix = jnp.where(jnp.abs(matrix) > 1, jnp.sign(matrix), matrix)
-    checked = poison(outer(curves.valid, curves.valid), matrix)
-    return with_diagonal(stack.to_given(checked, (0, 1)), 1)
+    return with_diagonal(poison(traits.sound_pairs(), matrix), 1)
+
+
+def _leave(stack: Stack, curves: Curves, matrix: AnyArray) -> AnyArray:
+    """To the caller's order, with a unit diagonal, and NaN for the pairs of an invalid margin."""
+    return stack.to_given(_finished(curves.traits, matrix), (0, 1))
 
 
 @staged("kind")
-def implied_matrix(stack: Stack, latent: Array, kind: str) -> Array:
+def implied_matrix(stack: Stack, latent: AnyArray, kind: str) -> AnyArray:
     curves = prepare(stack, kind)
-    return leave(stack, curves, implied(curves, enter(stack, latent)))
+    return _leave(stack, curves, implied(curves, stack.to_stacked(latent, (0, 1))))
 
 
-@functools.partial(jax.jit, static_argnames="kind")
-def bound_matrices(stack: Stack, kind: str) -> tuple[Array, Array]:
+@staged("kind")
+def bound_matrices(stack: Stack, kind: str) -> tuple[AnyArray, AnyArray]:
+    """The correlations at latent -1 and +1: the least and greatest of any joint distribution."""
     curves = prepare(stack, kind)
-    lower, upper = bounds(curves, stack.dtype)
-    return leave(stack, curves, lower), leave(stack, curves, upper)
+    found, pending, one = _bounds_by_series(curves.coefs, curves.traits)
+    lower, upper = map_exact(curves, _at_ends, pending, found, one)
+    return _leave(stack, curves, lower), _leave(stack, curves, upper)

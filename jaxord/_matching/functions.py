@@ -10,6 +10,7 @@ from jaxord._base.arrays import float_dtype, poison, with_diagonal
 from jaxord._base.control import run_if, staged
 from jaxord._base.errors import check_choice
 from jaxord._base.platform import check_matrices_fit
+from jaxord._base.sizes import as_result, size_classes
 from jaxord._margins.reading import read_margins
 from jaxord._matching.curves import bound_matrices, implied_matrix
 from jaxord._matching.inputs import check_kind, read_problem, read_square, symmetrized
@@ -49,7 +50,7 @@ def latent_corr(margins: Any, corr: Any, *, kind: str = "pearson", method: str =
     check_kind(read, kind)
     solution = solve(read._stack, target, kind, method)
     report_bounds(read, target, solution.status, lambda: bound_matrices(read._stack, kind))
-    return solution.latent
+    return as_result(solution.latent)
 
 
 def implied_corr(margins: Any, latent_corr: Any, *, kind: str = "pearson") -> Array:
@@ -68,7 +69,7 @@ def implied_corr(margins: Any, latent_corr: Any, *, kind: str = "pearson") -> Ar
     """
     read, latent = read_problem(margins, latent_corr, "latent_corr", latent=True)
     check_kind(read, kind)
-    return implied_matrix(read._stack, latent, kind)
+    return as_result(implied_matrix(read._stack, latent, kind))
 
 
 def corr_bounds(margins: Any, *, kind: str = "pearson") -> tuple[Array, Array]:
@@ -89,7 +90,7 @@ def corr_bounds(margins: Any, *, kind: str = "pearson") -> tuple[Array, Array]:
     read = read_margins(margins)
     check_matrices_fit(len(read), read._stack.dtype.itemsize, 6)
     check_kind(read, kind)
-    return bound_matrices(read._stack, kind)
+    return as_result(bound_matrices(read._stack, kind))
 
 
 def nearest_corr(matrix: Any) -> Array:
@@ -107,16 +108,21 @@ def nearest_corr(matrix: Any) -> Array:
         -0.5
     """
     array, _ = read_square("matrix", matrix)
-    return _nearest(array.astype(float_dtype(matrix)))
+    return as_result(_nearest(array.astype(float_dtype(matrix))))
 
 
 @staged()
 def _nearest(matrix: Array) -> Array:
     unit, failed = _try_as_given(matrix)
-    return run_if(failed, lambda: nearest_correlation(unit, decompose(unit))[0], unit)
+    return run_if(failed, lambda: _project(unit), unit)
 
 
-@jax.jit
+@size_classes("ddI -> dd")
+def _project(unit: Array) -> Array:
+    return nearest_correlation(unit, decompose(unit))[0]
+
+
+@size_classes("dd -> dd, .")
 def _try_as_given(matrix: Array) -> tuple[Array, Array]:
     unit = with_diagonal(symmetrized(matrix), 1)
     # Every entry of the answer depends on all the others, so one fault spoils them all.

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxord._base.arrays import bilinear
+from jaxord._base.arrays import AnyArray, bilinear
+from jaxord._base.sizes import pad
 from jaxord._numerics import bivariate, normal
 
 _STRIP_CELLS = 2**20  # A larger table is summed strip by strip.
@@ -23,11 +24,18 @@ class Steps(NamedTuple):
     Attributes:
         cuts: Finite thresholds, with shape `(thresholds, variables)`.
         weights: For Pearson's correlation, the standardised step at each threshold. For Kendall's,
-            one row: the reciprocal root of the probability that two draws differ.
+            the reciprocal root of the probability that two draws differ, in every row.
     """
 
-    cuts: Array
-    weights: Array
+    cuts: AnyArray
+    weights: AnyArray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.cuts.shape
+
+    def padded(self, shape: list[int]) -> "Steps":
+        return Steps(pad(self.cuts, shape, normal.FAR), pad(self.weights, shape))
 
 
 Curve: TypeAlias = Callable[..., Array]
@@ -44,9 +52,19 @@ def _sum_strips(term: Callable[..., Array], rows: tuple[Array, ...], columns: in
     return jnp.sum(lax.map(jax.checkpoint(lambda strip: term(*strip)), strips), axis=0)
 
 
+def _corners(h: Array, k: Array, rho: Array) -> tuple[Array, ...]:
+    """Arguments that broadcast to `(len(h), len(k), pairs)`."""
+    shape = (len(h), len(k), len(rho))
+    arguments = h[:, None], k[None, :], rho[None, None]
+    if math.prod(shape) > bivariate.FEW_CELLS:
+        return arguments
+    # XLA gives a kernel of its own to every costly operation whose result is then broadcast.
+    return tuple(lax.optimization_barrier(jnp.broadcast_to(x, shape)) for x in arguments)
+
+
 def pearson(a: Steps, b: Steps, rho: Array, cov: Any = bivariate.indicator_cov) -> Array:
     def term(cuts: Array, weights: Array) -> Array:
-        covariances = cov(cuts[:, None], b.cuts[None, :], rho[None, None])
+        covariances = cov(*_corners(cuts, b.cuts, rho))
         return bilinear(weights, covariances, b.weights)
 
     return _sum_strips(term, a, len(b.cuts))

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxord._base.arrays import (
     AnyArray,
+    diagonal,
     namespace,
     outer,
     poison,
@@ -130,17 +131,17 @@ def _is_tidy(matrix: np.ndarray, tile: int = 128) -> bool:
     )
 
 
-def _complete(matrix: AnyArray, constant: AnyArray) -> AnyArray:
+def _complete(matrix: AnyArray, constant: AnyArray, unit: bool = True) -> AnyArray:
     """Fills in the NaN that stand for a mirror image or for a constant's correlations."""
     xp = namespace(matrix, constant)
-    diagonal = xp.eye(len(matrix), dtype=bool)
+    own = xp.eye(len(matrix), dtype=bool)
     undefined = constant[:, None] | constant[None, :]
     missing = xp.isnan(matrix)
-    upper = xp.triu(~diagonal)
-    blank_upper, blank_lower = (xp.all(missing | ~side) for side in (upper, upper.T))
-    matrix = xp.where((blank_upper & upper) | (blank_lower & upper.T), matrix.T, matrix)
-    unset = xp.isnan(matrix) | (diagonal & (matrix == 0))
-    return xp.where(undefined & unset, diagonal.astype(matrix.dtype), matrix)
+    # A triangle, in whatever order of the variables, leaves one entry of every pair blank.
+    halved = xp.all(missing | missing.T | own)
+    matrix = xp.where(halved & missing, xp.where(own & unit, 1, matrix.T), matrix)
+    unset = xp.isnan(matrix) | (own & (matrix == 0))
+    return xp.where(undefined & unset, own.astype(matrix.dtype), matrix)
 
 
 def _check_symmetric(
@@ -185,7 +186,7 @@ def symmetrized(matrix: Array) -> Array:
 
 
 def mirrored(matrix: AnyArray) -> AnyArray:
-    return _complete(matrix, np.zeros(len(matrix), bool))
+    return _complete(matrix, np.zeros(len(matrix), bool), unit=False)
 
 
 @functools.partial(jax.jit, static_argnames="latent")
@@ -193,7 +194,7 @@ def _tidy_traced(matrix: Array, constant: Array, latent: bool) -> Array:
     if matrix.ndim == 0:
         matrix = with_diagonal(jnp.full((len(constant),) * 2, matrix), 1)
     matrix = symmetrized(_complete(matrix, constant))
-    unit = jnp.abs(jnp.diagonal(matrix) - 1) <= ROUNDING + float(jnp.finfo(matrix.dtype).eps)
+    unit = jnp.abs(diagonal(matrix) - 1) <= ROUNDING + float(jnp.finfo(matrix.dtype).eps)
     sound = outer(unit, unit)
     if latent:
         sound &= jnp.abs(matrix) <= 1 + ROUNDING

@@ -6,23 +6,26 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxord._base.arrays import AnyArray, poison, with_diagonal
-from jaxord._base.control import refuse_derivative, run_if, staged
+from jaxord._base.arrays import AnyArray, with_diagonal
+from jaxord._base.control import run_if, staged
+from jaxord._base.sizes import MOST_VARIABLES, is_loose, pad, size_classes
 from jaxord._margins.collection import Stack
-from jaxord._matching.curves import enter, implied, implied_matrix, prepare
-from jaxord._matching.solver import OUT_OF_BOUNDS, Solution, solve
+from jaxord._matching.curves import implied, prepare
+from jaxord._numerics.correlated import WIDE
 from jaxord._numerics.factorization import (
     definiteness,
     gram_correlation,
     semidefinite_factor,
+    triangularize,
     try_cholesky,
     unit_rows,
 )
 from jaxord._numerics.minimize import minimize
 from jaxord._numerics.nearest import nearest_correlation
-from jaxord._numerics.spectral import Spectrum, decompose
+from jaxord._numerics.spectral import decompose
 
 REPAIRS = ("nearest", "observed", "none")
 
@@ -36,140 +39,76 @@ class Factored(NamedTuple):
     indefinite: Array
 
 
-class Matched(NamedTuple):
-    """The outcome of matching. `indefinite` describes the latent matrix before any repair."""
+@staged("mend")
+def factorize(latent: AnyArray, mend: bool = False) -> Factored:
+    """Only a matrix that is not positive definite pays for an eigendecomposition.
 
-    latent: Array
-    factor: Array
-    status: Array
-    ok: Array
-    indefinite: Array
-    least_eigenvalue: Array
-    max_error: Array
-
-
-@staged()
-def factorize(latent: AnyArray) -> Factored:
-    return _factorize(latent, None)
-
-
-def _factorize(
-    latent: AnyArray, mend: Callable[[Spectrum], tuple[Array, Spectrum]] | None
-) -> Factored:
-    """Only a matrix that is not positive definite pays for an eigendecomposition."""
+    With `mend`, an indefinite matrix is replaced by the nearest correlation matrix.
+    """
     *attempt, failed = _attempt(latent)
 
     def by_eigenvalues() -> Factored:
-        spectrum = decompose(latent)
-        least, indefinite = definiteness(spectrum.values)
-        found = (latent, spectrum)
-        if mend is not None:
-            found = run_if(indefinite, lambda: mend(spectrum), found)
-        return Factored(found[0], semidefinite_factor(*found), least, indefinite)
+        found = _by_eigenvalues(latent, mend=mend)
+        return found._replace(factor=triangularize(found.factor)) if len(latent) >= WIDE else found
 
     return run_if(failed, by_eigenvalues, Factored(latent, *attempt))
 
 
-@jax.jit
+@size_classes("ddI -> dd, ., ., .")
 def _attempt(latent: Array) -> tuple[Array, Array, Array, Array]:
     factor, failed = try_cholesky(latent)
     return factor, jnp.zeros((), latent.dtype), jnp.asarray(False), failed
 
 
-@staged("kind", "repair", "clip")
-def match_arrays(
-    stack: Stack, target: Array, scale: Array | None, kind: str, repair: str, clip: bool
-) -> Matched:
-    """Matches, factors and, if need be, repairs.
-
-    `scale`, if given, multiplies each pair's correlation on its way to the observed scale.
-    """
-    if repair == "observed":
-        stack, target, scale = refuse_derivative(
-            (stack, target, scale),
-            'repair="observed" is an iterative search and has no derivative. Use '
-            'repair="nearest" under jax.grad, or apply jax.lax.stop_gradient to the inputs.',
-        )
-    solution = solve(stack, target if scale is None else _unscale(target, scale), kind, clip=clip)
-    if scale is not None and clip:
-        error = largest_error(stack, solution.latent, target, scale, kind)
-        solution = solution._replace(max_error=error)
-    return complete(stack, solution, target, scale, kind, repair)
-
-
-def complete(
-    stack: Stack, solution: Solution, target: Array, scale: Array | None, kind: str, repair: str
-) -> Matched:
-    """Factors pairwise latent correlations, after repairing them if they are indefinite."""
-
-    def mend(spectrum: Spectrum) -> tuple[Array, Spectrum]:
-        latent, spectrum = nearest_correlation(solution.latent, spectrum)
-        if repair == "observed":
-            latent = _closest_observed(stack, latent, target, scale, kind)
-            spectrum = decompose(latent)
-        return latent, spectrum
-
-    refused = repair == "none"
-    latent, factor, least, indefinite = _factorize(solution.latent, None if refused else mend)
-    found = (latent, factor, solution.max_error)
-
-    def assess() -> tuple[Array, Array, Array]:
-        if refused:
-            return _invalidate(found)
-        return *found[:2], largest_error(stack, found[0], target, scale, kind)
-
-    latent, factor, max_error = run_if(indefinite, assess, found)
-    ok = _is_ok(solution.worst, max_error)
-    return Matched(latent, factor, solution.status, ok, indefinite, least, max_error)
-
-
-@jax.jit
-def _is_ok(worst: Array, max_error: Array) -> Array:
-    return (worst < OUT_OF_BOUNDS) & ~jnp.isnan(max_error)
-
-
-@jax.jit
-def _invalidate(found: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-    return jax.tree.map(lambda array: array * jnp.nan, found)
-
-
-@jax.jit
-def _unscale(target: Array, scale: Array) -> Array:
-    return with_diagonal(target / scale, jnp.diagonal(target)[None, :])
-
-
-@staged("kind")
-def largest_error(
-    stack: Stack, latent: Array, target: Array, scale: Array | None, kind: str
-) -> Array:
-    stack, latent, target, scale = lax.stop_gradient((stack, latent, target, scale))
-    return _largest_gap(implied_matrix(stack, latent, kind), target, scale)
-
-
-@jax.jit
-def _largest_gap(achieved: Array, target: Array, scale: Array | None) -> Array:
-    gaps = with_diagonal(jnp.abs((achieved if scale is None else achieved * scale) - target), 0)
-    return poison(~jnp.isnan(jnp.sum(gaps)), jnp.max(gaps))
+@size_classes("ddI -> dd, dd, ., .", "mend")
+def _by_eigenvalues(latent: Array, *, mend: bool) -> Factored:
+    spectrum = decompose(latent)
+    least, indefinite = definiteness(spectrum.values)
+    found = (latent, spectrum)
+    if mend:
+        # A singular matrix takes no Newton step, so a branch here would only add kernels.
+        mended = nearest_correlation(latent, spectrum)
+        found = jax.tree.map(functools.partial(jnp.where, indefinite), mended, found)
+    return Factored(found[0], semidefinite_factor(*found), least, indefinite)
 
 
 def observed_loss(
     stack: Stack, target: Array, scale: Array | None, kind: str
 ) -> Callable[[Array], Array]:
     """The squared Frobenius error on the observed scale, as a function of the latent matrix."""
-    curves, goal = prepare(stack, kind), enter(stack, target)
-    weight = 1 if scale is None else enter(stack, scale)
+    curves, goal = prepare(stack, kind), stack.to_stacked(with_diagonal(target, 0), (0, 1))
+    weight = 1 if scale is None else stack.to_stacked(scale, (0, 1))
 
     def loss(latent: Array) -> Array:
-        rho = enter(stack, latent)
-        return jnp.sum((weight * implied(curves, rho) - goal) ** 2)
+        return jnp.sum((weight * implied(curves, stack.to_stacked(latent, (0, 1))) - goal) ** 2)
 
     return loss
 
 
+def closest_observed(
+    stack: Stack, nearest: AnyArray, target: AnyArray, scale: AnyArray | None, kind: str
+) -> AnyArray:
+    """Searches from `nearest` for the latent matrix whose observed correlations are closest."""
+    if stack.size > MOST_VARIABLES or not is_loose(stack, nearest, target, scale):
+        return _search(stack, nearest, target, scale, kind)
+    # The search holds all the blocks in one program, so they are padded together. The added
+    # variables are independent of the rest, and their errors count for nothing.
+    padded, place = stack.in_class()
+    pairs = np.ix_(place, place)
+
+    def spread(matrix: AnyArray) -> np.ndarray:
+        full = pad(np.zeros((0, 0), stack.dtype), (padded.size,) * 2)
+        full[pairs] = matrix
+        return full
+
+    matrices = with_diagonal(spread(nearest), 1), spread(target)
+    return np.asarray(_search(padded, *matrices, spread(1 if scale is None else scale), kind))[
+        pairs
+    ]
+
+
 @functools.partial(jax.jit, static_argnames="kind")
-def _closest_observed(
-    stack: Stack, nearest: Array, target: Array, scale: Array | None, kind: str
-) -> Array:
+def _search(stack: Stack, nearest: Array, target: Array, scale: Array | None, kind: str) -> Array:
     loss = observed_loss(stack, target, scale, kind)
 
     def gram(factor: Array) -> Array:

@@ -11,7 +11,7 @@ from jaxord._base.control import is_traced
 from jaxord._base.errors import InfeasibleError, RepairWarning, warn
 from jaxord._margins.collection import Margins
 from jaxord._matching.inputs import constant_variables
-from jaxord._matching.repair import Matched
+from jaxord._matching.pipeline import Matched
 from jaxord._matching.solver import CLIPPED, INVALID
 
 _SHOWN = 6

@@ -8,6 +8,7 @@ Coefficients have shape `(terms, variables)`.
 """
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -21,7 +22,7 @@ from jaxord._base.platform import by_platform
 from jaxord._numerics.roots import solve_correlation
 
 _CHUNK = 16  # Terms that are unrolled into one pass over a tile.
-_FEW_VARIABLES = 48  # Up to here, compile time matters more than run time.
+_FEW_VARIABLES = 64  # Up to here, compile time matters more than run time.
 
 
 def _tolerance(coefs: Array) -> float:
@@ -33,7 +34,14 @@ def certified_limit(coefs: Array) -> float:
     return _tolerance(coefs) ** (1 / (len(coefs) + 1))
 
 
-def remainders(coefs: Array, chunk: int) -> Array:
+def remainder(coefs: Array) -> Array:
+    """`sqrt(r_i)` after all the terms, or 0 where that cannot be told from rounding."""
+    total = jnp.sum(lax.stop_gradient(coefs) ** 2, axis=0)
+    left = 1 - total - 8 * jnp.finfo(total.dtype).eps
+    return jnp.sqrt(jnp.where((total > 0) & (left > 0), left, 0))
+
+
+def _remainders(coefs: Array, chunk: int) -> Array:
     """`sqrt(r_i)` after each chunk of terms."""
     parts = jnp.sum(lax.stop_gradient(coefs).reshape(-1, chunk, coefs.shape[1]) ** 2, axis=1)
     total = jnp.sum(parts, axis=0, keepdims=True)
@@ -46,6 +54,13 @@ def _chunks_needed(rho: Array, remainder: Array, chunk: int) -> Array:
     largest = jnp.max(jnp.where(jnp.isnan(rho), 0, jnp.abs(rho)))
     powers = (chunk * np.arange(1, len(remainder)) + 1).astype(rho.dtype)
     return 1 + jnp.sum(largest**powers * remainder[:-1] > _tolerance(rho), dtype=jnp.int32)
+
+
+def terms_needed(rho: Array, tolerance: float, most: int) -> Array:
+    """Enough terms for any margins, from a formula that takes fewer kernels than a search."""
+    largest = jnp.max(jnp.where(jnp.isnan(rho), 0, jnp.abs(rho)))
+    terms = math.log(tolerance) / jnp.log(jnp.clip(largest, 1e-3, 0.9999))
+    return jnp.minimum(terms.astype(jnp.int32) + 1, most)
 
 
 def _largest(remainder: Array) -> Array:
@@ -84,14 +99,14 @@ def solve(coefs: Array, target: Array, limit: Array) -> tuple[Array, Array]:
     d = len(target)
     chunk = 1 if d <= _FEW_VARIABLES else _CHUNK
     size = -(-d // -(-d // by_platform(cpu=64, accelerator=1024)))
-    remainder = remainders(coefs, chunk)
+    remainders = _remainders(coefs, chunk)
 
     def solve_tile(i: Array, j: Array) -> tuple[Array, Array]:
         def sides(array: Array) -> list[Array]:
             return [lax.dynamic_slice_in_dim(array, at, size, axis=-1) for at in (i, j)]
 
         left, right = sides(coefs)
-        bound = jnp.multiply(*map(_largest, sides(remainder)))
+        bound = jnp.multiply(*map(_largest, sides(remainders)))
         index = jnp.arange(size, dtype=jnp.int32)
         on_diagonal = (i + index)[:, None] == (j + index)[None, :]
         goal = lax.dynamic_slice(target, (i, j), (size, size))
@@ -100,7 +115,11 @@ def solve(coefs: Array, target: Array, limit: Array) -> tuple[Array, Array]:
         reach = jnp.maximum(row_limit[:, None], column_limit[None, :])
 
         def evaluate(rho: Array) -> tuple[Array, Array]:
-            value, slope = _horner(left, right, rho, _chunks_needed(rho, bound, chunk), chunk)
+            if chunk == 1:
+                chunks = terms_needed(rho, _tolerance(rho), len(coefs))
+            else:
+                chunks = _chunks_needed(rho, bound, chunk)
+            value, slope = _horner(left, right, rho, chunks, chunk)
             return value - goal, slope
 
         linear = outer(left[0], right[0])
@@ -160,7 +179,7 @@ def _adaptive_sum(left: Array, right: Array, rho: Array) -> Array:
     """`_power_sum` without the terms that the certificate shows to be negligible."""
     if right.shape[1] <= _FEW_VARIABLES:
         return _power_sum(left, right, rho)
-    chunks = _chunks_needed(lax.stop_gradient(rho), _largest(remainders(right, 64)) ** 2, 64)
+    chunks = _chunks_needed(lax.stop_gradient(rho), _largest(_remainders(right, 64)) ** 2, 64)
 
     def first_terms(terms: int, left: Array, right: Array, rho: Array) -> Array:
         return _power_sum(left[:terms], right[:terms], rho)
@@ -169,24 +188,47 @@ def _adaptive_sum(left: Array, right: Array, rho: Array) -> Array:
     return lax.cond(batch_max(chunks) > 1, *branches, left, right, rho)
 
 
-@jax.custom_jvp
 def evaluate(coefs: Array, rho: Array) -> Array:
     """The series for every pair, at a symmetric matrix of latent correlations."""
-    half = _adaptive_sum(coefs, coefs, rho)
-    return rho * (half + half.T) / 2
+    return _derivative(coefs, rho, 0)
 
 
-def _evaluate_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _shifted(coefs: Array, order: int) -> tuple[Array, np.ndarray]:
+    """The coefficients that a derivative keeps, and the factor that it gives each term."""
+    dropped = max(order - 1, 0)
+    powers = np.arange(1, len(coefs) + 1)[:, None] + dropped
+    factors = np.prod(powers - np.arange(order), axis=1, keepdims=True, dtype=float)
+    return jnp.pad(coefs[dropped:], ((0, dropped), (0, 0))), factors.astype(coefs.dtype)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def _derivative(coefs: Array, rho: Array, order: int) -> Array:
+    """A derivative of the series in `rho`, by Horner's rule on as many terms as it needs."""
+    kept, factors = _shifted(coefs, order)
+    chunk = 1 if len(rho) <= _FEW_VARIABLES else _CHUNK
+    chunks = -(-terms_needed(rho, _tolerance(rho) / 16**order, len(coefs)) // chunk)
+
+    def add_chunk(step: Array, total: Array) -> Array:
+        first = (chunks - 1 - step) * chunk
+        a, scale = (lax.dynamic_slice_in_dim(x, first, chunk) for x in (kept, factors))
+        for term in reversed(range(chunk)):
+            total = total * rho + outer(a[term], a[term]) * scale[term, 0]
+        return total
+
+    total = lax.fori_loop(jnp.int32(0), chunks, add_chunk, jnp.zeros_like(rho * coefs[:1]))
+    return total if order else total * rho
+
+
+def _derivative_jvp(order: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     (coefs, rho), (coefs_change, rho_change) = primals, tangents
     change = jnp.zeros_like(rho)
     if not isinstance(coefs_change, jax.custom_derivatives.SymbolicZero):
-        half = _adaptive_sum(coefs_change, coefs, rho)
-        change += rho * (half + half.T)
+        (moved, factors), (kept, _) = _shifted(coefs_change, order), _shifted(coefs, order)
+        half = _adaptive_sum(factors * moved, kept, rho)
+        change += (half + half.T) * (1 if order else rho)
     if not isinstance(rho_change, jax.custom_derivatives.SymbolicZero):
-        orders = np.arange(1, len(coefs) + 1)[:, None].astype(rho.dtype)
-        half = _adaptive_sum(orders * coefs, coefs, rho)
-        change += rho_change * ((half + half.T) / 2)
-    return evaluate(coefs, rho), change
+        change += rho_change * _derivative(coefs, rho, order + 1)
+    return _derivative(coefs, rho, order), change
 
 
-evaluate.defjvp(_evaluate_jvp, symbolic_zeros=True)
+_derivative.defjvp(_derivative_jvp, symbolic_zeros=True)

@@ -12,8 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxord._base.arrays import outer, with_diagonal
+from jaxord._base.arrays import AnyArray, outer, with_diagonal
 from jaxord._base.errors import check_choice
+from jaxord._base.platform import check_matrices_fit
+from jaxord._base.sizes import as_result, on_device, size_classes
 from jaxord._margins.collection import Margins, Stack
 from jaxord._margins.discrete import Discrete, step_function
 from jaxord._margins.interface import Block, Transform
@@ -21,7 +23,8 @@ from jaxord._margins.precision import warn_of_rare_categories
 from jaxord._margins.reading import read_margins
 from jaxord._matching.curves import bound_matrices, implied_matrix
 from jaxord._matching.inputs import read_problem
-from jaxord._matching.repair import REPAIRS, match_arrays
+from jaxord._matching.pipeline import match_arrays
+from jaxord._matching.repair import REPAIRS
 from jaxord._matching.reports import report_bounds, report_repair
 from jaxord._models.gaussian import matched_info
 from jaxord._models.marginal import MarginalModel
@@ -48,7 +51,7 @@ class BinaryConversion(MarginalModel):
     def corr(self) -> Array:
         """The exact Pearson correlation matrix. A constant variable's correlations are 0."""
         switches, scale = _binarize(self.margins._stack)
-        return implied_matrix(switches, self.latent_corr, "pearson") * scale
+        return as_result(_scaled(implied_matrix(switches, self.latent_corr, "pearson"), scale))
 
     def _sampler(self, dtype: np.dtype) -> Sampler:
         stack = self.margins._stack
@@ -88,26 +91,28 @@ def _conditional(block: Block, side: int, dtype: np.dtype) -> Transform:
     return step_function(cuts, block.values.astype(dtype))
 
 
-@jax.jit
-def _binarize(stack: Stack) -> tuple[Stack, Array]:
-    """The binary variables, and the factor by which each pair's correlation shrinks."""
-
-    def summarize(block: Block) -> Array:
-        assert isinstance(block, Discrete)
-        low, high = _shares(block)
-        unit_scores = high / jnp.where(block.probs > 0, block.probs, 1)
-        mean = jnp.sum(high, axis=1, keepdims=True)
-        variance = jnp.sum(block.probs * (unit_scores - mean) ** 2, axis=1, keepdims=True)
-        return jnp.concatenate([jnp.sum(low, axis=1, keepdims=True), mean, variance], axis=1)
-
-    summary = stack.collect(summarize)
-    probs, variance = summary[:, :2], summary[:, 2]
+@size_classes("dk -> d_")
+def _switch_moments(block: Discrete) -> Array:
+    """The binary variable's two probabilities, and the share of a correlation that it passes on."""
+    low, high = _shares(block)
+    unit_scores = high / jnp.where(block.probs > 0, block.probs, 1)
+    zero, one = (jnp.sum(part, axis=1, keepdims=True) for part in (low, high))
+    variance = jnp.sum(block.probs * (unit_scores - one) ** 2, axis=1, keepdims=True)
     constant = variance == 0
-    ratio = jnp.sqrt(
-        jnp.where(constant, 1, variance / jnp.where(constant, 1, jnp.prod(probs, axis=1)))
-    )
-    switches = Stack((Discrete.coded(probs),), None)
-    return switches, with_diagonal(outer(ratio, ratio), 1)
+    ratio = jnp.sqrt(jnp.where(constant, 1, variance / jnp.where(constant, 1, zero * one)))
+    return jnp.concatenate([zero, one, ratio], axis=1)
+
+
+def _binarize(stack: Stack) -> tuple[Stack, AnyArray]:
+    """The binary variables, and the factor by which each pair's correlation shrinks."""
+    summary = stack.collect(_switch_moments)
+    switches = Stack((Discrete.coded(summary[:, :2]),), None)
+    return switches, with_diagonal(outer(summary[:, 2], summary[:, 2]), 1)
+
+
+@size_classes("dd, dd -> dd")
+def _scaled(matrices: Any, scale: Array) -> Any:
+    return jax.tree.map(lambda matrix: matrix * scale, matrices)
 
 
 def _check_discrete(margins: Margins) -> None:
@@ -120,8 +125,7 @@ def _check_discrete(margins: Margins) -> None:
 
 
 def _bounds(switches: Stack, scale: Array) -> tuple[Array, Array]:
-    lower, upper = bound_matrices(switches, "pearson")
-    return lower * scale, upper * scale
+    return as_result(_scaled(bound_matrices(switches, "pearson"), scale))
 
 
 def binary_conversion_bounds(margins: Any) -> tuple[Array, Array]:
@@ -135,6 +139,7 @@ def binary_conversion_bounds(margins: Any) -> tuple[Array, Array]:
     """
     read = read_margins(margins)
     _check_discrete(read)
+    check_matrices_fit(len(read), read._stack.dtype.itemsize, 7)
     return _bounds(*_binarize(read._stack))
 
 
@@ -168,4 +173,5 @@ def binary_conversion(
     report_bounds(read, target, matched.status, lambda: _bounds(switches, scale), _ADVICE)
     report_repair(matched, target, repair)
     warn_of_rare_categories(read)
-    return BinaryConversion(matched_info(matched, repair), read, matched.latent, matched.factor)
+    matrices = as_result((matched.latent, matched.factor))
+    return BinaryConversion(matched_info(matched, repair), on_device(read), *matrices)

@@ -1,6 +1,7 @@
 """Everything that follows from margins and a latent normal vector, however that is stored."""
 
 import functools
+import math
 from typing import Any
 
 import jax
@@ -10,17 +11,18 @@ from jax import Array, lax
 
 from jaxord._base.arrays import poison, read_floats, require
 from jaxord._base.errors import read_count
+from jaxord._base.sizes import as_result, is_loose
 from jaxord._margins.collection import Stack
 from jaxord._margins.discrete import Discrete
 from jaxord._margins.observations import read_observations
 from jaxord._matching.curves import implied_matrix
 from jaxord._matching.inputs import check_kind
-from jaxord._models import likelihood
+from jaxord._models import likelihood, tiles
 from jaxord._models.exact import arrange
 from jaxord._models.marginal import MarginalModel
 from jaxord._models.model import Sampler, check_key, draw_shape
 from jaxord._numerics import bivariate, normal
-from jaxord._numerics.correlated import LatentSampler
+from jaxord._numerics.correlated import LatentSampler, Source
 
 
 class Copula(MarginalModel):
@@ -37,6 +39,16 @@ class Copula(MarginalModel):
     def _latent_sampler(self) -> LatentSampler:
         raise NotImplementedError
 
+    def _latent_sources(self) -> list[Source]:
+        """What `_latent_sampler` draws, in the order of the keys that it splits off."""
+        raise NotImplementedError
+
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+        n, stack = math.prod(shape), self.margins._stack
+        if not (tiles.can_draw(stack, n) and is_loose(self, key) and jax.device_get(self.info.ok)):
+            return super()._draw(key, shape, dtype)
+        return jax.device_put(tiles.sample(self, key, n, dtype).reshape(*shape, stack.size))
+
     def _sampler(self, dtype: np.dtype) -> Sampler:
         latent = self._latent_sampler()
         transform = self.margins._stack.transform(lambda block: block.transform(dtype))
@@ -49,7 +61,7 @@ class Copula(MarginalModel):
             kind: `"pearson"`, `"spearman"` or `"kendall"`, whichever kind was matched.
         """
         check_kind(self.margins, kind)
-        return implied_matrix(self.margins._stack, self.latent_corr, kind)
+        return as_result(implied_matrix(self.margins._stack, self.latent_corr, kind))
 
     def pair_probs(self, i: Any, j: Any) -> Array:
         """The exact joint probabilities of two discrete variables.

@@ -8,21 +8,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxord._base.arrays import poison, with_diagonal
+from jaxord._base.arrays import AnyArray, namespace, poison, with_diagonal
 from jaxord._base.control import refuse_derivative
 from jaxord._base.errors import read_count
 from jaxord._base.platform import check_matrices_fit
+from jaxord._base.sizes import as_result, on_device
 from jaxord._margins.collection import Stack
 from jaxord._margins.precision import warn_of_rare_categories
 from jaxord._margins.reading import read_margins
 from jaxord._matching.curves import bound_matrices
 from jaxord._matching.inputs import check_kind, read_loadings, read_problem
-from jaxord._matching.repair import largest_error, observed_loss
+from jaxord._matching.pipeline import largest_error
+from jaxord._matching.repair import observed_loss
 from jaxord._matching.reports import report_bounds
 from jaxord._matching.solver import solve
 from jaxord._models.copula import Copula
 from jaxord._models.info import Info, unmatched_info
-from jaxord._numerics.correlated import LatentSampler, factor_normals
+from jaxord._numerics.correlated import WIDE, LatentSampler, Source, factor_normals, unique_spread
 from jaxord._numerics.factorization import gram_correlation
 from jaxord._numerics.minimize import minimize
 
@@ -53,7 +55,7 @@ class FactorCopula(Copula):
         rows = read_loadings(loadings, read._stack.dtype, read)
         warn_of_rare_categories(read)
         info = unmatched_info(_is_valid(read._stack, rows), rows.dtype)
-        self._assign(info=info, margins=read, loadings=jnp.asarray(rows))
+        self._assign(info=info, margins=on_device(read), loadings=as_result(rows))
 
     @property
     def latent_corr(self) -> Array:
@@ -67,13 +69,18 @@ class FactorCopula(Copula):
     def _latent_sampler(self) -> LatentSampler:
         return factor_normals(self.loadings)
 
+    def _latent_sources(self) -> list[Source]:
+        loadings = jax.device_get(self.loadings)
+        spread = np.diagflat(unique_spread(loadings))
+        return [Source(loadings, False), Source(spread, len(loadings) < WIDE)]
+
     def _summary(self) -> str:
         return f"{super()._summary()}; rank {self.loadings.shape[-1]}"
 
 
-@jax.jit
-def _is_valid(stack: Stack, loadings: Array) -> Array:
-    return stack.valid() & ~jnp.isnan(jnp.sum(loadings))
+def _is_valid(stack: Stack, loadings: AnyArray) -> AnyArray:
+    xp = namespace(loadings)
+    return stack.valid() & ~xp.isnan(xp.asarray(loadings)).any()
 
 
 def match_factor(margins: Any, corr: Any, rank: int, *, kind: str = "pearson") -> FactorCopula:
@@ -111,9 +118,9 @@ def match_factor(margins: Any, corr: Any, rank: int, *, kind: str = "pearson") -
     report_bounds(read, target, solution.status, lambda: bound_matrices(stack, kind), advice)
     loadings = _fit_loadings(stack, solution.latent, target, int(rank), kind)
     error = largest_error(stack, gram_correlation(loadings), target, None, kind)
-    info = Info(_is_valid(stack, loadings), jnp.asarray(False), error, solution.status)
+    info = as_result(Info(_is_valid(stack, loadings), jnp.asarray(False), error, solution.status))
     warn_of_rare_categories(read)
-    return FactorCopula._make(info=info, margins=read, loadings=loadings)
+    return FactorCopula._make(info=info, margins=on_device(read), loadings=loadings)
 
 
 @functools.partial(jax.jit, static_argnames=("rank", "kind"))

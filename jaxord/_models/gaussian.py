@@ -3,21 +3,23 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxord._base.arrays import poison, with_diagonal
+from jaxord._base.arrays import namespace, poison, with_diagonal
 from jaxord._base.control import is_traced
 from jaxord._base.errors import InfeasibleError, check_choice
-from jaxord._margins.collection import Margins, Stack
+from jaxord._base.sizes import as_result, on_device
+from jaxord._margins.collection import Margins
 from jaxord._margins.precision import warn_of_rare_categories
 from jaxord._matching.curves import bound_matrices
 from jaxord._matching.inputs import check_kind, read_problem
-from jaxord._matching.repair import REPAIRS, Matched, factorize, match_arrays
+from jaxord._matching.pipeline import Matched, match_arrays
+from jaxord._matching.repair import REPAIRS, factorize
 from jaxord._matching.reports import report_bounds, report_repair
 from jaxord._models.copula import Copula
 from jaxord._models.info import Info, unmatched_info
-from jaxord._numerics.correlated import LatentSampler, correlated_normals
+from jaxord._numerics.correlated import WIDE, LatentSampler, Source, correlated_normals
 
 
 class GaussianCopula(Copula):
@@ -42,10 +44,14 @@ class GaussianCopula(Copula):
     def __init__(self, margins: Any, latent_corr: Any) -> None:
         read, latent = read_problem(margins, latent_corr, "latent_corr", latent=True)
         factor, indefinite = checked_factor(latent)
-        latent, ok = _validated(read._stack, latent, indefinite)
-        info = unmatched_info(ok, latent.dtype, latent.shape)
+        xp = namespace(latent, indefinite)
+        ok = read._stack.valid() & ~xp.isnan(xp.sum(latent)) & ~xp.asarray(indefinite)
+        if is_traced(indefinite):
+            latent = with_diagonal(poison(~indefinite, latent), 1)
         warn_of_rare_categories(read)
-        self._assign(info=info, margins=read, _latent=latent, _factor=factor)
+        info = unmatched_info(ok, latent.dtype, latent.shape)
+        latent, factor = as_result((latent, factor))
+        self._assign(info=info, margins=on_device(read), _latent=latent, _factor=factor)
 
     @property
     def latent_corr(self) -> Array:
@@ -57,6 +63,9 @@ class GaussianCopula(Copula):
 
     def _latent_sampler(self) -> LatentSampler:
         return correlated_normals(self._factor)
+
+    def _latent_sources(self) -> list[Source]:
+        return [Source(jax.device_get(self._factor), len(self._factor) < WIDE)]
 
 
 def checked_factor(latent: Array) -> tuple[Array, Array]:
@@ -70,23 +79,17 @@ def checked_factor(latent: Array) -> tuple[Array, Array]:
     return factor, indefinite
 
 
-@jax.jit
-def _validated(stack: Stack, latent: Array, indefinite: Array) -> tuple[Array, Array]:
-    ok = stack.valid() & ~jnp.isnan(jnp.sum(latent))
-    return with_diagonal(poison(~indefinite, latent), 1), ok & ~indefinite
-
-
 def matched_info(matched: Matched, repair: str) -> Info:
-    repaired = jax.device_put(False) if repair == "none" else matched.indefinite
-    return Info(matched.ok, repaired, matched.max_error, matched.status)
+    repaired: Any = np.False_ if repair == "none" else matched.indefinite
+    return as_result(Info(matched.ok, repaired, matched.max_error, matched.status))
 
 
 def from_matched(margins: Margins, matched: Matched, repair: str) -> GaussianCopula:
     return GaussianCopula._make(
         info=matched_info(matched, repair),
-        margins=margins,
-        _latent=matched.latent,
-        _factor=matched.factor,
+        margins=on_device(margins),
+        _latent=as_result(matched.latent),
+        _factor=as_result(matched.factor),
     )
 
 

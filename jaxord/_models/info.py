@@ -1,15 +1,13 @@
 """A model's report on itself."""
 
-import functools
 from typing import ClassVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxord._base.arrays import poison
+from jaxord._base.arrays import AnyArray, namespace, poison
 from jaxord._base.pytree import PyTree
+from jaxord._base.sizes import as_result
 from jaxord._matching import solver
 
 
@@ -41,8 +39,9 @@ class Info(PyTree):
         return f"Info(ok={self.ok}, repaired={self.repaired}, max_error={self.max_error!s})"
 
 
-@functools.partial(jax.jit, static_argnames=("dtype", "shape"))
-def unmatched_info(ok: Array, dtype: np.dtype, shape: tuple[int, ...] = ()) -> Info:
+def unmatched_info(ok: AnyArray, dtype: np.dtype, shape: tuple[int, ...] = ()) -> Info:
     """The info of a model that has no target to miss."""
-    status = jnp.full(shape, jnp.where(ok, Info.MATCHED, Info.INVALID), jnp.int8)
-    return Info(jnp.asarray(ok), jnp.asarray(False), poison(ok, jnp.zeros((), dtype)), status)
+    xp = namespace(ok)
+    ok = xp.asarray(ok)
+    status = xp.full(shape, xp.where(ok, Info.MATCHED, Info.INVALID), np.int8)
+    return as_result(Info(ok, xp.asarray(False), poison(ok, xp.zeros((), dtype)), status))

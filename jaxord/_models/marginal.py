@@ -4,6 +4,7 @@ from typing import Any
 
 from jax import Array
 
+from jaxord._base.sizes import as_result
 from jaxord._margins.collection import Margins, Stack, per_variable
 from jaxord._models.model import Model
 
@@ -24,11 +25,11 @@ class MarginalModel(Model):
 
     def mean(self) -> Array:
         """The exact mean of each variable."""
-        return per_variable(self.margins._stack, "mean")
+        return as_result(per_variable(self.margins._stack, "mean"))
 
     def var(self) -> Array:
         """The exact variance of each variable."""
-        return per_variable(self.margins._stack, "var")
+        return as_result(per_variable(self.margins._stack, "var"))
 
     @property
     def _event_shape(self) -> tuple[int, ...]:

@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxord._base.arrays import AnyArray, namespace, poison
+from jaxord._base.compilation import jit_with
 from jaxord._base.control import is_traced, map_in_batches
 from jaxord._base.errors import read_count
 from jaxord._base.platform import by_platform, check_fits
 from jaxord._base.pytree import PyTree, holds_arrays
-from jaxord._base.vectors import wide_jit
 from jaxord._margins.collection import Stack
 from jaxord._margins.discrete import Discrete
 from jaxord._models.info import Info
@@ -49,7 +49,10 @@ class Model(PyTree):
             An array of shape `shape + (d,)`, or `shape + (N, T)` for a regression model.
         """
         dtype = self._read_dtype(dtype)
-        return _sample(self, check_key(key), self._read_shape(shape, dtype), dtype)
+        return self._draw(check_key(key), self._read_shape(shape, dtype), dtype)
+
+    def _draw(self, key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+        return _sample(self, key, shape, dtype)
 
     def mean(self) -> Array:
         """The exact mean of each variable."""
@@ -209,6 +212,6 @@ def draw_shape(model: Model, sampler: Sampler, key: Array, shape: tuple[int, ...
     return draws[:n].reshape(shape + model._event_shape)
 
 
-@wide_jit("shape", "dtype")
+@jit_with("wide", "shape", "dtype")
 def _sample(model: Model, key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     return draw_shape(model, checked_sampler(model, dtype), key, shape)

@@ -9,11 +9,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxord._numerics import normal
 
 _STRONG = 0.925
+FEW_CELLS = 1024
+"""Up to here, the number of kernels to compile matters more than the work that they repeat."""
 
 
 def residual_sd(rho: Array) -> Array:
@@ -42,11 +45,15 @@ def density(h: Array, k: Array, rho: Array) -> Array:
 def extreme_cov(h: Array, k: Array, sign: Array) -> Array:
     """`indicator_cov` at `rho = sign = +-1`: the Frechet-Hoeffding bound."""
     k = sign * k
-    above = normal.cdf(k) * normal.cdf(-h)
-    return sign * jnp.where(h <= k, normal.cdf(h) * normal.cdf(-k), above)
+    if np.prod(jnp.broadcast_shapes(h.shape, k.shape)) <= FEW_CELLS:  # One kernel, not eight.
+        lower = h <= k
+        return sign * normal.cdf(jnp.where(lower, h, k)) * normal.cdf(-jnp.where(lower, k, h))
+    (h_below, h_above), (k_below, k_above) = normal.tails(h), normal.tails(k)
+    return sign * jnp.where(h <= k, h_below * k_above, k_below * h_above)
 
 
 @jax.custom_jvp
+@jax.jit
 def indicator_cov(h: Array, k: Array, rho: Array) -> Array:
     """`P(X <= h, Y <= k) - P(X <= h) P(Y <= k)` for finite limits of equal rank.
 

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import matmul
+from jaxord._base.sizes import size_classes
 from jaxord._numerics.draws import normals
 
 LatentSampler: TypeAlias = Callable[[Array, int], Array]
@@ -17,6 +18,13 @@ LatentSampler: TypeAlias = Callable[[Array, int], Array]
 
 WIDE = 64
 """From this many variables on, factors are triangular, and draws have variables last in memory."""
+
+
+class Source(NamedTuple):
+    """Independent normals, and the `(d, count)` weights with which they enter a latent vector."""
+
+    weights: np.ndarray
+    rows_last: bool
 
 
 @jax.custom_jvp
@@ -62,12 +70,18 @@ def correlated_normals(factor: Array) -> LatentSampler:
     return draw
 
 
+@size_classes("dk -> d_")
+def unique_spread(loadings: Array) -> Array:
+    """The standard deviation that the factors leave to each variable, as a column."""
+    unique = 1 - jnp.sum(loadings**2, axis=1, keepdims=True)
+    pure = unique <= 4 * jnp.finfo(unique.dtype).eps
+    return jnp.where(pure, 0, jnp.sqrt(jnp.where(pure, 1, unique)))
+
+
 def factor_normals(loadings: Array) -> LatentSampler:
     """Draws normals that share these loadings, and get the rest of their variance on their own."""
     d, rank = loadings.shape
-    unique = 1 - jnp.sum(loadings**2, axis=1, keepdims=True)
-    pure = unique <= 4 * jnp.finfo(unique.dtype).eps
-    spread = jnp.where(pure, 0, jnp.sqrt(jnp.where(pure, 1, unique)))
+    spread = unique_spread(loadings)
 
     def draw(key: Array, rows: int) -> Array:
         common_key, own_key = jax.random.split(key)

@@ -9,6 +9,7 @@ in float64, up to rounding.
 
 import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -33,36 +34,56 @@ def threefry(key: Array, x: Array, y: Array) -> tuple[Array, Array]:
     return x, y
 
 
-def _words(key: Array, shape: tuple[int, ...], stream: int) -> Array:
+def key_words(key: Array) -> Array:
     words = jax.random.key_data(key)
-    if words.shape != (2,):
-        words = jax.random.bits(key, (2,), jnp.uint32)
-    size = math.prod(shape)
-    # XLA does not vectorise joining halves of an awkward length.
-    counters = jnp.arange(-(-size // 32) * 16, dtype=jnp.uint32)
+    return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
+
+
+def half_size(size: int) -> int:
+    """Where the counters' second words begin. XLA does not vectorise joining awkward halves."""
+    return -(-size // 32) * 16
+
+
+def _encrypt(words: Array, counters: Array, stream: int) -> tuple[Array, Array]:
     # `split` and `fold_in` start their counters at zero, so they never meet these.
-    halves = threefry(words, jnp.full_like(counters, np.uint32(2**32 - 1 - stream)), counters)
-    return jnp.concatenate(halves)[:size].reshape(shape)
+    return threefry(words, jnp.full_like(counters, np.uint32(2**32 - 1 - stream)), counters)
 
 
-def _sign_and_tail(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> tuple[Array, Array]:
+def _all_bits(key: Array, shape: tuple[int, ...]) -> Callable[[int], Array]:
+    words, size = key_words(key), math.prod(shape)
+    counters = jnp.arange(half_size(size), dtype=jnp.uint32)
+    return lambda stream: jnp.concatenate(_encrypt(words, counters, stream))[:size].reshape(shape)
+
+
+def _sign_and_tail(bits: Callable[[int], Array], dtype: np.dtype) -> tuple[Array, Array]:
     """A fair coin, and a probability uniform on (0, 1/2) that is finely spaced near 0."""
-    words = jax.lax.bitcast_convert_type(_words(key, shape, 0), jnp.int32)
+    words = jax.lax.bitcast_convert_type(bits(0), jnp.int32)
     within: Array | float = 0.5
     if dtype == np.float64:
-        within = (_words(key, shape, 1).astype(dtype) + 0.5) * 2.0**-32
+        within = (bits(1).astype(dtype) + 0.5) * 2.0**-32
     return words < 0, ((words & 0x7FFFFFFF).astype(dtype) + within) * 2.0**-32
 
 
-@functools.partial(jax.jit, static_argnames=("shape", "dtype"))
-def normals(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    negative, tail = _sign_and_tail(key, shape, dtype)
+def _to_normals(bits: Callable[[int], Array], dtype: np.dtype) -> Array:
+    negative, tail = _sign_and_tail(bits, dtype)
     size = upper_quantile(tail)
     return jnp.where(negative, -size, size)
 
 
 @functools.partial(jax.jit, static_argnames=("shape", "dtype"))
+def normals(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+    return _to_normals(_all_bits(key, shape), dtype)
+
+
+def normals_at(words: Array, places: Array, half: Array, dtype: np.dtype) -> Array:
+    """The draws that `normals` puts at these flat places, each computed on its own."""
+    second = places >= half
+    counters = jnp.where(second, places - half, places)
+    return _to_normals(lambda s: jnp.where(second, *_encrypt(words, counters, s)[::-1]), dtype)
+
+
+@functools.partial(jax.jit, static_argnames=("shape", "dtype"))
 def uniforms(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     """Draws on (0, 1], so that a category with no probability below it is never drawn."""
-    lower, tail = _sign_and_tail(key, shape, dtype)
+    lower, tail = _sign_and_tail(_all_bits(key, shape), dtype)
     return jnp.where(lower, tail, 1 - tail)

@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxord._base.arrays import by_precision, matmul, with_diagonal
+from jaxord._base.arrays import by_precision, diagonal, matmul, with_diagonal
 from jaxord._numerics import spectral
-from jaxord._numerics.correlated import WIDE
 
 
 @jax.custom_jvp
@@ -20,7 +19,7 @@ def try_cholesky(matrix: Array) -> tuple[Array, Array]:
     """
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
     smallest = by_precision(matrix, single=1.5e-3, double=1e-6)
-    failed = ~jnp.all(jnp.diagonal(factor) > smallest) & ~jnp.isnan(jnp.sum(matrix))
+    failed = ~jnp.all(diagonal(factor) > smallest) & ~jnp.isnan(jnp.sum(matrix))
     return jnp.where(failed, jnp.eye(len(matrix), dtype=matrix.dtype), factor), failed
 
 
@@ -30,7 +29,7 @@ def _try_cholesky_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     factor, failed = try_cholesky(*primals)
     half = jax.scipy.linalg.solve_triangular(factor, tangents[0], lower=True)
     whitened = jax.scipy.linalg.solve_triangular(factor, half.T, lower=True)
-    lower = jnp.tril(whitened) - 0.5 * jnp.diag(jnp.diagonal(whitened))
+    lower = with_diagonal(jnp.tril(whitened), whitened / 2)
     return (factor, failed), (matmul(factor, lower), jnp.zeros_like(failed, jax.dtypes.float0))
 
 
@@ -45,21 +44,21 @@ def definiteness(values: Array) -> tuple[Array, Array]:
 @jax.jit
 def semidefinite_factor(matrix: Array, spectrum: spectral.Spectrum) -> Array:
     """A factor with unit rows, for a matrix that has no Cholesky factor."""
-    factor = unit_rows(spectral.square_root(matrix, spectrum))
-    return _triangularize(factor) if len(matrix) >= WIDE else factor
+    return unit_rows(spectral.square_root(matrix, spectrum))
 
 
 @jax.custom_jvp
-def _triangularize(factor: Array) -> Array:
+@jax.jit
+def triangularize(factor: Array) -> Array:
     """Rotates a factor to lower triangular form."""
     return jnp.linalg.qr(factor.T, mode="r").T
 
 
-@_triangularize.defjvp
+@triangularize.defjvp
 def _triangularize_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # At a singular matrix the rotation has no derivative. Holding it fixed changes no distribution.
     rotation = jnp.linalg.qr(lax.stop_gradient(primals[0]).T)[0]
-    return _triangularize(*primals), matmul(tangents[0], rotation)
+    return triangularize(*primals), matmul(tangents[0], rotation)
 
 
 @jax.jit

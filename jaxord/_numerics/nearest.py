@@ -9,15 +9,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxord._base.arrays import matmul, outer, poison, with_diagonal
+from jaxord._base.arrays import diagonal, matmul, outer, poison, with_diagonal
 from jaxord._base.platform import by_platform
 from jaxord._numerics import spectral
 from jaxord._numerics.spectral import Spectrum
 
 _MAX_EIGENDECOMPOSITIONS = 200
 _MAX_CG_STEPS = 200
+_FORMED = 32
 
 
 class _Point(NamedTuple):
@@ -33,19 +35,22 @@ def nearest_correlation(matrix: Array, spectrum: Spectrum) -> tuple[Array, Spect
 
     Eigendecompositions are most of the cost, so it takes the matrix's and gives the result's.
     """
-    shift, found = _optimal_shift(matrix, spectrum)
-    values, vectors = lax.stop_gradient(found)
-    shifted = matrix + jnp.diag(shift)
+    shift, (values, vectors) = _optimal_shift(*lax.stop_gradient((matrix, spectrum)))
+    shifted = matrix + _diagonal_matrix(_as_optimal(matrix, shift, Spectrum(values, vectors)))
     positive = shifted + spectral.absolute(shifted, Spectrum(values, vectors))
     # Scaling, unlike overwriting the diagonal, keeps the matrix semidefinite.
-    scale = lax.rsqrt(jnp.diagonal(positive))
+    scale = lax.rsqrt(diagonal(positive))
     result = positive * outer(scale, scale)
     result = with_diagonal(jnp.clip((result + result.T) / 2, -1, 1), 1)
     return result, Spectrum(jnp.maximum(values, 0), vectors)
 
 
+def _diagonal_matrix(entries: Array) -> Array:
+    return with_diagonal(jnp.zeros((len(entries),) * 2, entries.dtype), entries[None, :])
+
+
 def _conjugate_gradients(
-    apply: Callable[[Array], Array], right: Array, diagonal: Array, tolerance: Array | float
+    apply: Callable[[Array], Array], right: Array, scale: Array, tolerance: Array | float
 ) -> Array:
     """With a diagonal preconditioner. JAX's own `cg` fails inside `shard_map` in JAX 0.12."""
     goal = tolerance**2 * jnp.sum(right**2)
@@ -55,19 +60,38 @@ def _conjugate_gradients(
         image = apply(direction)
         length = size / jnp.sum(direction * image)
         residual -= length * image
-        new_size = jnp.sum(residual**2 / diagonal)
-        turned = residual / diagonal + new_size / size * direction
+        new_size = jnp.sum(residual**2 / scale)
+        turned = residual / scale + new_size / size * direction
         return count + 1, solution + length * direction, residual, turned, new_size
 
     def unfinished(state: tuple[Any, ...]) -> Array:
         return (state[0] < _MAX_CG_STEPS) & (jnp.sum(state[2] ** 2) > goal)
 
-    zero = 0 * right / diagonal  # Keeps NaN.
-    start = (0, zero, right + zero, right / diagonal, jnp.sum(right**2 / diagonal))
+    zero = 0 * right / scale  # Keeps NaN.
+    start = (0, zero, right + zero, right / scale, jnp.sum(right**2 / scale))
     return lax.while_loop(unfinished, advance, start)[1]
 
 
 def _solve_hessian(spectrum: Spectrum, right: Array, tolerance: Any, ridge: Any) -> Array:
+    if len(right) <= _FORMED:
+        return _solve_formed(spectrum, right, ridge)
+    return _solve_by_products(spectrum, right, tolerance, ridge)
+
+
+def _solve_formed(spectrum: Spectrum, right: Array, ridge: Any) -> Array:
+    """A small Hessian is one product and one factorisation, which leave little to compile."""
+    values, vectors = spectrum
+    d, positive, sizes = len(values), jnp.maximum(values, 0), jnp.abs(values)
+    total = sizes[:, None] + sizes[None, :]
+    weights = (positive[:, None] + positive[None, :]) / jnp.where(total > 0, total, 1)
+    products = (vectors[:, :, None] * vectors[:, None, :]).reshape(d, -1)
+    hessian = matmul(products * weights.reshape(1, -1), products.T)
+    hessian += (ridge + jnp.finfo(values.dtype).eps) * np.eye(d, dtype=values.dtype)
+    factor = lax.linalg.cholesky(hessian, symmetrize_input=False)
+    return jax.scipy.linalg.cho_solve((factor, True), right)
+
+
+def _solve_by_products(spectrum: Spectrum, right: Array, tolerance: Any, ridge: Any) -> Array:
     """Solves a system in the dual's generalised Hessian, which is never formed.
 
     In the eigenbasis the Hessian multiplies by divided differences of `max(x, 0)`: 1 between two
@@ -103,11 +127,10 @@ def _solve_hessian(spectrum: Spectrum, right: Array, tolerance: Any, ridge: Any)
         return over_panels(term, x)
 
     squares = vectors**2
-    diagonal = over_panels(lambda c, weights: matmul(squares, weights) * c**2, jnp.ones_like(sizes))
-    return _conjugate_gradients(apply, right, jnp.maximum(diagonal, 1e-8), tolerance)
+    scale = over_panels(lambda c, weights: matmul(squares, weights) * c**2, jnp.ones_like(sizes))
+    return _conjugate_gradients(apply, right, jnp.maximum(scale, 1e-8), tolerance)
 
 
-@jax.custom_jvp
 def _optimal_shift(matrix: Array, unshifted: Spectrum) -> tuple[Array, Spectrum]:
     eps = float(jnp.finfo(matrix.dtype).eps)
 
@@ -122,8 +145,17 @@ def _optimal_shift(matrix: Array, unshifted: Spectrum) -> tuple[Array, Spectrum]
     def attainable(point: _Point) -> Array:
         return 16 * eps + spectral.rounding_level(point.spectrum.values) / 8
 
+    # XLA makes a kernel for each array that a loop carries, so the vectors travel as one.
+    def pack(point: _Point, direction: Array, length: Array) -> tuple[Array, Array]:
+        values = point.spectrum.values
+        rows = (point.shift, values, point.gradient, direction, point.objective, length)
+        return jnp.stack(jnp.broadcast_arrays(*rows)), point.spectrum.vectors
+
+    def unpack(rows: Array, vectors: Array) -> tuple[_Point, Array, Array]:
+        return _Point(rows[0], Spectrum(rows[1], vectors), rows[4, 0], rows[2]), rows[3], rows[5, 0]
+
     def unfinished(state: tuple[Any, ...]) -> Array:
-        count, point, _, length = state
+        count, (point, _, length) = state[0], unpack(*state[1:])
         # Near the rounding level, a step that fails shows that no step can succeed.
         floor = jnp.where(length < 1, 64, 1).astype(matrix.dtype) * attainable(point)
         return (count < _MAX_EIGENDECOMPOSITIONS) & (error(point) > floor)
@@ -134,40 +166,48 @@ def _optimal_shift(matrix: Array, unshifted: Spectrum) -> tuple[Array, Spectrum]
         return _solve_hessian(point.spectrum, -point.gradient, forcing, ridge)
 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        count, point, direction, length = state
-        direction = lax.cond(length == 1, newton_direction, lambda _: direction, point)
+        count, (point, direction, length) = state[0], unpack(*state[1:])
+        if len(matrix) <= _FORMED:
+            direction = newton_direction(point)
+        else:
+            direction = lax.cond(length == 1, newton_direction, lambda _: direction, point)
         shift = point.shift + length * direction
-        trial = evaluate(shift, spectral.decompose(matrix + jnp.diag(shift)))
+        trial = evaluate(shift, spectral.decompose(matrix + _diagonal_matrix(shift)))
         promised = 1e-4 * length * jnp.sum(point.gradient * direction)
         noise = 64 * eps * (1 + jnp.sum(point.spectrum.values**2))
         change = trial.objective - point.objective
         accept = (change < promised - noise) | ((change < noise) & (error(trial) < error(point)))
         point = jax.tree.map(lambda new, old: jnp.where(accept, new, old), trial, point)
-        return count + 1, point, direction, jnp.where(accept, 1, length / 2)
+        return count + 1, *pack(point, direction, jnp.where(accept, 1, length / 2))
 
     start = evaluate(jnp.zeros_like(unshifted.values), unshifted)
-    state = (0, start, jnp.zeros_like(start.shift), jnp.ones_like(start.objective))
-    point = lax.while_loop(unfinished, advance, state)[1]
+    state = (0, *pack(start, jnp.zeros_like(start.shift), jnp.ones_like(start.objective)))
+    point = unpack(*lax.while_loop(unfinished, advance, state)[1:])[0]
     return poison(error(point) <= 1024 * attainable(point), point.shift), point.spectrum
 
 
-@_optimal_shift.defjvp
-def _optimal_shift_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+@jax.custom_jvp
+def _as_optimal(matrix: Array, shift: Array, spectrum: Spectrum) -> Array:
+    """Gives the optimal shift its derivatives."""
+    return shift
+
+
+@_as_optimal.defjvp
+def _as_optimal_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     # Implicit function theorem: the diagonal of the positive part stays at 1.
-    shift, spectrum = _optimal_shift(*primals)
-    spectrum = lax.stop_gradient(spectrum)
-    shifted = primals[0] + jnp.diag(shift)
+    shift, spectrum = _as_optimal(*primals), lax.stop_gradient(primals[2])
+    shifted = primals[0] + _diagonal_matrix(shift)
     size = spectral.absolute(shifted, spectrum)
     eps = float(jnp.finfo(shift.dtype).eps)
 
     def diagonal_change(change: Array) -> Array:
         grown = spectral.absolute_tangent(shifted, size, spectrum, change)
-        return jnp.diagonal(change + grown) / 2
+        return diagonal(change + grown) / 2
 
     tangent = lax.custom_linear_solve(
-        lambda x: diagonal_change(jnp.diag(x)),
+        lambda x: diagonal_change(_diagonal_matrix(x)),
         -diagonal_change(tangents[0]),
         lambda _, right: _solve_hessian(spectrum, right, 8 * eps, 0.0),
         symmetric=True,
     )
-    return (shift, spectrum), (tangent, jax.tree.map(jnp.zeros_like, spectrum))
+    return shift, tangent

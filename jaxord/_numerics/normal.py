@@ -31,6 +31,13 @@ def cdf(z: Array) -> Array:
     return 0.5 * lax.erfc(-math.sqrt(0.5) * z)
 
 
+def tails(z: Array) -> tuple[Array, Array]:
+    """The probabilities below and above `z`, from one evaluation of the smaller."""
+    negative = z < 0
+    smaller = cdf(jnp.where(negative, z, -z))
+    return jnp.where(negative, smaller, 1 - smaller), jnp.where(negative, 1 - smaller, smaller)
+
+
 def underflow_point(z: Array) -> float:
     """A point below which `cdf` is about to underflow, and its asymptotic series is exact."""
     return by_precision(z, single=-10.0, double=-30.0)

@@ -37,8 +37,9 @@ def solve_correlation(
     reach = 1 - float(jnp.finfo(start.dtype).epsneg) if limit is None else limit
     edge = jnp.full_like(start, 1 if limit is None else 2)
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, done, x, low, high, previous = state
+    def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        count, (x, low, high, previous, finished) = state
+        done = finished > 0
         value, slope = evaluate(x)
         low, high = jnp.where(value < 0, x, low), jnp.where(value > 0, x, high)
         step = -value / jnp.maximum(slope, 1e-30)
@@ -56,22 +57,18 @@ def solve_correlation(
         stay = done | ~(jnp.abs(value) > tolerance) | (stuck & ~converged)
         proposal = jnp.where(stay, x, proposal)
         remaining = jnp.where(done, previous, value + slope * (proposal - x))
-        return count + 1, stay | converged, proposal, low, high, remaining
+        # One array, because XLA makes a kernel for each that a loop carries.
+        return count + 1, jnp.stack(
+            [proposal, low, high, remaining, stay | converged], dtype=x.dtype
+        )
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
-        return (state[0] < _MAX_STEPS) & ~jnp.all(state[1])
+    def unfinished(state: tuple[Array, Array]) -> Array:
+        return (state[0] < _MAX_STEPS) & jnp.any(state[1][4] == 0)
 
-    first = jnp.clip(start, -reach, reach)
-    state: tuple[Array, ...] = (
-        jnp.int32(0),
-        jnp.zeros_like(start, bool),
-        first,
-        -edge,
-        edge,
-        jnp.zeros_like(start),
-    )
-    _, _, root, _, _, remaining = lax.while_loop(unfinished, advance, state)
-    return root, remaining
+    zero = jnp.zeros_like(start)
+    first = jnp.stack([jnp.clip(start, -reach, reach), -edge, edge, zero, zero])
+    found = lax.while_loop(unfinished, advance, (jnp.int32(0), first))[1]
+    return found[0], found[3]
 
 
 def with_slope(function: Callable[[Array], Array]) -> Callable[[Array], tuple[Array, Array]]:

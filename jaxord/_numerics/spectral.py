@@ -29,6 +29,7 @@ def compose(vectors: Array, values: Array) -> Array:
     return matmul(vectors * values[None, :], vectors.T)
 
 
+@jax.jit
 def filter_in_basis(vectors: Array, weights: Array, matrix: Array) -> Array:
     """Multiplies a matrix, written in an eigenbasis, entrywise by `weights`."""
     rotated = matmul(vectors.T, matmul(matrix, vectors))
@@ -58,6 +59,7 @@ def absolute(matrix: Array, spectrum: Spectrum) -> Array:
     return compose(spectrum.vectors, jnp.abs(spectrum.values))
 
 
+@jax.jit
 def absolute_tangent(matrix: Array, result: Array, spectrum: Spectrum, change: Array) -> Array:
     """The change in `result = absolute(matrix)`, from `result^2 = matrix^2`."""
     right = matmul(matrix, change) + matmul(change, matrix)

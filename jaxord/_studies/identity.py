@@ -17,7 +17,7 @@ from jaxord._studies.replication import Design
 REPLAYED = 256
 """How many stored replications are recomputed when the programs cannot be compared."""
 
-_DERIVED = (".info", "._factor")
+_DERIVED = r"^\.info|^\._factor|\.rest\["
 
 
 def describe(
@@ -26,7 +26,7 @@ def describe(
     """The study as JSON values, and the parameters of its model."""
     leaves = {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(model)}
     parameters = {
-        name: np.asarray(leaf) for name, leaf in leaves.items() if not name.startswith(_DERIVED)
+        name: np.asarray(leaf) for name, leaf in leaves.items() if not re.search(_DERIVED, name)
     }
 
     # Without the names of its functions, so that renaming one does not orphan a checkpoint.

@@ -16,10 +16,10 @@ from jax.sharding import Mesh
 from jaxord._base.control import is_staging, is_traced
 from jaxord._base.errors import read_count
 from jaxord._base.platform import by_platform, check_fits
+from jaxord._base.progress import progress_bar
 from jaxord._models.model import Model, check_key, check_model
 from jaxord._studies import identity
 from jaxord._studies.checkpoint import Checkpoint, Results, sharing
-from jaxord._studies.progress import progress_bar
 from jaxord._studies.replication import Design, replicated, run_batch
 
 _ROUNDS_PER_BATCH = 32

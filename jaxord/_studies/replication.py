@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxord._base.arrays import poison
-from jaxord._base.vectors import wide_jit
+from jaxord._base.compilation import jit_with
 from jaxord._models.model import Model, checked_sampler, draw_shape
 
 
@@ -47,7 +47,7 @@ def _replicator(key: Array, model: Model, design: Design) -> Callable[[Array], A
     return replicate
 
 
-@wide_jit("design", "width", "steps", "mesh", "gather")
+@jit_with("wide", "design", "width", "steps", "mesh", "gather")
 def run_batch(
     key: Array,
     model: Model,

@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxord._base.compilation import jit_with
 from jaxord._base.errors import read_count
 from jaxord._base.platform import by_platform
-from jaxord._base.vectors import wide_jit
 from jaxord._models.model import (
     Model,
     check_key,
@@ -64,7 +64,7 @@ def _chunks(
         yield jax.block_until_ready(chunk if start + size <= n else chunk[: n - start])
 
 
-@wide_jit("size", "rows", "dtype")
+@jit_with("wide", "size", "rows", "dtype")
 def _chunk(
     key: Array, model: Model, block: Array, offset: Array, size: int, rows: int, dtype: np.dtype
 ) -> Array:

@@ -165,7 +165,9 @@ def _build(
         raise ValueError(
             "Give latent_corr (for the latent normals) or corr (for the responses), not both."
         )
-    return RegressionModel(info, cuts, predictor, jnp.asarray(latent), factor, family, link)
+    return RegressionModel(
+        info, cuts, predictor, jnp.asarray(latent), jnp.asarray(factor), family, link
+    )
 
 
 @jax.jit

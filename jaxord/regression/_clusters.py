@@ -15,7 +15,7 @@ from jaxord._base.platform import by_platform
 from jaxord._margins.collection import Stack
 from jaxord._margins.discrete import Discrete
 from jaxord._matching.curves import bound_matrices, implied_matrix
-from jaxord._matching.repair import Matched, match_arrays
+from jaxord._matching.pipeline import Matched, match_arrays
 from jaxord._matching.reports import describe_range, report_repair
 from jaxord._models.info import Info
 

@@ -10,12 +10,12 @@ from jax import Array
 from jaxord._base.arrays import (
     AnyArray,
     float_dtype,
-    is_pandas,
     namespace,
     read_floats,
     require_finite,
 )
 from jaxord._base.errors import import_extra
+from jaxord._base.tables import index_of
 from jaxord.regression._layout import cluster_rows
 
 
@@ -93,7 +93,7 @@ def _refuse_numbers_as_text(frame: Any, formula: str) -> None:
 
 def _read_coefs(coefs: Any, columns: list[str], times: int, by_category: bool) -> AnyArray:
     """Returns shape `(T, categories, P)`."""
-    if is_pandas(coefs) and all(isinstance(name, str) for name in dict(coefs)):
+    if index_of(coefs) is not None and all(isinstance(name, str) for name in dict(coefs)):
         coefs = dict(coefs)
     if isinstance(coefs, Mapping):
         if set(coefs.keys()) != set(columns):

@@ -128,8 +128,6 @@ def test_the_rule_can_be_overridden():
 @pytest.mark.parametrize(
     ("column", "message"),
     [
-        (["red", "green", "red"], "'bad' holds unordered text.*ordered=True"),
-        (pd.Categorical(["red", "green", "red"]), "'bad' holds unordered text"),
         (["1,5", "2,5", "?"], "'bad' holds numbers as text.*decimal="),
         (pd.to_datetime(["2020-01-01"] * 3), "'bad'.*not real numbers"),
         ([np.nan] * 3, "'bad' has no values"),

@@ -53,7 +53,7 @@ def test_duplicated_item_needs_no_repair(dtype):
 
 
 def test_a_definite_problem_runs_no_eigendecomposition(monkeypatch):
-    monkeypatch.setattr(repair, "decompose", lambda _: pytest.fail("decomposed"))
+    monkeypatch.setattr(repair, "_by_eigenvalues", lambda *_, **__: pytest.fail("decomposed"))
     assert jo.match(PROBS, CORR).info.ok
     with pytest.raises(pytest.fail.Exception, match="decomposed"):
         jo.match(COINS, -0.4)

@@ -40,8 +40,8 @@ def test_draws_are_normal_and_independent(dtype):
 def test_vector_width_does_not_change_the_draws(dtype):
     """Only the outermost call gets the widest vectors, even if its arguments are not traced."""
     model = jo.GaussianCopula(jo.Normal([0.0, 1.0, 2.0]), 0.3)
-    nested = jax.jit(lambda: model.sample(KEY, 10_001))()
-    np.testing.assert_array_equal(model.sample(KEY, 10_001), nested)
+    nested = jax.jit(lambda: model.sample(KEY, 200_001))()
+    np.testing.assert_array_equal(model.sample(KEY, 200_001), nested)
 
 
 def test_precisions_agree_and_every_kind_of_key_works():

@@ -11,8 +11,10 @@ _LONG_RUN_SECONDS = 2.0
 
 
 @contextlib.contextmanager
-def progress_bar(wanted: bool | None, total: int, done: int) -> Iterator[Callable[[int], object]]:
-    """Gives the function that reports finished replications.
+def progress_bar(
+    wanted: bool | None, total: int | None, done: int, unit: str = "rep"
+) -> Iterator[Callable[[int], object]]:
+    """Gives the function that reports finished work.
 
     By default the bar appears once an interactive run has lasted a while, if tqdm is installed.
     """
@@ -21,7 +23,7 @@ def progress_bar(wanted: bool | None, total: int, done: int) -> Iterator[Callabl
         return
     tqdm = import_extra("tqdm", "progress").tqdm
     delay = 0 if wanted else _LONG_RUN_SECONDS
-    with tqdm(total=total, initial=done, unit="rep", unit_scale=True, delay=delay) as bar:
+    with tqdm(total=total, initial=done, unit=unit, unit_scale=True, delay=delay) as bar:
         yield bar.update
 
 

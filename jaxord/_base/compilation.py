@@ -1,0 +1,64 @@
+"""How hard XLA works on a program for a CPU. JAX takes such options only on the outermost `jit`."""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any, Literal, TypeAlias, TypeVar
+
+import jax
+
+from jaxord._base.control import is_staging, is_traced
+
+T = TypeVar("T")
+Effort: TypeAlias = Literal["least", "light", "usual", "wide"]
+
+_LEVEL, _EMITTERS = "xla_backend_optimization_level", "xla_cpu_use_fusion_emitters"
+_OPTIONS: dict[Effort, dict[str, Any]] = {
+    # Compiles three times as fast as usual, and runs a few times slower.
+    "least": {_LEVEL: 0, _EMITTERS: False},
+    # Still vectorises, for the inner loops of small problems.
+    "light": {_LEVEL: 1, _EMITTERS: False, "xla_llvm_disable_expensive_passes": True},
+    "usual": {},
+    # XLA stops at 256 bits. With AVX-512, drawing takes about a third less time at 512.
+    "wide": {"xla_cpu_prefer_vector_width": 512},
+}
+
+
+@functools.cache
+def _options(effort: Effort) -> dict[str, Any]:
+    if jax.default_backend() != "cpu":
+        return {}
+    chosen = os.environ.get("XLA_FLAGS", "")  # The user's own flags win.
+    options = _OPTIONS[effort].items()
+    return {name: value for name, value in options if name not in chosen and _is_known(name, value)}
+
+
+@functools.cache
+def _is_known(name: str, value: Any) -> bool:
+    """XLA's options come and go between versions."""
+    if name == _LEVEL:
+        return True
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+@functools.cache
+def jitted(function: Callable[..., T], static: tuple[str, ...], effort: Effort) -> Callable[..., T]:
+    return jax.jit(function, static_argnames=static, compiler_options=_options(effort) or None)
+
+
+def jit_with(effort: Effort, *static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """`jax.jit`, with this effort unless it is called inside a transformation."""
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        @functools.wraps(function)
+        def run(*args: Any, **kwargs: Any) -> T:
+            nested = is_traced(args, kwargs) or is_staging()
+            return jitted(function, static, "usual" if nested else effort)(*args, **kwargs)
+
+        return run
+
+    return decorate

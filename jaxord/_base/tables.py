@@ -1,0 +1,198 @@
+"""The one door for tables: pandas, polars, Arrow and plain containers, read through narwhals."""
+
+import collections
+import functools
+from collections.abc import Mapping
+from decimal import Decimal
+from numbers import Real
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+
+class Vector(NamedTuple):
+    """One column, whatever it came from.
+
+    Attributes:
+        data: Numbers in their own type; or, if there are `labels`, indices into those.
+        missing: Which entries have no value. `data` is arbitrary there.
+        labels: The distinct values of a column that is categorical or not numeric.
+        declared: Whether the labels are the categories of a categorical type, in its order.
+        ordered: Whether that type says that their order has a meaning.
+    """
+
+    data: np.ndarray
+    missing: np.ndarray
+    labels: tuple[Any, ...] | None = None
+    declared: bool = False
+    ordered: bool = False
+
+    def take(self, rows: Any) -> "Vector":
+        return self._replace(data=self.data[rows], missing=self.missing[rows])
+
+    def floats(self) -> np.ndarray:
+        """Float64, with NaN where missing or blank. Raises if a label is not a number."""
+        if self.labels is None:
+            return np.where(self.missing, np.nan, self.data.astype(float, copy=False))
+        numbers = [np.nan if str(label).strip() == "" else float(label) for label in self.labels]
+        return np.append(numbers, np.nan)[np.where(self.missing, -1, self.data)]
+
+    def items(self) -> np.ndarray:
+        """Python objects, with `None` where missing."""
+        if self.labels is None:
+            return np.where(self.missing, None, self.data.astype(object))
+        labels = np.fromiter((*self.labels, None), object)
+        return labels[np.where(self.missing, -1, self.data)]
+
+
+@functools.cache
+def _narwhals() -> ModuleType:
+    import narwhals.stable.v2  # Here, because most programs pass no frame.
+
+    return narwhals.stable.v2
+
+
+def _wrapped(value: Any) -> Any:
+    """The narwhals frame or series behind a value, if there is one."""
+    if type(value).__module__.partition(".")[0] in ("builtins", "numpy", "jaxord", "scipy"):
+        return None
+    if isinstance(value, jax.Array):
+        return None
+    nw = _narwhals()
+    if type(value).__module__.startswith("pyarrow") and hasattr(value, "buffers"):
+        import pyarrow
+
+        value = pyarrow.chunked_array([value])  # Narwhals takes Arrow columns only in chunks.
+    try:
+        wrapped = nw.from_native(value, allow_series=True, pass_through=True)
+    except nw.exceptions.DuplicateError:
+        raise _repeated(value.columns) from None
+    if isinstance(wrapped, nw.LazyFrame):
+        raise ValueError("This frame is lazy. Call .collect() on it first.")
+    return wrapped if isinstance(wrapped, nw.DataFrame | nw.Series) else None
+
+
+def _repeated(names: Any) -> ValueError:
+    name = collections.Counter(map(_hashable, names)).most_common(1)[0][0]
+    return ValueError(f"More than one column is named {name!r}. Give each its own name.")
+
+
+def _hashable(name: Any) -> Any:
+    return name if name.__hash__ else str(name)
+
+
+def is_frame(value: Any) -> bool:
+    return hasattr(_wrapped(value), "columns")
+
+
+def is_series(value: Any) -> bool:
+    return (wrapped := _wrapped(value)) is not None and not hasattr(wrapped, "columns")
+
+
+def index_of(value: Any) -> Any:
+    """The row index of a pandas object; `None` for anything else."""
+    wrapped = _wrapped(value)
+    return None if wrapped is None else _narwhals().maybe_get_index(wrapped)
+
+
+def native_columns(table: Any) -> list[tuple[Any, Any]]:
+    """The names and the columns of a frame, or of a mapping whose Series are aligned by index."""
+    if isinstance(table, Mapping):
+        return _aligned(list(table.items()))
+    frame = _wrapped(table)
+    return [(name, frame.get_column(name).to_native()) for name in frame.columns]
+
+
+def _aligned(items: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
+    indexes = [index_of(column) for _, column in items]
+    found = [index for index in indexes if index is not None]
+    if all(index.equals(found[0]) for index in found):
+        return items
+    if len(found) < len(items) or not all(index.is_unique for index in found):
+        raise ValueError(
+            "The columns' indexes differ, and cannot be aligned because some repeat or are "
+            "absent. Put the columns in one data frame, or pass .to_numpy() of each."
+        )
+    rows = functools.reduce(lambda a, b: a.union(b, sort=False), found)
+    return [(name, column.reindex(rows)) for name, column in items]
+
+
+def read_vector(subject: str, column: Any) -> Vector:
+    if hasattr(column, "categories") and hasattr(column, "codes"):  # A bare pandas.Categorical.
+        return _categorical(column)
+    series = _wrapped(column)
+    if series is None or hasattr(series, "columns"):
+        return _from_array(subject, column)
+    nw = _narwhals()
+    if index_of(column) is not None and hasattr(column, "cat"):
+        return _categorical(column.cat)
+    missing = series.is_null().to_numpy().astype(bool)
+    if not isinstance(series.dtype, nw.Enum | nw.Categorical):
+        return _from_array(subject, series.to_numpy(), missing)
+    ordered = nw.is_ordered_categorical(series)
+    found = _factorize(np.fromiter(series.to_list(), object), missing)
+    if not ordered:  # Such a type's categories can include those of other columns.
+        return found._replace(declared=True)
+    is_enum = isinstance(series.dtype, nw.Enum)
+    labels = series.dtype.categories if is_enum else series.cat.get_categories().to_list()
+    place = {label: code for code, label in enumerate(labels)}
+    codes = np.array([*(place[label] for label in found.labels or ()), -1], np.int32)
+    return Vector(codes[found.data], missing, tuple(labels), True, True)
+
+
+def _categorical(categorical: Any) -> Vector:
+    codes, labels = np.asarray(categorical.codes), tuple(categorical.categories.tolist())
+    return Vector(codes, codes < 0, labels, True, bool(categorical.ordered))
+
+
+def _from_array(subject: str, column: Any, missing: np.ndarray | None = None) -> Vector:
+    array = np.asarray(column)
+    if array.dtype.kind in "US" and not isinstance(column, np.ndarray):
+        array = np.asarray(column, object)  # Or NaN among text would become the word "nan".
+    if array.ndim != 1:
+        raise ValueError(f"{subject} has shape {array.shape}, but must be a vector.")
+    if missing is None:
+        missing = np.ma.getmaskarray(column if np.ma.isMaskedArray(column) else array)
+    if array.dtype.kind in "biuf":
+        return Vector(array, missing | (array != array))
+    if array.dtype.kind in "mM":
+        distinct, codes = np.unique(array, return_inverse=True)
+        return Vector(codes, missing | np.isnat(array), tuple(distinct))
+    found = _factorize(array.astype(object, copy=False), missing)
+    labels = found.labels or ()
+    if labels and all(isinstance(label, bool | np.bool_) for label in labels):
+        return Vector(found.floats() == 1, found.missing)
+    return Vector(found.floats(), found.missing) if all(map(is_number, labels)) else found
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real | Decimal | np.bool_) and not isinstance(value, np.timedelta64)
+
+
+def _factorize(items: np.ndarray, missing: np.ndarray) -> Vector:
+    present = items[~missing].tolist()
+    try:
+        distinct = dict.fromkeys(present)
+    except TypeError:  # Lists and the like, which whoever reads the labels will refuse.
+        present = [item if item.__hash__ else (str(item),) for item in present]
+        distinct = dict.fromkeys(present)
+    labels = tuple(item for item in distinct if not _is_null(item))
+    place = dict.fromkeys(distinct, -1) | {label: code for code, label in enumerate(labels)}
+    codes = np.full(len(items), -1, np.int32)
+    codes[~missing] = np.fromiter(map(place.__getitem__, present), np.int32, len(present))
+    return Vector(codes, codes < 0, labels)
+
+
+def _is_null(item: Any) -> bool:
+    return item is None or type(item).__name__ == "NAType" or bool(item != item)
+
+
+def to_numbers(table: Any) -> np.ndarray:
+    """A frame or a series as an array, in the type that its columns share, or else float64."""
+    framed = is_frame(table)
+    columns = [column for _, column in native_columns(table)] if framed else [table]
+    vectors = [read_vector("A column", column) for column in columns]
+    parts = [v.data if v.labels is None and not v.missing.any() else v.floats() for v in vectors]
+    return parts[0] if not framed else np.stack(parts, axis=1) if parts else np.zeros((0, 0))

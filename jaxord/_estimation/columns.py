@@ -1,0 +1,123 @@
+"""One variable of a table, as codes into its distinct values."""
+
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from jaxord._base.tables import Vector, is_number
+from jaxord._estimation import text
+
+
+class Column(NamedTuple):
+    """One variable of a table.
+
+    Attributes:
+        name: Its name, or its position.
+        codes: Each row's index into `levels`, or -1 where it is missing.
+        levels: The increasing values that it can take, in their own type.
+        labels: The names of those values, if they have any.
+        kind: `"number"`; `"ordered"` if its type or `levels=` gives it an order; `"coded"` for an
+            unordered categorical of numbers; or `"nominal"`.
+    """
+
+    name: Any
+    codes: np.ndarray
+    levels: np.ndarray
+    labels: tuple[Any, ...] | None
+    kind: Literal["number", "ordered", "coded", "nominal"]
+
+    def totals(self, weights: np.ndarray | None = None) -> np.ndarray:
+        return np.bincount(self.codes + 1, weights, len(self.levels) + 1)[1:]
+
+    def compact(self) -> "Column":
+        """Without the levels that do not occur."""
+        used = self.totals() > 0
+        return self if used.all() else self.reordered(np.flatnonzero(used), self.levels[used])
+
+    def reordered(self, order: np.ndarray, levels: np.ndarray) -> "Column":
+        place = np.full(len(self.levels) + 1, -1, np.int32)
+        place[order] = np.arange(len(order))
+        labels = None if self.labels is None else tuple(self.labels[i] for i in order)
+        return self._replace(codes=place[self.codes], levels=levels, labels=labels)
+
+    def as_nominal(self) -> "Column":
+        column = self.compact()
+        labels = column.labels or tuple(column.levels.tolist())
+        return column._replace(levels=np.arange(len(labels)), labels=labels, kind="nominal")
+
+
+def read_column(
+    name: Any, vector: Vector, levels: Sequence[Any] | None, nominal: bool, has_codes: bool
+) -> Column:
+    """`has_codes` says that missing codes were taken out, which may be all that made it text."""
+    if vector.missing.all():
+        raise ValueError(f"Column {name!r} has no values at all. Drop it.")
+    if levels is not None:
+        if vector.labels is None:
+            column = _from_numbers(name, vector)
+            labels = column.labels or tuple(column.levels.tolist())
+            vector = Vector(column.codes, vector.missing, labels)
+        vector = text.in_order(name, vector, levels)
+    if vector.labels is None:
+        return _from_numbers(name, vector)
+    if all(isinstance(label, bool | np.bool_) for label in vector.labels) and not vector.ordered:
+        return _from_numbers(name, Vector(vector.floats() == 1, vector.missing))
+    if all(is_number(label) and not isinstance(label, bool) for label in vector.labels):
+        scores = np.array(vector.labels, float)
+        # Numbers are the scores, unless a declared order contradicts theirs.
+        if not vector.ordered or np.all(np.diff(scores) > 0):
+            codes = np.where(vector.missing, -1, vector.data).astype(np.int32)
+            column = Column(name, codes, scores, None, "ordered" if vector.ordered else "coded")
+            column = column.reordered(np.argsort(scores), _whole_if_possible(np.sort(scores)))
+            return column if vector.declared else column._replace(kind="number")
+    return _from_text(name, vector, nominal, has_codes)
+
+
+def _from_text(name: Any, vector: Vector, nominal: bool, has_codes: bool) -> Column:
+    labels = vector.labels or ()
+    if not vector.ordered and not nominal:
+        odd = [x for x in labels if not isinstance(x, str | bytes) and not is_number(x)]
+        if odd:
+            raise ValueError(
+                f"Column {name!r} holds values such as {odd[0]!r}, which are not real numbers. "
+                "Convert it to numbers, or drop it."
+            )
+        if has_codes and all(isinstance(text.match_key(label), float) for label in labels):
+            return _from_numbers(name, Vector(vector.floats(), vector.missing))
+        text.refuse_numbers_as_text(name, labels)
+    vector = text.merged(vector)
+    levels = np.arange(len(vector.labels or ()))
+    kind: Any = "ordered" if vector.ordered else "nominal"
+    return Column(name, vector.data, levels, vector.labels, kind)
+
+
+def _from_numbers(name: Any, vector: Vector) -> Column:
+    data, seen = vector.data, ~vector.missing
+    if data.dtype == bool:
+        codes = np.where(seen, data, -1).astype(np.int32)
+        return Column(name, codes, np.arange(2), (False, True), "ordered")
+    observed = data[seen]
+    low, high = observed.min(), observed.max()
+    if np.isinf(low) or np.isinf(high):
+        raise ValueError(
+            f"Column {name!r} is infinite in row {(np.isinf(data) & seen).argmax()}. Replace that "
+            "with a number, or with NaN if it is missing."
+        )
+    codes = np.full(len(data), -1, np.int32)
+    observed = _whole_if_possible(observed)
+    if observed.dtype.kind != "f" and float(high) - float(low) < len(
+        data
+    ):  # Counting beats sorting.
+        offsets = (observed - observed.min()).astype(np.intp)
+        used = np.bincount(offsets) > 0
+        levels, codes[seen] = observed.min() + np.flatnonzero(used), (np.cumsum(used) - 1)[offsets]
+    else:
+        levels, codes[seen] = np.unique(observed, return_inverse=True)
+    return Column(name, codes, levels, None, "number")
+
+
+def _whole_if_possible(numbers: np.ndarray) -> np.ndarray:
+    fits = max(-float(numbers.min()), float(numbers.max())) < 2**63
+    whole = fits and (numbers.dtype.kind != "f" or np.array_equal(numbers, np.floor(numbers)))
+    return numbers.astype(np.int64) if whole else numbers

@@ -1,0 +1,74 @@
+"""Sums over the rows of a table, above all its contingency tables."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxord._base.arrays import AnyArray, matmul
+from jaxord._base.control import is_staging, is_traced
+from jaxord._base.platform import check_fits
+from jaxord._base.sharding import unsharded
+from jaxord._base.sizes import pad, size_classes
+
+_ROWS = 2048
+
+
+def sum_over_rows(kernel: Callable[..., Any], *arrays: AnyArray | None) -> Any:
+    """Adds up a kernel over chunks of one size, so that the number of rows compiles nothing.
+
+    Rows of zeros must add nothing. Concrete sums are kept in float64, on the host.
+    """
+    n = len(jax.tree.leaves(arrays)[0])
+    if is_traced(arrays) or is_staging():
+        return _sum_traced(kernel, n, unsharded(arrays))
+
+    def chunk(start: int) -> Any:
+        cut = jax.tree.map(lambda x: pad(x[start:][:_ROWS], (_ROWS, *x.shape[1:])), arrays)
+        return jax.tree.map(lambda x: np.asarray(x, float), kernel(*cut))
+
+    return functools.reduce(_add, map(chunk, range(0, n, _ROWS)))
+
+
+def _add(total: Any, more: Any) -> Any:
+    return jax.tree.map(lambda a, b: a + b, total, more)
+
+
+def _sum_traced(kernel: Callable[..., Any], n: int, arrays: Any) -> Any:
+    if n <= 2 * _ROWS:
+        return kernel(*arrays)
+
+    def split(x: Array) -> Array:
+        padded = jnp.pad(x, ((0, -n % _ROWS),) + ((0, 0),) * (x.ndim - 1))
+        return padded.reshape(-1, _ROWS, *x.shape[1:])
+
+    chunks = jax.tree.map(split, arrays)
+    zero = jax.tree.map(jnp.zeros_like, kernel(*jax.tree.map(lambda x: x[0], chunks)))
+    return lax.scan(lambda total, chunk: (_add(total, kernel(*chunk)), None), zero, chunks)[0]
+
+
+def tabulate(codes: AnyArray, width: int, weights: AnyArray | None, dtype: np.dtype) -> AnyArray:
+    """Every pair's table, with shape `(d, k, d, k)`, from codes that are -1 where missing."""
+    size = 6.0 * (codes.shape[1] * width) ** 2 * dtype.itemsize
+    check_fits(
+        size, f"Tabulating {codes.shape[1]:,} columns", "Estimate blocks of columns in turn."
+    )
+    categories = np.arange(1, width + 1, dtype=np.int32)
+    weights = None if weights is None else weights.astype(dtype)
+    counts = sum_over_rows(lambda *rows: _count(categories, *rows), codes + 1, weights)
+    return counts.astype(dtype) if is_traced(counts) else counts
+
+
+@size_classes("a, _d, . -> dada")
+def _count(categories: Array, codes: Array, weights: Array | None) -> Array:
+    # Counts this small are exact in float32, which is twice as fast.
+    dtype = jnp.float32 if weights is None else weights.dtype
+    indicators = (codes[:, :, None] == categories[None, None, :]).astype(dtype)
+    flat = indicators.reshape(len(codes), -1)
+    if weights is None:
+        return matmul(flat.T, flat).astype(jnp.int32).reshape(indicators.shape[1:] * 2)
+    return matmul(flat.T, flat * weights[:, None]).reshape(indicators.shape[1:] * 2)

@@ -1,0 +1,63 @@
+"""Pairwise estimates of a table's latent correlations, for columns of every kind."""
+
+import numpy as np
+
+from jaxord._estimation import association, suspicion
+from jaxord._estimation.polychoric import from_table
+from jaxord._estimation.table import Table
+from jaxord._margins.collection import stack_blocks
+from jaxord._margins.rounding import from_observed
+from jaxord._matching.solver import solve
+
+_TIED = 4e-4  # The share of the ranks' variance that ties hide is the sum of the cubed shares.
+
+
+def latent_estimates(table: Table, is_ordinal: np.ndarray, empty_cell: float) -> np.ndarray:
+    """Polychoric, polyserial or normal-score correlations; 0, with a warning, where unknown."""
+    scores, weights = association.score_table(table, "normal"), association.unit_weights(table)
+    of_scores = association.pearson(scores, weights)
+    latent = of_scores.copy()
+    tied = ~is_ordinal & np.array([_has_ties(table, i) for i in range(len(is_ordinal))])
+    smooth = ~is_ordinal & ~tied
+    if tied.any():
+        pairs = tied[:, None] | tied[None, :]
+        latent[pairs] = _through_curves(table, np.where(pairs, of_scores, 0))[pairs]
+    if is_ordinal.any():
+        ordinal = table.only(is_ordinal)
+        found = from_table(ordinal, empty_cell)
+        latent[np.ix_(is_ordinal, is_ordinal)] = found.corr
+    if is_ordinal.any() and smooth.any():
+        codes = np.stack([column.compact().codes + 1 for column in ordinal.columns], axis=1)
+        cuts = np.pad(found.thresholds, ((0, 0), (0, 1)), constant_values=np.inf)
+        start = of_scores[np.ix_(is_ordinal, smooth)]
+        mixed = association.polyserial(
+            codes, cuts, scores[:, smooth], weights, np.nan_to_num(start)
+        )
+        mixed = np.where(np.isnan(start), np.nan, mixed)
+        latent[np.ix_(is_ordinal, smooth)], latent[np.ix_(smooth, is_ordinal)] = mixed, mixed.T
+    return known(table, latent)
+
+
+def known(table: Table, corr: np.ndarray) -> np.ndarray:
+    suspicion.warn_of_unknown_pairs(table.columns, np.isnan(corr))
+    return np.where(np.eye(len(corr), dtype=bool), 1, np.nan_to_num(corr))
+
+
+def _has_ties(table: Table, position: int) -> bool:
+    shares = table.columns[position].totals(table.weights)
+    return bool(np.sum((shares / shares.sum()) ** 3) > _TIED)
+
+
+def _through_curves(table: Table, of_scores: np.ndarray) -> np.ndarray:
+    """The latent correlations at which the normal scores have these correlations.
+
+    A tie is an interval of the latent variable, which weakens the scores' correlation just as
+    any other cut does. Matching undoes that.
+    """
+    blocks = []
+    for column in (column.compact() for column in table.columns):
+        scores = association.level_scores(column, table.weights, "normal").astype(table.dtype)
+        blocks.append(from_observed(scores, column.totals(table.weights), table.dtype))
+    target = np.nan_to_num(of_scores).astype(table.dtype)
+    latent = solve(stack_blocks(blocks, table.dtype), target, "pearson", clip=True).latent
+    return np.where(np.isnan(of_scores), np.nan, latent)

@@ -1,0 +1,155 @@
+"""Polychoric estimates from all the contingency tables of a data set."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxord._base.arrays import AnyArray, library
+from jaxord._base.control import map_selected, run_if, staged
+from jaxord._base.platform import by_platform
+from jaxord._base.sizes import size_classes
+from jaxord._estimation import contingency
+from jaxord._estimation.contingency import Pairs
+from jaxord._margins.discrete import Discrete, thresholds
+from jaxord._numerics import normal
+
+_BY_CHANCE = 2.0  # A cell that is expected to hold less is empty one time in seven, or more.
+
+
+class Estimates(NamedTuple):
+    """`invented` marks the corrected pairs whose empty cell was no evidence of anything."""
+
+    corr: Array
+    thresholds: Array
+    stderr: Array
+    corrected: Array
+    invented: Array
+
+
+@staged()
+def estimate_pairs(counts: AnyArray, squares: AnyArray, empty_cell: Any, unit: Any) -> Estimates:
+    """Estimates every pair.
+
+    Args:
+        counts: Weighted tables, with shape `(d, k, d, k)`.
+        squares: The same with squared weights.
+        empty_cell: How many observations to move into a lone empty cell.
+        unit: The weight of one observation.
+    """
+    xp, (d, width) = library(counts), counts.shape[:2]
+    totals, square_totals = (
+        xp.diagonal(x.reshape(d * width, -1)).reshape(d, width) for x in (counts, squares)
+    )
+    seen = xp.sum(totals, axis=1, keepdims=True)
+    cuts = thresholds(Discrete.coded(totals / xp.where(seen > 0, seen, np.nan)))
+    i, j = np.triu_indices(d, 1) if d > 1 else np.zeros((2, 1), int)
+    pairs = Pairs(
+        *(x[i, :, j, :].transpose(1, 2, 0) for x in (counts, squares)),
+        *(x[at].T for x in (totals, square_totals) for at in (i, j)),
+    )
+    # With a last, infinite threshold, these have the tables' own axis.
+    sides = tuple(xp.pad(cuts[at].T, ((0, 1), (0, 0)), constant_values=np.inf) for at in (i, j))
+    arguments = (pairs[:2], pairs[2:], sides, xp.asarray(empty_cell * unit, counts.dtype), unit)
+    *found, corrected, invented, doubtful = _by_series(*arguments)
+    corr, stderr = run_if(doubtful.any(), lambda: _carefully(*arguments, doubtful, found), found)
+    place = np.zeros((d, d), np.int32)
+    place[i, j] = place[j, i] = np.arange(len(i))
+
+    def matrix(entries: AnyArray, diagonal: Any) -> AnyArray:
+        return library(entries).where(np.eye(d, dtype=bool), diagonal, entries[place])
+
+    flags = (matrix(flag, False) for flag in (corrected, invented))
+    return Estimates(matrix(corr, 1), cuts, matrix(stderr, 0), *flags)
+
+
+def _prepared(
+    tables: Any, totals: Any, sides: Any, amount: Array, unit: Any
+) -> tuple[Pairs, Array, Array, Array, Array, Array]:
+    """The corrected tables, their thresholds, and which are known, corrected and invented."""
+    pairs = Pairs(*tables, *totals)
+    margins = [jnp.sum(pairs.counts, axis=axis) for axis in (1, 0)]
+    known = (jnp.sum(margins[0] > 0, axis=0) > 1) & (jnp.sum(margins[1] > 0, axis=0) > 1)
+    used = (pairs.rows > 0, pairs.columns > 0)
+    two_by_two = (jnp.sum(used[0], axis=0) == 2) & (jnp.sum(used[1], axis=0) == 2)
+    index = jnp.arange(len(pairs.rows))[:, None]
+    row_sign, column_sign = (
+        jnp.where(u, jnp.where(index == jnp.argmax(u, axis=0)[None], 1, -1), 0).astype(amount.dtype)
+        for u in used
+    )
+    pattern = row_sign[:, None] * column_sign[None, :]
+    empty = jnp.where(pairs.counts == 0, pattern, 0)
+    corrected = known & two_by_two & (jnp.sum(jnp.abs(empty), axis=(0, 1)) == 1) & (amount > 0)
+    # Unequal weights can leave a cell with less than is to be taken from it.
+    least = jnp.min(jnp.where(pairs.counts > 0, pairs.counts, jnp.inf), axis=(0, 1))
+    moved = jnp.where(corrected, amount * jnp.minimum(least / unit, 1), 0)
+    change = pattern * (moved * jnp.sum(empty, axis=(0, 1)))[None, None]
+    expected = jnp.sum(jnp.sum(jnp.abs(empty) * margins[1][None], axis=1) * margins[0], axis=0)
+    invented = corrected & (expected < _BY_CHANCE * unit * jnp.sum(margins[0], axis=0))
+    pairs = pairs._replace(
+        counts=jnp.where(known[None, None], pairs.counts + change, 0),
+        squares=jnp.maximum(pairs.squares + change * unit, 0),
+    )
+    h, k = (normal.finite(side[:-1]) for side in sides)
+    return pairs, h, k, known, corrected, invented
+
+
+def _finished(pairs: Pairs, h: Array, k: Array, known: Array, rho: Array, cells: Any) -> Any:
+    stderr = contingency.standard_error(pairs, h, k, rho, cells)
+    return rho, jnp.where(known & (jnp.abs(rho) < contingency.LIMIT), stderr, jnp.nan)
+
+
+@size_classes("aam, am, amE, ., . -> m")
+def _by_series(tables: Any, totals: Any, sides: Any, amount: Array, unit: Any) -> list[Array]:
+    def solve(*batch: Any) -> list[Array]:
+        pairs, h, k, known, *flags = _prepared(*batch, amount, unit)
+        limit = contingency.series_limit(h)
+        start = jnp.where(known, 1.12 * _pearson(pairs.counts), 0)
+        by_series = functools.partial(contingency.series_cells, pairs.independent())
+        rho = contingency.estimate(pairs.counts, h, k, start, by_series, limit)
+        cells = by_series(h, k, rho)
+        doubtful = (jnp.abs(rho) >= limit) | contingency.too_coarse(pairs.counts, h, k, cells)
+        return [*_finished(pairs, h, k, known, rho, cells), *flags, known & doubtful]
+
+    width, _, count = tables[0].shape
+    batch = max(1, by_platform(cpu=2**13, accelerator=2**22) // width**2)
+    batches = -(-count // batch)
+    if batches == 1:
+        return solve(tables, totals, sides)
+    batch = -(-count // batches)
+
+    def split(x: Array) -> Array:
+        x = jnp.pad(x, ((0, 0),) * (x.ndim - 1) + ((0, batches * batch - count),))
+        return jnp.moveaxis(x.reshape(*x.shape[:-1], batches, batch), -2, 0)
+
+    found = lax.map(lambda item: solve(*item), jax.tree.map(split, (tables, totals, sides)))
+    return [x.ravel()[:count] for x in found]
+
+
+@size_classes("aam, am, amE, ., ., m, m -> m")
+def _carefully(
+    tables: Any, totals: Any, sides: Any, amount: Array, unit: Any, chosen: Array, found: Any
+) -> list[Array]:
+    def solve(index: Array, _: Array, start: Array) -> tuple[Array, Array]:
+        batch = jax.tree.map(lambda x: x[..., index], (tables, totals, sides))
+        pairs, h, k, known, *_flags = _prepared(*batch, amount, unit)
+        cells = contingency.careful_cells
+        rho = contingency.estimate(pairs.counts, h, k, start, cells, contingency.LIMIT)
+        return _finished(pairs, h, k, known, rho, cells(h, k, rho))
+
+    batch = max(1, by_platform(cpu=2**7, accelerator=2**16) // len(tables[0]) ** 2)
+    refined = map_selected(solve, chosen[:, None], found[0][:, None], batch=batch, most=len(chosen))
+    return [jnp.where(chosen, new[:, 0], old) for new, old in zip(refined, found, strict=True)]
+
+
+def _pearson(table: Array) -> Array:
+    """The correlation of the codes, which is close to the estimate."""
+    codes = np.arange(len(table), dtype=table.dtype)
+    x, y = np.meshgrid(codes, codes, indexing="ij")
+    powers = np.stack([x**0, x, y, x * y, x * x, y * y]).reshape(6, -1)
+    sums = jnp.matmul(powers, table.reshape(len(table) ** 2, -1), precision="highest")
+    _, x, y, xy, xx, yy = sums / sums[:1]
+    return jnp.nan_to_num((xy - x * y) * lax.rsqrt((xx - x * x) * (yy - y * y)))
