@@ -1,5 +1,8 @@
 """Vectorised NumPy samplers, to compare with."""
 
+import os
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 from scipy.special import ndtr, ndtri
 
@@ -47,3 +50,46 @@ def binary_conversion(rng, probs, latent, n):
         (u > np.where(switch, b, a)).astype(np.int8)
         for a, b in zip(low.T[:-1], high.T[:-1], strict=True)
     )
+
+
+def mkl_copula():
+    """The fastest rival that we know of, or `None` where MKL and Numba are not installed.
+
+    MKL's SFMT19937 normals by inversion, a float32 product and a Numba threshold loop, in blocks of
+    65,000 values, with a thread on every core.
+    """
+    try:
+        import mkl_random
+        import numba
+        from threadpoolctl import threadpool_limits
+    except ImportError:
+        return None
+
+    @numba.njit(nogil=True)
+    def cut(z, cuts, out):
+        for i in range(z.shape[0]):
+            for j in range(z.shape[1]):
+                out[i, j] = 0
+        for row in cuts:
+            for i in range(z.shape[0]):
+                for j in range(z.shape[1]):
+                    out[i, j] += z[i, j] > row[j]
+
+    def sample(probs, factor, n):
+        d, threads = len(probs), len(os.sched_getaffinity(0))
+        rows, out = max(65_000 // d, 1), np.empty((n, d), np.int8)
+        # Whole blocks as single rows, so that the threshold loop vectorises at any d.
+        cuts = np.tile(ndtri(np.cumsum(probs, axis=1)[:, :-1]).T.astype(np.float32), (1, rows))
+
+        def work(thread):
+            rng = mkl_random.MKLRandomState(thread, brng="SFMT19937")
+            for start in range(thread * rows, n, threads * rows):
+                block = out[start : start + rows]
+                z = rng.standard_normal(block.shape, method="ICDF").astype(np.float32) @ factor.T
+                cut(z.reshape(1, -1), cuts, block.reshape(1, -1))
+
+        with threadpool_limits(1), ThreadPoolExecutor(threads) as pool:
+            list(pool.map(work, range(threads)))
+        return out
+
+    return sample

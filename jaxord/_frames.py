@@ -1,5 +1,6 @@
 """Samples as pandas data frames."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,22 +8,30 @@ import numpy as np
 
 from jaxord._base.arrays import read_array
 from jaxord._base.errors import import_extra
+from jaxord._base.frames import as_pandas, as_series
+from jaxord._base.labels import Unordered
 from jaxord._margins.collection import Margins
 from jaxord._margins.discrete import Discrete
 from jaxord._models.marginal import MarginalModel
 from jaxord._models.model import Model, check_model
 from jaxord._models.urns.base import Urn
-from jaxord.regression._layout import cluster_rows
+from jaxord.regression._layout import cluster_rows, layout_column
 
 
 def to_frame(
-    model: Model, samples: Any, covariates: Any = None, *, long: bool | None = None
+    model: Model,
+    samples: Any,
+    covariates: Any = None,
+    *,
+    long: bool | None = None,
+    categorical: bool = True,
 ) -> Any:
     """Puts samples in a data frame. Needs pandas.
 
     In wide form each variable is a column with its name. Ordinal and binary variables become
-    ordered categoricals of their labels or values. In long form the columns are `id`, `time`,
-    the numeric response `y`, and the covariates; a stack of samples gets a column `rep` in front.
+    ordered categoricals of their labels or values, and nominal ones unordered. In long form the
+    columns are `id`, `time`, the numeric response `y`, and the covariates; a stack of samples gets
+    a column `rep` in front, and occasions that were not observed have no row.
 
     Args:
         model: The model that drew the samples.
@@ -30,6 +39,7 @@ def to_frame(
         covariates: For long form: a data frame with a row per cluster and occasion (laid out as
             for `regression.linear_predictor`), or a dict of `(N, T)`, `(N,)` or `(N * T,)` arrays.
         long: By default, long form for regression models and wide form for the others.
+        categorical: `False` gives plain numbers, booleans and strings instead of categoricals.
 
     Examples:
         >>> answer = jo.Ordinal([0.5, 0.5], labels=["no", "yes"])
@@ -39,7 +49,7 @@ def to_frame(
         ['no', 'yes']
     """
     pandas = import_extra("pandas", "pandas")
-    check_model(model)
+    check_model(model, "model.sample(key, n)")
     x, event = read_array("samples", samples), model._event_shape
     if x.shape[-len(event) :] != event:
         raise ValueError(
@@ -53,79 +63,98 @@ def to_frame(
         )
     clustered = len(event) == 2
     if (clustered or covariates is not None) if long is None else long:
-        return _long(pandas, np.atleast_2d(x), covariates)
+        return _long(pandas, np.atleast_2d(x), covariates, getattr(model, "_observed", None))
     if covariates is not None:
         raise ValueError("covariates go with long form. Pass long=True, or join them yourself.")
     rows = x.reshape(-1, event[-1])
     if not isinstance(model, MarginalModel | Urn):
         return pandas.DataFrame(rows)
     margins = model._columns() if isinstance(model, Urn) else model.margins
-    columns = {i: _column(pandas, margins, i, rows[:, i]) for i in range(len(margins))}
+    columns = {i: _column(pandas, margins, i, rows[:, i], categorical) for i in range(len(margins))}
     return pandas.DataFrame(columns).set_axis(list(margins._names or columns), axis=1)
 
 
-def _column(pandas: Any, margins: Margins, position: int, x: np.ndarray) -> Any:
+def _column(pandas: Any, margins: Margins, position: int, x: np.ndarray, categorical: bool) -> Any:
     block, labels = margins[position]._block, margins._labels[position]
     if not isinstance(block, Discrete):
         return x
-    values, probs = np.asarray(block.values)[0], np.asarray(block.probs)[0]
-    whole = np.all((values % 1 == 0) & (np.abs(values) < 2**31))
-    if labels is None:
+    stored, exact = np.asarray(block.values)[0], block.exact_values()[0]
+    whole = np.all((exact % 1 == 0) & (np.abs(exact) < 2**53))
+    if labels is None and block.rest is None:
         return x.astype(np.int64) if whole else x
     # Without labels, empty categories at the end cannot be told from padding.
-    values = values[: len(labels) or np.flatnonzero(probs)[-1] + 1]
-    comparable = values.astype(x.dtype) if x.dtype.kind == "f" else values
-    codes = np.minimum(np.searchsorted(comparable, x), len(values) - 1)
+    count = len(labels or ()) or np.flatnonzero(np.asarray(block.probs)[0])[-1] + 1
+    comparable = stored[:count].astype(x.dtype) if x.dtype.kind == "f" else stored[:count]
+    codes = np.minimum(np.searchsorted(comparable, x), count - 1)
     if np.any(comparable[codes] != x):
         raise ValueError(
             f"Variable {margins._name(position)} has the value {x[comparable[codes] != x][0]}, "
             "which is none of its categories. Pass the model that drew the samples."
         )
-    # Going through text gives float32's 0.1 back as 0.1.
-    categories = labels or (values.astype(np.int64) if whole else values.astype(str).astype(float))
-    return pandas.Categorical.from_codes(codes, list(categories), ordered=True)
+    if whole:
+        exact = exact.astype(np.int64)
+    elif labels is not None and np.array_equal(exact, stored):
+        exact = stored.astype(str).astype(float)  # Through text, float32's 0.1 comes back as 0.1.
+    categories = pandas.Index(list(labels) if labels else exact[:count], tupleize_cols=False)
+    if labels is None or not categorical:
+        return categories[codes]
+    return pandas.Categorical.from_codes(codes, categories, not isinstance(labels, Unordered))
 
 
-def _long(pandas: Any, y: np.ndarray, covariates: Any) -> Any:
+def _long(pandas: Any, y: np.ndarray, covariates: Any, observed: Any) -> Any:
     clusters, times = y.shape[-2:]
     cluster, occasion = np.divmod(np.arange(clusters * times), times)
-    design = pandas.DataFrame({"id": cluster, "time": occasion})
-    for name, column in _covariates(pandas, covariates, clusters, times).items():
+    seen = np.ones((clusters, times), bool) if observed is None else np.asarray(observed)
+    design = pandas.DataFrame({"id": cluster, "time": occasion})[seen.ravel()].reset_index(
+        drop=True
+    )
+    for name, column in _covariates(pandas, covariates, seen).items():
         if name in ("y", "rep"):
             raise ValueError(f"A covariate is named {name!r}, which long form uses. Rename it.")
         design[name] = column
-    copies = y.size // max(1, len(design))
+    copies = math.prod(y.shape[:-2])
     frame = design.iloc[np.tile(np.arange(len(design)), copies)].reset_index(drop=True)
-    frame.insert(2, "y", y.ravel())
+    frame.insert(2, "y", y[..., seen].ravel())
     if y.ndim > 2:
         frame.insert(0, "rep", np.repeat(np.arange(copies), len(design)))
     return frame
 
 
-def _covariates(pandas: Any, covariates: Any, clusters: int, times: int) -> Any:
+def _covariates(pandas: Any, covariates: Any, seen: np.ndarray) -> Any:
+    """A row for each cluster and occasion that was observed."""
     if covariates is None:
         return {}
+    clusters, times = seen.shape
     if isinstance(covariates, Mapping):
-        covariates = {
-            name: _spread(pandas, name, x, clusters, times) for name, x in covariates.items()
-        }
-    frame = pandas.DataFrame(covariates)
-    if len(frame) == clusters and times > 1:
-        return frame.iloc[np.repeat(np.arange(clusters), times)].reset_index(drop=True)
-    if len(frame) != clusters * times:
+        covariates = {name: _spread(pandas, name, x, seen) for name, x in covariates.items()}
+    frame = as_pandas(pandas, covariates)
+    if len(frame) == seen.size:
+        rows = cluster_rows(frame, times)
+    elif len(frame) == clusters and (seen.sum(axis=1) != 1).any():
+        rows = np.repeat(np.arange(clusters), times).reshape(seen.shape)
+    elif len(frame) == seen.sum() and layout_column(frame, "id") is None:
+        rows = np.cumsum(seen).reshape(seen.shape) - 1
+    elif not seen.all() and layout_column(frame, "id") is not None:
+        rows = cluster_rows(frame, times, pad=True)
+        if rows.shape != seen.shape or (rows[seen] < 0).any():
+            raise ValueError("covariates lacks a row for some observed occasion. Add those rows.")
+    else:
         raise ValueError(
-            f"covariates has {len(frame)} rows. Give {clusters * times}, one per cluster and "
+            f"covariates has {len(frame)} rows. Give {seen.sum()}, one per cluster and "
             f"occasion, or {clusters}, one per cluster."
         )
-    return frame.iloc[cluster_rows(frame, times).ravel()].reset_index(drop=True)
+    return frame.iloc[rows[seen]].reset_index(drop=True)
 
 
-def _spread(pandas: Any, name: Any, x: Any, clusters: int, times: int) -> Any:
+def _spread(pandas: Any, name: Any, x: Any, seen: np.ndarray) -> Any:
+    x, (clusters, times) = as_series(pandas, x), seen.shape
     shape = np.shape(x)
     if shape not in ((clusters, times), (clusters,), (clusters * times,)):
         raise ValueError(
             f"The covariate {name!r} has shape {shape}. Give it shape ({clusters}, {times}), or "
             f"({clusters},) if it is constant within clusters."
         )
-    column = pandas.Series(x if hasattr(x, "cat") else np.ravel(np.asarray(x)))
+    column = pandas.Series(
+        x if hasattr(x, "cat") or hasattr(x, "categories") else np.ravel(np.asarray(x))
+    )
     return column.repeat(clusters * times // len(column)).reset_index(drop=True)

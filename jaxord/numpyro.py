@@ -1,41 +1,105 @@
 """jaxord models as NumPyro distributions. Import this module by name; it needs NumPyro."""
 
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxord._base.errors import check_choice, import_extra
-from jaxord._models.copula import Copula
+from jaxord._models.copula import Copula as NormalCopula
+from jaxord._models.model import Model
 from jaxord._models.urns.base import Urn
+from jaxord.regression._model import RegressionModel
 
 __all__ = ["distribution"]
 
 _distributions: Any = import_extra("numpyro.distributions", "numpyro")
+_USE_NAN = (
+    "A jaxord site with discrete variables cannot be a latent one here, which is also what "
+    "obs_mask makes of it. Leave obs_mask out, and put NaN in obs where a value is missing: the "
+    "likelihood then integrates it out. model.sample_conditional imputes such values."
+)
+
+
+class _Values(_distributions.constraints.Constraint):
+    """Values off the support get minus infinity from the model, and NaN means missing."""
+
+    is_discrete, event_dim = True, 1
+
+    def __call__(self, value: Array) -> Array:
+        return jnp.ones(jnp.shape(value)[:-1], bool)
+
+    def feasible_like(self, prototype: Array) -> Array:
+        return jnp.zeros_like(prototype)
+
+    def tree_flatten(self) -> Any:
+        return (), ((), {})
 
 
 class _ModelDistribution(_distributions.Distribution):
+    """The clusters of a regression model are independent, so they are its last batch axis."""
+
     pytree_data_fields = ("model",)
     pytree_aux_fields = ("likelihood", "draws")
-    # Values off the support get minus infinity from the model, and NaN means missing.
-    support = _distributions.constraints.real_vector
 
-    def __init__(self, model: Copula | Urn, likelihood: str, draws: int) -> None:
+    def __init__(self, model: Any, likelihood: str, draws: int) -> None:
         self.model, self.likelihood, self.draws = model, likelihood, draws
-        super().__init__(event_shape=model._event_shape, validate_args=False)
+        *clusters, size = model._event_shape
+        super().__init__((*model._batch_shape, *clusters), (size,), validate_args=False)
+
+    @property
+    def has_rsample(self) -> bool:
+        return not any(block.discrete for block in self.model._support().blocks)
+
+    @property
+    def support(self) -> Any:
+        return _distributions.constraints.real_vector if self.has_rsample else _Values()
+
+    @property
+    def has_enumerate_support(self) -> bool:
+        return False
+
+    def _members(self, function: Callable[..., Array], items: Array, axis: int) -> Array:
+        """Maps over the models, whose batch axes start at `axis` of the items and of the result."""
+        for _ in self.model._batch_shape:
+            function = jax.vmap(function, (0, axis), axis)
+        return function(self.model, items)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        return self.model.sample(key, sample_shape)
+        if key is None or not isinstance(key, jax.Array):
+            raise ValueError(_USE_NAN)
+        batch = self.model._batch_shape
+        keys = jax.random.split(key, batch) if batch else key
+        draws = self._members(lambda model, key: model.sample(key, sample_shape), keys, 0)
+        rank = len(batch)
+        return jnp.moveaxis(draws, range(rank), range(len(sample_shape), len(sample_shape) + rank))
 
     def log_prob(self, value: Any) -> Array:
-        if isinstance(self.model, Urn):
-            log_prob = self.model.log_prob(value)
-        elif self.likelihood == "pairwise":
-            log_prob = self.model.pairwise_log_prob(value)
+        if not self.model._batch_shape:
+            return self._log_prob(self.model, value)
+        shape = jnp.broadcast_shapes(jnp.shape(value)[:-1], self.batch_shape)
+        own = shape[len(shape) - len(self.batch_shape) :]
+        pairs = zip(own, self.batch_shape, strict=True)
+        rank = len(self.model._batch_shape)
+        if any(wanted != size for wanted, size in pairs):  # Axes of length 1 broadcast.
+            model = jax.tree.map(
+                lambda x: jnp.broadcast_to(x, own[:rank] + x.shape[rank:]), self.model
+            )
+            return _ModelDistribution(model, self.likelihood, self.draws).log_prob(value)
+        values = jnp.broadcast_to(value, shape + self.event_shape)
+        return self._members(self._log_prob, values, len(shape) - len(own))
+
+    def _log_prob(self, model: Any, value: Any) -> Array:
+        if self.likelihood == "pairwise":
+            log_prob = model.pairwise_log_prob(value)
         else:
-            log_prob = self.model.log_prob(value, draws=self.draws)
+            log_prob = model.log_prob(
+                value, **({} if isinstance(model, Urn) else {"draws": self.draws})
+            )
         # Parameters that make no model are impossible, so a sampler rejects them.
-        return jnp.where(self.model.info.ok, log_prob, -jnp.inf)
+        return jnp.where(model.info.ok, log_prob, -jnp.inf)
 
     @property
     def mean(self) -> Array:
@@ -46,20 +110,23 @@ class _ModelDistribution(_distributions.Distribution):
         return self.model.var()
 
 
-def distribution(model: Copula | Urn, *, likelihood: str = "joint", draws: int = 256) -> Any:
+def distribution(model: Model, *, likelihood: str = "joint", draws: int = 256) -> Any:
     """Wraps a model for use as an observed site, or for predictive sampling.
 
-    Parameters for which `model.info.ok` is false have log-probability minus infinity.
+    Parameters for which `model.info.ok` is false have log-probability minus infinity. For missing
+    values, put NaN in `obs` rather than passing `obs_mask`.
 
     Args:
-        model: A `GaussianCopula`, a `FactorCopula` or an urn model.
+        model: A `GaussianCopula`, a `FactorCopula`, an urn model, or a `binary` or `cumulative`
+            regression model; or a batch of them made with `vmap`.
         likelihood: `"joint"` uses `log_prob`. `"pairwise"` uses `pairwise_log_prob`, which is much
             faster beyond two discrete variables. It counts each variable `d - 1` times, so its
             posterior is too narrow: use it for point estimates.
         draws: The number of points for `log_prob`. They are fixed, so the target is smooth.
 
     Returns:
-        A `numpyro.distributions.Distribution` with event shape `(d,)`.
+        A `numpyro.distributions.Distribution` with event shape `(d,)`. For a regression model the
+        event is a cluster, `(T,)`, and the batch shape ends in `N`.
 
     Examples:
         >>> from jaxord.numpyro import distribution
@@ -67,9 +134,11 @@ def distribution(model: Copula | Urn, *, likelihood: str = "joint", draws: int =
         (2,)
     """
     check_choice("likelihood", likelihood, ("joint", "pairwise"))
-    if not isinstance(model, Copula if likelihood == "pairwise" else Copula | Urn):
+    clustered = isinstance(model, RegressionModel) and model.family in ("binary", "cumulative")
+    joint_only = likelihood == "joint" and (clustered or isinstance(model, Urn))
+    if not isinstance(model, NormalCopula) and not joint_only:
         raise ValueError(
-            f"{type(model).__name__} has no {likelihood} likelihood. Use a model from match, "
-            "GaussianCopula or FactorCopula, or an urn model with the joint likelihood."
+            f"{type(model).__name__} has no {likelihood} likelihood. Use a Gaussian or a factor "
+            "copula; or, with the joint likelihood, an urn or a binary or cumulative regression."
         )
     return _ModelDistribution(model, likelihood, draws)

@@ -12,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxord._base.arrays import read_floats
+from jaxord._base.batching import refuse_batch
 from jaxord._base.errors import import_extra
 from jaxord._margins.collection import Margins
 from jaxord._margins.discrete import Discrete
+from jaxord._margins.observations import as_values
 from jaxord._margins.reading import read_margins
 from jaxord._matching.functions import implied_corr
 from jaxord._matching.inputs import read_problem
@@ -40,13 +42,13 @@ def achieved(model: Model, samples: Any, corr: Any = None, *, axes: Any = None) 
             model's own.
         axes: Two axes to draw on.
     """
-    check_model(model)
+    check_model(model, "model.corr()")
     if not isinstance(model, MarginalModel | Urn):
         raise ValueError(
             "achieved needs identically distributed rows. Use model.probs() for regressions."
         )
     margins = model._columns() if isinstance(model, Urn) else model.margins
-    x = read_floats("samples", samples)
+    x = read_floats("samples", as_values(margins, samples, "samples"))
     if x.ndim != 2 or x.shape[1] != len(margins) or len(x) < 2:
         raise ValueError(f"samples has shape {x.shape}. Give at least two rows of {len(margins)}.")
     figure, (left, right) = _axes(axes, 2, (7.0, 3.5))
@@ -87,7 +89,7 @@ def curve(margins: Any, i: Any = 0, j: Any = 1, *, kind: str = "pearson", ax: An
         kind: `"pearson"`, `"spearman"` or `"kendall"`.
         ax: Axes to draw on.
     """
-    read = margins.margins if isinstance(margins, Copula) else read_margins(margins)
+    read = read_margins(margins.margins if isinstance(margins, Copula) else margins)
     i, j = read._position(i), read._position(j)
     figure, (ax,) = _axes(ax, 1, (3.7, 3.5))
     own = float(margins._latent_pair(i, j)) if isinstance(margins, Copula) else 0.0
@@ -137,6 +139,7 @@ def thresholds(model: Copula, i: Any = 0, j: Any = 1, *, ax: Any = None) -> Any:
     """
     if not isinstance(model, Copula):
         raise ValueError("thresholds needs a model from match, GaussianCopula or FactorCopula.")
+    refuse_batch(model, "model.pair_probs(i, j)")
     margins = model.margins
     i, j = margins._position(i), margins._position(j)
     figure, (ax,) = _axes(ax, 1, (4.0, 3.9))

@@ -8,6 +8,7 @@ from typing import Any, Literal, TypeAlias, TypeVar
 import jax
 
 from jaxord._base.control import is_staging, is_traced
+from jaxord._base.platform import on_cpu
 
 T = TypeVar("T")
 Effort: TypeAlias = Literal["least", "light", "usual", "wide"]
@@ -24,9 +25,8 @@ _OPTIONS: dict[Effort, dict[str, Any]] = {
 }
 
 
-@functools.cache
 def _options(effort: Effort) -> dict[str, Any]:
-    if jax.default_backend() != "cpu":
+    if not on_cpu():
         return {}
     chosen = os.environ.get("XLA_FLAGS", "")  # The user's own flags win.
     options = _OPTIONS[effort].items()
@@ -45,9 +45,23 @@ def _is_known(name: str, value: Any) -> bool:
     return True
 
 
+def jitted(function: Callable[..., T], static: tuple[str, ...], effort: Effort) -> Any:
+    return _jitted(function, static, effort if on_cpu() else "usual")
+
+
 @functools.cache
-def jitted(function: Callable[..., T], static: tuple[str, ...], effort: Effort) -> Callable[..., T]:
+def _jitted(function: Callable[..., T], static: tuple[str, ...], effort: Effort) -> Any:
     return jax.jit(function, static_argnames=static, compiler_options=_options(effort) or None)
+
+
+def compiled(function: Any, *args: Any, **static: Any) -> Any:
+    """A jitted sampler's program for these arguments, which is called without the static ones."""
+    wide = jitted(function.__wrapped__, tuple(sorted(static)), "wide")
+    return wide.lower(*args, **static).compile()
+
+
+def scratch_bytes(program: Any) -> int:
+    return getattr(program.memory_analysis(), "temp_size_in_bytes", 0)
 
 
 def jit_with(effort: Effort, *static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:

@@ -74,6 +74,16 @@ def run_if(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
     return lax.cond(anywhere, lambda: choose(compute()), lambda: choose(otherwise))
 
 
+def apart(compute: Callable[[], T]) -> T:
+    """Computes in a branch, which XLA's CPU backend cannot fuse with what comes before or after."""
+    compute = jax.jit(compute)  # Traced once, for its shapes and for its values.
+
+    def never() -> T:
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(compute))
+
+    return lax.cond(lax.optimization_barrier(np.True_), compute, never)
+
+
 def map_in_batches(function: Callable[[Any], T], items: Any, batch: int) -> T:
     """`lax.map` with a batch size, but compiled once: the last batch is padded with repeats."""
     count = len(jax.tree.leaves(items)[0])

@@ -60,6 +60,11 @@ def import_extra(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         package = module.partition(".")[0]
+        if not isinstance(error, ModuleNotFoundError) or error.name != package:
+            raise ImportError(
+                f"{package} is installed, but importing it failed: {error}. Upgrade or reinstall "
+                f"it, with `pip install --upgrade {package}`."
+            ) from error
         raise ImportError(
             f"This part of jaxord needs {package}. Install it with `pip install {package}`, "
             f'or with `pip install ".[{extra}]"` in a clone of jaxord.'

@@ -10,13 +10,17 @@ import jax
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
 def by_platform(*, cpu: int, accelerator: int) -> int:
     """A CPU wants pieces that stay in its cache; an accelerator wants enough to fill it."""
-    return cpu if jax.default_backend() == "cpu" else accelerator
+    return cpu if on_cpu() else accelerator
 
 
 @functools.cache
-def _memory_bytes() -> float:
+def memory_bytes() -> float:
     statistics = jax.local_devices()[0].memory_stats() or {}
     if "bytes_limit" in statistics:
         return float(statistics["bytes_limit"])
@@ -31,10 +35,10 @@ def _memory_bytes() -> float:
 
 def check_fits(size: float, what: str, remedy: str) -> None:
     """Refuses work that needs more bytes than the device has, before any is allocated."""
-    if size > _memory_bytes():
+    if size > memory_bytes():
         raise ValueError(
             f"{what} needs about {size / 1e9:,.1f} GB, but this device has "
-            f"{_memory_bytes() / 1e9:,.1f} GB of memory. {remedy}"
+            f"{memory_bytes() / 1e9:,.1f} GB of memory. {remedy}"
         )
 
 

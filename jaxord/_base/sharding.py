@@ -1,5 +1,6 @@
 """Running code that knows nothing of meshes on arrays whose types name Explicit axes."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -21,3 +22,23 @@ def unsharded(tree: T) -> T:
     return (
         tree if mesh is None else jax.sharding.reshard(tree, NamedSharding(mesh, PartitionSpec()))
     )
+
+
+def placed(function: Callable[..., T], sharding: NamedSharding | None) -> Callable[..., T]:
+    """Gives a function's result this sharding, and lets the compiler work back from that."""
+    if sharding is None:
+        return function
+    if not sharding.mesh.explicit_axes:
+        return lambda *args: jax.lax.with_sharding_constraint(function(*args), sharding)
+    return jax.sharding.auto_axes(function, out_sharding=sharding)
+
+
+def by_rows(function: Callable[[Any, jax.Array], jax.Array], shared: Any, x: Any) -> jax.Array:
+    """`function(shared, x)`, with a result for each row. Each device takes its own rows of `x`."""
+    mesh = explicit_mesh(x) if isinstance(x, jax.Array) else None
+    if mesh is None:
+        return function(shared, x)
+    rows = PartitionSpec(*jax.typeof(x).sharding.spec[: x.ndim - 1])
+    x = jax.sharding.reshard(x, NamedSharding(mesh, rows))
+    specs: dict[str, Any] = {"in_specs": (PartitionSpec(), rows), "out_specs": rows}
+    return jax.shard_map(function, mesh=mesh, check_vma=False, **specs)(unsharded(shared), x)

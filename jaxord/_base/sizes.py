@@ -49,16 +49,14 @@ def is_loose(*trees: Any) -> bool:
 
 def on_device(tree: T) -> T:
     """Moves NumPy leaves to the device, unless that would only turn constants into tracers."""
-    if is_staging():
-        return tree
-    leaves, structure = jax.tree.flatten(tree)
-    moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, jax.Array)]))
-    return structure.unflatten([x if isinstance(x, jax.Array) else next(moved) for x in leaves])
+    return tree if is_staging() else as_result(tree)
 
 
 def as_result(tree: Any) -> Any:
     """What a public function returns: JAX arrays, wherever they were cropped."""
-    return jax.tree.map(lambda x: x if isinstance(x, jax.Array) else jax.device_put(x), tree)
+    leaves, structure = jax.tree.flatten(tree)
+    moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, jax.Array)]))
+    return structure.unflatten([x if isinstance(x, jax.Array) else next(moved) for x in leaves])
 
 
 def pad(array: np.ndarray, shape: Sequence[int], fill: float = 0) -> np.ndarray:
@@ -90,6 +88,8 @@ def size_classes(
             if classes is None or not is_loose(args):
                 return jitted(kernel, static, "usual")(*args, **options)
             padded = [_pad(*pair, classes) for pair in zip(args, inputs, strict=True)]
+            if jax.config.jax_transfer_guard_host_to_device:  # type: ignore[attr-defined]
+                padded = jax.device_put(padded)  # A guard allows only explicit transfers.
             found = jitted(kernel, static, "usual" if long else effort)(*padded, **options)
             extra = {axis: classes[axis] - size for axis, size in sizes.items()}
             if len(outputs) == 1:
@@ -147,4 +147,4 @@ def _pad(tree: Any, axes: str, classes: dict[str, int]) -> Any:
 
 def _crop(tree: Any, axes: str, extra: dict[str, int]) -> Any:
     kept = () if axes == "." else tuple(slice(-extra.get(axis, 0) or None) for axis in axes)
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[(*kept, ...)].copy(), tree)
+    return jax.tree.map(lambda leaf: jax.device_get(leaf)[(*kept, ...)].copy(), tree)

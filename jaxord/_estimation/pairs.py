@@ -115,18 +115,20 @@ def _by_series(tables: Any, totals: Any, sides: Any, amount: Array, unit: Any) -
         return [*_finished(pairs, h, k, known, rho, cells), *flags, known & doubtful]
 
     width, _, count = tables[0].shape
-    batch = max(1, by_platform(cpu=2**13, accelerator=2**22) // width**2)
+    batch = max(1, by_platform(cpu=2**15, accelerator=2**22) // width**2)
     batches = -(-count // batch)
     if batches == 1:
         return solve(tables, totals, sides)
     batch = -(-count // batches)
+    # The strongest pair of a batch sets its number of terms, so many pairs are worth sorting.
+    order = jnp.argsort(abs(_pearson(tables[0]))) if count > 2048 else np.arange(count)
+    batched = library(order).pad(order, (0, batches * batch - count), mode="edge")
 
-    def split(x: Array) -> Array:
-        x = jnp.pad(x, ((0, 0),) * (x.ndim - 1) + ((0, batches * batch - count),))
-        return jnp.moveaxis(x.reshape(*x.shape[:-1], batches, batch), -2, 0)
+    def solve_batch(index: Array) -> list[Array]:
+        return solve(*jax.tree.map(lambda x: x[..., index], (tables, totals, sides)))
 
-    found = lax.map(lambda item: solve(*item), jax.tree.map(split, (tables, totals, sides)))
-    return [x.ravel()[:count] for x in found]
+    found = lax.map(solve_batch, batched.reshape(batches, batch))
+    return [x.ravel()[library(order).argsort(order)] for x in found]
 
 
 @size_classes("aam, am, amE, ., ., m, m -> m")

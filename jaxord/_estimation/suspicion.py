@@ -31,7 +31,7 @@ def warn_of_odd_columns(table: Table) -> None:
 
 
 def _missing_codes(column: Column) -> list[int]:
-    levels = column.compact().levels
+    levels = column.levels if column.kind == "number" else column.compact().levels
     if len(levels) < 3:
         return []
     low = [x for x in levels[:4].tolist() if x in _LOW_CODES]
@@ -51,10 +51,10 @@ def _missing_codes(column: Column) -> list[int]:
 
 
 def _is_identifier(column: Column) -> bool:
-    levels, codes = column.levels, column.codes[column.codes >= 0]
-    if levels.dtype.kind == "f" or len(levels) != len(codes) or len(codes) <= 20:
+    levels, seen = column.levels, column.codes >= 0
+    if len(levels) <= 20 or levels.dtype.kind == "f" or len(levels) != seen.sum():
         return False
-    steps = np.diff(codes)
+    steps = np.diff(column.codes[seen])
     dense = float(levels[-1]) - float(levels[0]) < 1.5 * len(levels)
     return bool(
         dense or _ID_NAME.search(str(column.name)) or abs(steps.sum()) == np.abs(steps).sum()

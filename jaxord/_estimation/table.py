@@ -98,7 +98,7 @@ def _array_columns(data: Any) -> tuple[list[tuple[Any, Any]], bool]:
     if array.dtype.kind == "U" and not isinstance(data, np.ndarray):
         array = np.asarray(data, object)  # Keeps the numbers among the text.
     _check_shape(*array.shape)
-    return list(enumerate(array.T)), False
+    return list(enumerate(array.T.copy())), False
 
 
 def _check_shape(rows: float, columns: int) -> None:

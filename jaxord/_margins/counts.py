@@ -17,7 +17,11 @@ from jaxord._margins.interface import as_columns
 
 ALLOWED_TAIL = 1e-10
 CHOSEN_TAIL = 1e-14  # Far below the allowed mass, because the tail weighs more in the variance.
-TOO_WIDE = "Use Empirical on a large sample, or a continuous approximation."
+MOST_COUNTS = 200_000
+TOO_WIDE = (
+    "Beyond 10,000 categories a count is all but continuous: use a continuous approximation, or "
+    "Empirical on a large sample."
+)
 
 
 class Poisson(DiscreteMargin):
@@ -80,7 +84,7 @@ def _count_fields(kind: str, parameters: dict[str, Any], max_count: int | None) 
         width = _needed_width(mean, dispersion, CHOSEN_TAIL)
     else:
         width = read_count("max_count", max_count) + 1
-    check_width(kind, width, TOO_WIDE)
+    check_width(kind, width, TOO_WIDE, MOST_COUNTS)
     probs, tail = _table(mean, dispersion, inflation, width)
     probs = require(
         tail < ALLOWED_TAIL,

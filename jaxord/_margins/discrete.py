@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxord._base.arrays import AnyArray, namespace, running_sum
+from jaxord._base.batching import over_batch
 from jaxord._base.sizes import size_classes
 from jaxord._margins.interface import Block, Margin, Transform
 from jaxord._numerics import normal
@@ -119,6 +120,9 @@ class Discrete(Block):
     def transform(self, dtype: Any) -> Transform:
         return step_function(thresholds(self), namespace(self.values).asarray(self.values, dtype))
 
+    def centred(self) -> "Discrete":
+        return Discrete(self.probs, self._offsets())
+
     def relaxed_transform(self, temperature: Array) -> Transform:
         values = self.values.astype(self.probs.dtype)
         cuts, heights = self.thresholds()[:, :, None], jnp.diff(values, axis=1)[:, :, None]
@@ -218,16 +222,15 @@ class DiscreteMargin(Margin):
         return self._unbatch(self._block.values)
 
     @property
+    @over_batch
     def thresholds(self) -> Array:
         """The points at which the latent standard normal variable is cut."""
         return self._unbatch(thresholds(self._block))
 
 
-def check_width(subject: str, width: int, remedy: str) -> None:
-    if width > MAX_CATEGORIES:
-        raise ValueError(
-            f"{subject} has {width:,} categories, and the limit is {MAX_CATEGORIES:,}. {remedy}"
-        )
+def check_width(subject: str, width: int, remedy: str, most: int = MAX_CATEGORIES) -> None:
+    if width > most:
+        raise ValueError(f"{subject} has {width:,} categories, and the limit is {most:,}. {remedy}")
 
 
 def rounding_errors(values: np.ndarray, dtype: np.dtype) -> tuple[np.ndarray, Any]:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxord._margins.continuous import Continuous, finish_table, is_increasing
-from jaxord._margins.counts import ALLOWED_TAIL, CHOSEN_TAIL, TOO_WIDE
+from jaxord._margins.counts import ALLOWED_TAIL, CHOSEN_TAIL, MOST_COUNTS, TOO_WIDE
 from jaxord._margins.discrete import MAX_CATEGORIES, Discrete, DiscreteMargin, storable
 from jaxord._margins.gaussian import Normal
 from jaxord._margins.interface import Margin
@@ -19,6 +19,7 @@ class _Law(NamedTuple):
 
     ppf: Callable[[Any], Any]
     isf: Callable[[Any], Any]
+    cdf: Callable[[Any], Any]
     sf: Callable[[Any], Any]
     support: Callable[[], Any]
 
@@ -36,7 +37,9 @@ def read_distribution(distribution: Any, dtype: np.dtype, subject: str) -> Margi
             f"{subject}: scipy.stats.{name} needs its parameters. Call it with them, as in "
             "scipy.stats.gamma(2.0)."
         )
-    methods = ("ppf", "isf", "sf") if hasattr(family, "isf") else ("icdf", "iccdf", "ccdf")
+    methods = (
+        ("ppf", "isf", "cdf", "sf") if hasattr(family, "isf") else ("icdf", "iccdf", "cdf", "ccdf")
+    )
     law = _Law(*(getattr(distribution, m) for m in (*methods, "support")))
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # SciPy complains in far tails; the results are checked.
@@ -52,11 +55,17 @@ def read_distribution(distribution: Any, dtype: np.dtype, subject: str) -> Margi
         if hasattr(family, "xk"):  # Made from a table of values, which need not be whole numbers.
             values = family.xk + (law.support()[0] - family.xk[0])
             block = Discrete(family.pk[None].astype(dtype), storable(values[None], dtype))
-        elif hasattr(family, "pmf") and np.any(distribution.pmf(median) > 0):
+        elif _is_discrete(family):
             block = _discrete(law, distribution.pmf, dtype, subject)
         else:
             return Continuous._make(_block=_continuous(law, dtype, subject), **fields)
         return DiscreteMargin._make(_block=block, **fields)
+
+
+def _is_discrete(family: Any) -> bool:
+    """The newer objects all have `pmf`, and some recurse for ever if it is called."""
+    ancestors = {cls.__name__ for cls in type(family).__mro__}
+    return bool(ancestors & {"rv_discrete", "DiscreteDistribution"})
 
 
 def _continuous(law: _Law, dtype: np.dtype, subject: str) -> Tabulated:
@@ -81,14 +90,29 @@ def _discrete(law: _Law, pmf: Callable[[Any], Any], dtype: np.dtype, subject: st
     width = 16
     while width < MAX_CATEGORIES and np.max(law.sf(first + width - 1)) > CHOSEN_TAIL:
         width = min(2 * width, MAX_CATEGORIES)
+    while width < MOST_COUNTS and np.max(law.sf(first + width - 1)) >= ALLOWED_TAIL:
+        width = min(2 * width, MOST_COUNTS)
     if not np.max(law.sf(first + width - 1)) < ALLOWED_TAIL:
         raise ValueError(
-            f"{subject} needs more than {MAX_CATEGORIES:,} categories to hold all but 1e-10 of its "
+            f"{subject} needs more than {MOST_COUNTS:,} categories to hold all but 1e-10 of its "
             f"mass. {TOO_WIDE}"
         )
     values = first + np.arange(width)[:, None]
-    values = values[: 1 + np.sum(np.max(law.sf(values), axis=1) > CHOSEN_TAIL)]
+    values = values[
+        : 1 + np.sum(np.max(law.sf(values + 0.5 * np.any(first % 1)), axis=1) > CHOSEN_TAIL)
+    ]
     probs = pmf(values).T
+    if np.any(values % 1):  # With a fractional shift, rounding puts some values off the support.
+        below, above = (
+            tail(np.concatenate([values - 0.5, values[-1:] + 0.5])).T for tail in law[2:4]
+        )
+        probs = np.where(below[:, 1:] < 0.5, np.diff(below), -np.diff(above))
+    lost = np.abs(probs.sum(axis=1) - 1).max()
+    if not lost < 1e-8:
+        raise ValueError(
+            f"{subject}: its probabilities at whole steps miss a sum of 1 by {lost:.3g}. "
+            "Give its values and probabilities to Ordinal."
+        )
     probs /= probs.sum(axis=1, keepdims=True)
     if np.all(values == np.round(values)):
         values = values.astype(int)

@@ -32,6 +32,9 @@ class Linear(Block):
     def _at(self, z: Array) -> Array:
         return self.loc + self.scale * z
 
+    def centred(self) -> "Linear":
+        return Linear(0 * self.loc, self.scale)
+
     def hermite(self, terms: int) -> Array:
         return jnp.zeros((terms, self.size), self.loc.dtype).at[0].set(1)
 

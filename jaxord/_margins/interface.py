@@ -11,6 +11,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxord._base.arrays import AnyArray, float_dtype, namespace, poison, show
+from jaxord._base.batching import over_batch
 from jaxord._base.control import is_traced
 from jaxord._base.pytree import PyTree, static
 from jaxord._base.sizes import as_result, size_classes
@@ -88,6 +89,10 @@ class Block(PyTree):
         """The function from standard normal draws to values, with its set-up done."""
         raise NotImplementedError
 
+    def centred(self) -> "Block":
+        """The same margins moved near zero, where their differences keep their digits."""
+        return self
+
     def relaxed_transform(self, temperature: Array) -> Transform:
         """A differentiable `transform`, which it approaches as the temperature falls."""
         return self.transform(temperature.dtype)
@@ -137,10 +142,16 @@ class Margin(PyTree):
     # None for a numeric variable, and empty for categories that go by their values.
     _labels: tuple[Any, ...] | None = static()
 
+    @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        return np.shape(jax.tree.leaves(self)[0])[:-2]
+
+    @over_batch
     def mean(self) -> Array:
         """The exact mean."""
         return self._unbatch(moments(self._block)[0], trailing=0)
 
+    @over_batch
     def var(self) -> Array:
         """The exact variance."""
         return self._unbatch(moments(self._block)[1], trailing=0)

@@ -25,6 +25,7 @@ _UNNAMED = object()
 def read_margins(margins: Any, *companions: Any) -> Margins:
     """Checks and stacks margins, in the precision that they and the other arguments call for."""
     if isinstance(margins, Margins):
+        _refuse_batch(margins)
         dtype = float_dtype(margins, companions)
         return margins._replace(_stack=margins._stack.astype(dtype))
     if isinstance(margins, Iterator | ValuesView):
@@ -56,6 +57,11 @@ def read_margins(margins: Any, *companions: Any) -> Margins:
     )
     warn_of_coarse_values(read)
     return read
+
+
+def _refuse_batch(margins: Margin | Margins) -> None:
+    if any(np.ndim(leaf) != 2 for leaf in jax.tree.leaves(margins)):
+        raise ValueError("This is a batch of margins made with vmap. Use it under vmap too.")
 
 
 def _is_vector(value: Any) -> bool:
@@ -96,8 +102,7 @@ def _is_rectangle(rows: Any) -> bool:
 
 def _read_item(item: Any, name: Any, position: int, dtype: np.dtype) -> Margin:
     if isinstance(item, Margin):
-        if any(np.ndim(leaf) != 2 for leaf in jax.tree.leaves(item)):
-            raise ValueError("A margin made under vmap must be used under vmap too.")
+        _refuse_batch(item)
         return item
     subject = f"Variable {position}" if name is _UNNAMED else f"Variable {name!r}"
     if is_distribution(item):

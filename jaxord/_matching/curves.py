@@ -117,7 +117,7 @@ def _cuts(block: Block) -> AnyArray | None:
     return library(cuts).pad(cuts, ((0, 0), (0, 1)), constant_values=np.inf)
 
 
-@size_classes("dk, dkE -> _d, d, kd, _d", "kind", "terms", "gridded")
+@size_classes("dk, dkE -> _d, d, kd, _d", "kind", "terms", "gridded", effort="light")
 def _describe(block: Block, cuts: Any, *, kind: str, terms: int, gridded: bool) -> tuple[Any, ...]:
     valid, varies = jnp.asarray(block.valid()), ~jnp.asarray(block.is_constant())
     flags, zero = jnp.full(block.size, gridded), jnp.zeros(block.size, block.dtype)

@@ -63,7 +63,7 @@ def _attempt(latent: Array) -> tuple[Array, Array, Array, Array]:
 @size_classes("ddI -> dd, dd, ., .", "mend")
 def _by_eigenvalues(latent: Array, *, mend: bool) -> Factored:
     spectrum = decompose(latent)
-    least, indefinite = definiteness(spectrum.values)
+    least, indefinite = definiteness(latent, spectrum)
     found = (latent, spectrum)
     if mend:
         # A singular matrix takes no Newton step, so a branch here would only add kernels.

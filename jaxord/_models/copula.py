@@ -10,19 +10,23 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import poison, read_floats, require
+from jaxord._base.batching import refuse_batch
 from jaxord._base.errors import read_count
+from jaxord._base.platform import check_fits
+from jaxord._base.sharding import by_rows
 from jaxord._base.sizes import as_result, is_loose
 from jaxord._margins.collection import Stack
 from jaxord._margins.discrete import Discrete
+from jaxord._margins.interface import Transform
 from jaxord._margins.observations import read_observations
 from jaxord._matching.curves import implied_matrix
 from jaxord._matching.inputs import check_kind
-from jaxord._models import likelihood, tiles
-from jaxord._models.exact import arrange
+from jaxord._models import exact, likelihood, tiles
+from jaxord._models.blocks import Sampler, draw_shape
 from jaxord._models.marginal import MarginalModel
-from jaxord._models.model import Sampler, check_key, draw_shape
+from jaxord._models.model import check_key
 from jaxord._numerics import bivariate, normal
-from jaxord._numerics.correlated import LatentSampler, Source
+from jaxord._numerics.correlated import WIDE, LatentSampler, Source
 
 
 class Copula(MarginalModel):
@@ -52,7 +56,7 @@ class Copula(MarginalModel):
     def _sampler(self, dtype: np.dtype) -> Sampler:
         latent = self._latent_sampler()
         transform = self.margins._stack.transform(lambda block: block.transform(dtype))
-        return lambda key, rows: transform(latent(key, rows)).T
+        return joined(latent, transform, len(self.margins))
 
     def corr(self, kind: str = "pearson") -> Array:
         """The exact correlation matrix. A constant variable's correlations are 0.
@@ -78,6 +82,8 @@ class Copula(MarginalModel):
                     f"Variable {self.margins._name(position)} is continuous, so it has no table "
                     "of probabilities. Use log_prob or pairwise_log_prob for densities."
                 )
+        size = 8.0 * blocks[0].width * blocks[1].width * blocks[0].dtype.itemsize
+        check_fits(size, "The table of this pair", "Round the observations, or bin them.")
         return _pair_table(*blocks, self._latent_pair(i, j), self.info.ok)
 
     def log_prob(self, x: Any, *, key: Array | None = None, draws: int = 1024) -> Array:
@@ -94,9 +100,13 @@ class Copula(MarginalModel):
         Returns:
             An array of shape `x.shape[:-1]`; minus infinity off the support.
         """
-        rows, shape, complete = read_observations(self.margins, x)
+        refuse_batch(self, "model.log_prob(x)")
         key = None if key is None else check_key(key)
         draws = read_count("draws", draws, 1)
+        return by_rows(lambda own, rows: own[0]._log_prob(rows, own[1], draws), (self, key), x)
+
+    def _log_prob(self, x: Any, key: Array | None, draws: int) -> Array:
+        rows, shape, complete = read_observations(self.margins, x)
         arguments = (self.margins._stack, self.latent_corr, rows, self.info.ok)
         return likelihood.joint(*arguments, key, draws, complete).reshape(shape)
 
@@ -110,6 +120,10 @@ class Copula(MarginalModel):
         Returns:
             An array of shape `x.shape[:-1]`; minus infinity off the support.
         """
+        refuse_batch(self, "model.pairwise_log_prob(x)")
+        return by_rows(Copula._pairwise_log_prob, self, x)
+
+    def _pairwise_log_prob(self, x: Any) -> Array:
         rows, shape, _ = read_observations(self.margins, x)
         arguments = (self.margins._stack, self.latent_corr, rows, self.info.ok)
         return likelihood.pairwise(*arguments).reshape(shape)
@@ -129,6 +143,7 @@ class Copula(MarginalModel):
             temperature: The sigmoids' width on the latent scale; 0.05 to 0.2 is usual.
             straight_through: Return the exact samples, with the relaxed ones' derivatives.
         """
+        refuse_batch(self, "model.sample_relaxed(key, n, temperature=t)")
         dtype = self.margins._stack.dtype
         width = read_floats("temperature", temperature)
         if width.ndim:
@@ -146,7 +161,7 @@ class Copula(MarginalModel):
 
         Category counts are `n * probs`, rounded by largest remainder; a continuous variable takes
         its quantiles at `(i + 0.5) / n`. The columns are then reordered to bring the sample's
-        Pearson correlations close to `corr()`.
+        correlations close to the model's, in the kind that was matched.
 
         **The rows are not independent.** Use this to teach or to rebuild a published table,
         never in a simulation study.
@@ -156,9 +171,17 @@ class Copula(MarginalModel):
             n: The number of rows.
             dtype: As for `sample`.
         """
+        refuse_batch(self, "model.sample_exact(key, n)")
         dtype = self._read_dtype(dtype)
         (n,) = self._read_shape(read_count("n", n), dtype)
-        return _sample_exact(self, check_key(key), self.corr(), n, dtype)
+        return exact.sample(self, check_key(key), n, dtype)
+
+
+def joined(latent: LatentSampler, transform: Transform, d: int) -> Sampler:
+    if d < WIDE:
+        return lambda key, rows: transform(latent(key, rows)).T
+    # These draws have the variables last in memory. Row by row, nothing is transposed.
+    return lambda key, rows: jax.vmap(lambda z: transform(z[:, None])[:, 0])(latent(key, rows).T)
 
 
 @jax.jit
@@ -187,18 +210,3 @@ def _sample_relaxed(
         return x.T
 
     return poison(model.info.ok & ~jnp.isnan(temperature), draw_shape(model, draw, key, shape))
-
-
-@functools.partial(jax.jit, static_argnames=("n", "dtype"))
-def _sample_exact(model: Copula, key: Array, target: Array, n: int, dtype: np.dtype) -> Array:
-    stack = model.margins._stack
-    if n == 0:
-        return jnp.zeros((0, stack.size), dtype)
-    start_key, swap_key = jax.random.split(key)
-    scores = stack.collect(lambda block: block.ideal_scores(n))
-    ideal = stack.transform(lambda block: block.transform(stack.dtype))(scores)
-    ranks = arrange(
-        swap_key, *lax.stop_gradient((ideal, model._latent_sampler()(start_key, n), target))
-    )
-    values = stack.transform(lambda block: block.transform(dtype))(scores)
-    return poison(model.info.ok, jnp.take_along_axis(values, ranks, axis=1).T)

@@ -1,16 +1,70 @@
 """Reordering fixed columns until their sample correlations match a target."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxord._base.arrays import matmul, with_diagonal
+from jaxord._base.arrays import matmul, poison, with_diagonal
+from jaxord._base.control import is_traced, run_if
+from jaxord._matching.inputs import KINDS, check_kind
+from jaxord._numerics.concordance import by_sorting
 
 _CANDIDATES = 192  # Rows among which each step looks for the best swap.
 _MAX_SWEEPS = 2000
 _PATIENCE = 12
+
+
+def sample(model: Any, key: Array, n: int, dtype: np.dtype) -> Array:
+    """The data set of `sample_exact`."""
+    if n == 0:
+        return jnp.zeros((0, len(model.margins)), dtype)
+    code = model.info._kind
+    if not is_traced(code):
+        kind = KINDS[int(code)]
+        check_kind(model.margins, kind)
+        return _sample(model, key, n, dtype, kind)
+    found = [functools.partial(_sample, model, key, n, dtype, kind) for kind in KINDS]
+    return run_if(code == 2, found[2], run_if(code == 1, found[1], found[0]()))
+
+
+@functools.partial(jax.jit, static_argnames=("n", "dtype", "kind"))
+def _sample(model: Any, key: Array, n: int, dtype: np.dtype, kind: str) -> Array:
+    stack = model.margins._stack
+    scores = stack.collect(lambda block: block.ideal_scores(n))
+    values = stack.transform(lambda block: block.transform(dtype))(scores)
+    model, scores = lax.stop_gradient((model, scores))
+    stack, (start_key, swap_key) = model.margins._stack, jax.random.split(key)
+    columns = stack.transform(lambda block: block.centred().transform(stack.dtype))(scores)
+    if kind != "pearson":
+        sides = (functools.partial(jnp.searchsorted, side=side) for side in ("left", "right"))
+        columns = sum(jax.vmap(search)(scores, scores) for search in sides).astype(stack.dtype)
+    start = model._latent_sampler()(start_key, n)
+    target = model.corr("pearson" if kind == "pearson" else "spearman")
+    ranks = arrange(swap_key, columns, start, target)
+    if kind == "kendall":
+        ranks = _toward_kendall(swap_key, columns, ranks, target, model.corr("kendall"))
+    return poison(model.info.ok, jnp.take_along_axis(values, ranks, axis=1).T)
+
+
+def _toward_kendall(key: Array, columns: Array, ranks: Array, spearman: Array, tau: Array) -> Array:
+    """Tau has no cheap swap, so the Spearman target moves by what tau still misses."""
+    d, n = columns.shape
+    upper = np.triu(np.ones((d, d), bool), 1)
+
+    def correct(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        ranks, target = state
+        codes = jnp.take_along_axis(columns, ranks, axis=1).T.astype(jnp.int32)
+        miss = jnp.nan_to_num(
+            jnp.where(upper, tau - by_sorting(codes, codes, jnp.ones(n, tau.dtype), upper), 0)
+        )
+        target += 1.2 * (1 - tau**2) * (miss + miss.T)
+        return arrange(key, columns, ranks, target), target
+
+    return lax.fori_loop(0, 6, correct, (ranks, spearman))[0]
 
 
 def arrange(key: Array, columns: Array, start: Array, target: Array) -> Array:

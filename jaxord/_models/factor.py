@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import AnyArray, namespace, poison, with_diagonal
+from jaxord._base.batching import over_batch
 from jaxord._base.control import refuse_derivative
 from jaxord._base.errors import read_count
 from jaxord._base.platform import check_matrices_fit
@@ -23,7 +24,7 @@ from jaxord._matching.repair import observed_loss
 from jaxord._matching.reports import report_bounds
 from jaxord._matching.solver import solve
 from jaxord._models.copula import Copula
-from jaxord._models.info import Info, unmatched_info
+from jaxord._models.info import Info, kind_code, unmatched_info
 from jaxord._numerics.correlated import WIDE, LatentSampler, Source, factor_normals, unique_spread
 from jaxord._numerics.factorization import gram_correlation
 from jaxord._numerics.minimize import minimize
@@ -58,6 +59,7 @@ class FactorCopula(Copula):
         self._assign(info=info, margins=on_device(read), loadings=as_result(rows))
 
     @property
+    @over_batch
     def latent_corr(self) -> Array:
         """The correlation matrix of the latent normal variables, formed on request."""
         check_matrices_fit(len(self.margins), self.loadings.dtype.itemsize, 4)
@@ -118,7 +120,11 @@ def match_factor(margins: Any, corr: Any, rank: int, *, kind: str = "pearson") -
     report_bounds(read, target, solution.status, lambda: bound_matrices(stack, kind), advice)
     loadings = _fit_loadings(stack, solution.latent, target, int(rank), kind)
     error = largest_error(stack, gram_correlation(loadings), target, None, kind)
-    info = as_result(Info(_is_valid(stack, loadings), jnp.asarray(False), error, solution.status))
+    info = as_result(
+        Info(
+            _is_valid(stack, loadings), jnp.asarray(False), error, solution.status, kind_code(kind)
+        )
+    )
     warn_of_rare_categories(read)
     return FactorCopula._make(info=info, margins=on_device(read), loadings=loadings)
 

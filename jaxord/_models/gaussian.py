@@ -18,7 +18,7 @@ from jaxord._matching.pipeline import Matched, match_arrays
 from jaxord._matching.repair import REPAIRS, factorize
 from jaxord._matching.reports import report_bounds, report_repair
 from jaxord._models.copula import Copula
-from jaxord._models.info import Info, unmatched_info
+from jaxord._models.info import Info, kind_code, unmatched_info
 from jaxord._numerics.correlated import WIDE, LatentSampler, Source, correlated_normals
 
 
@@ -79,14 +79,16 @@ def checked_factor(latent: Array) -> tuple[Array, Array]:
     return factor, indefinite
 
 
-def matched_info(matched: Matched, repair: str) -> Info:
+def matched_info(matched: Matched, repair: str, kind: str = "pearson") -> Info:
     repaired: Any = np.False_ if repair == "none" else matched.indefinite
-    return as_result(Info(matched.ok, repaired, matched.max_error, matched.status))
+    return as_result(Info(matched.ok, repaired, matched.max_error, matched.status, kind_code(kind)))
 
 
-def from_matched(margins: Margins, matched: Matched, repair: str) -> GaussianCopula:
+def from_matched(
+    margins: Margins, matched: Matched, repair: str, kind: str = "pearson"
+) -> GaussianCopula:
     return GaussianCopula._make(
-        info=matched_info(matched, repair),
+        info=matched_info(matched, repair, kind),
         margins=on_device(margins),
         _latent=as_result(matched.latent),
         _factor=as_result(matched.factor),
@@ -130,4 +132,4 @@ def match(
     report_bounds(read, target, matched.status, lambda: bound_matrices(read._stack, kind))
     report_repair(matched, target, repair)
     warn_of_rare_categories(read)
-    return from_matched(read, matched, repair)
+    return from_matched(read, matched, repair, kind)

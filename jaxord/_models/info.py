@@ -1,6 +1,6 @@
 """A model's report on itself."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from jax import Array
@@ -9,6 +9,7 @@ from jaxord._base.arrays import AnyArray, namespace, poison
 from jaxord._base.pytree import PyTree
 from jaxord._base.sizes import as_result
 from jaxord._matching import solver
+from jaxord._matching.inputs import KINDS
 
 
 class Info(PyTree):
@@ -34,9 +35,15 @@ class Info(PyTree):
     repaired: Array
     max_error: Array
     status: Array
+    _kind: Array = np.int8(0)  # type: ignore[assignment]
 
     def __repr__(self) -> str:
         return f"Info(ok={self.ok}, repaired={self.repaired}, max_error={self.max_error!s})"
+
+
+def kind_code(kind: str) -> Any:
+    """The kind of correlation that was matched is a leaf, so that models of any kind can stack."""
+    return np.int8(KINDS.index(kind))
 
 
 def unmatched_info(ok: AnyArray, dtype: np.dtype, shape: tuple[int, ...] = ()) -> Info:

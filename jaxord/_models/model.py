@@ -1,8 +1,7 @@
 """What every model has in common."""
 
 import math
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,21 +9,18 @@ import numpy as np
 from jax import Array
 
 from jaxord._base.arrays import AnyArray, namespace, poison
-from jaxord._base.compilation import jit_with
-from jaxord._base.control import is_traced, map_in_batches
+from jaxord._base.batching import over_batch, refuse_batch
+from jaxord._base.control import is_staging, is_traced
 from jaxord._base.errors import read_count
-from jaxord._base.platform import by_platform, check_fits
+from jaxord._base.platform import check_fits
 from jaxord._base.pytree import PyTree, holds_arrays
 from jaxord._margins.collection import Stack
 from jaxord._margins.discrete import Discrete
+from jaxord._models import blocks
+from jaxord._models.blocks import BLOCK_VALUES, Sampler
 from jaxord._models.info import Info
 from jaxord._numerics.correlated import WIDE
-
-Sampler: TypeAlias = Callable[[Array, int], Array]
-"""Draws a block of rows from a key."""
-
-BLOCK_VALUES = 2**19
-"""The size of a block of draws. It decides what a key gives, so it is the same everywhere."""
+from jaxord._numerics.keys import spend
 
 
 class Model(PyTree):
@@ -36,7 +32,14 @@ class Model(PyTree):
 
     info: Info
 
-    def sample(self, key: Array, shape: Any = (), *, dtype: Any = None) -> Array:
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name in {"mean", "var", "corr", "probs", "pair_probs"} & set(vars(cls)):
+            setattr(cls, name, over_batch(vars(cls)[name]))
+
+    def sample(
+        self, key: Array, shape: Any = (), *, dtype: Any = None, out_sharding: Any = None
+    ) -> Array:
         """Draws independent samples.
 
         Args:
@@ -44,15 +47,29 @@ class Model(PyTree):
             shape: The number of samples, or a tuple of sizes.
             dtype: By default int32 if every value is an integer, and otherwise the model's
                 float type. `jnp.int8` takes a quarter of the memory.
+            out_sharding: A `NamedSharding` for the result. Each device then draws only its rows.
 
         Returns:
             An array of shape `shape + (d,)`, or `shape + (N, T)` for a regression model.
         """
+        refuse_batch(self, "model.sample(key, n)")
         dtype = self._read_dtype(dtype)
-        return self._draw(check_key(key), self._read_shape(shape, dtype), dtype)
+        key = check_key(key)
+        if out_sharding is None:
+            return self._draw(key, self._read_shape(shape, dtype), dtype)
+        if not isinstance(out_sharding, jax.NamedSharding):
+            raise ValueError(
+                f"out_sharding is {out_sharding!r}. Give jax.NamedSharding(mesh, spec)."
+            )
+        return blocks.sample(self, key, read_sizes(shape), dtype, out_sharding)
 
     def _draw(self, key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-        return _sample(self, key, shape, dtype)
+        return blocks.sample(self, key, shape, dtype, None)
+
+    def _checked_sampler(self, dtype: np.dtype) -> Sampler:
+        """The sampler, whose draws are marked as invalid if the model is."""
+        draw, ok = self._sampler(dtype), self.info.ok & _holds(self._support(), dtype)
+        return lambda key, rows: poison(ok, draw(key, rows))
 
     def mean(self) -> Array:
         """The exact mean of each variable."""
@@ -65,6 +82,10 @@ class Model(PyTree):
     def corr(self) -> Array:
         """The exact Pearson correlation matrix. A constant variable's correlations are 0."""
         raise NotImplementedError
+
+    @property
+    def _batch_shape(self) -> tuple[int, ...]:
+        return np.shape(self.info.ok)
 
     @property
     def _event_shape(self) -> tuple[int, ...]:
@@ -95,18 +116,13 @@ class Model(PyTree):
         return max(BLOCK_VALUES // width // 16 * 16, min(256, max(1, 2**21 // width)))
 
     def _read_shape(self, shape: Any, dtype: np.dtype) -> tuple[int, ...]:
-        if np.ndim(self.info.ok):
-            raise ValueError(
-                "This is a batch of models made with vmap. Sample it under vmap too, as in "
-                "jax.vmap(lambda model: model.sample(key, n))(models)."
-            )
-        shape = shape.tolist() if isinstance(shape, np.ndarray) else shape
-        sizes = shape if isinstance(shape, tuple | list) else (shape,)
-        sizes = tuple(read_count("shape", size) for size in sizes)
+        sizes = read_sizes(shape)
+        # Inside a jit the result may be spread over every device.
+        devices = jax.device_count() if is_staging() else 1
         check_fits(
-            float(math.prod(sizes + self._event_shape)) * dtype.itemsize,
+            float(math.prod(sizes + self._event_shape)) * dtype.itemsize / devices,
             f"A sample of shape {sizes + self._event_shape}",
-            "Use stream to get it in chunks, monte_carlo to reduce it, or dtype=jnp.int8.",
+            blocks.TOO_LARGE,
         )
         return sizes
 
@@ -139,6 +155,12 @@ class Model(PyTree):
         return f"{type(self).__name__}({'; '.join(parts)})"
 
 
+def read_sizes(shape: Any) -> tuple[int, ...]:
+    shape = shape.tolist() if isinstance(shape, np.ndarray) else shape
+    sizes = shape if isinstance(shape, tuple | list) else (shape,)
+    return tuple(read_count("shape", size) for size in sizes)
+
+
 def _holds(support: Stack, dtype: np.dtype) -> AnyArray:
     """Whether a type holds the values that have any probability.
 
@@ -159,12 +181,15 @@ def _holds(support: Stack, dtype: np.dtype) -> AnyArray:
     return holds
 
 
-def check_model(model: Any) -> None:
+def check_model(model: Any, call: str | None = None) -> None:
+    """With `call`, which shows how to map over it, a batch of models is refused."""
     if not isinstance(model, Model):
         raise ValueError(
             f"model must be a jaxord model, such as match returns, not {type(model).__name__}. "
             "Check the order of the arguments."
         )
+    if call is not None:
+        refuse_batch(model, call)
 
 
 def check_key(key: Any) -> Array:
@@ -172,46 +197,5 @@ def check_key(key: Any) -> Array:
         key.dtype != np.uint32 and not jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
     ):
         raise ValueError(f"key must be a JAX random key, not {key!r}. Use jax.random.key(seed).")
+    spend(key)  # type: ignore[arg-type]
     return key  # type: ignore[return-value]
-
-
-def checked_sampler(model: Model, dtype: np.dtype) -> Sampler:
-    """The model's sampler, whose draws are marked as invalid if the model is."""
-    draw, ok = model._sampler(dtype), model.info.ok & _holds(model._support(), dtype)
-    return lambda key, rows: poison(ok, draw(key, rows))
-
-
-def draw_blocks(
-    model: Model, sampler: Sampler, key: Array, first: Any, count: int, rows: int
-) -> Array:
-    """Draws consecutive blocks, each from its own key.
-
-    Only the number of blocks in flight depends on the platform, so the draws do not.
-    """
-    # Inside the loop a transposition would fuse with the sampler, and stop it from vectorising.
-    axis = -1 if model._draws_rows_last else 0
-
-    def draw(index: Array) -> Array:
-        return jnp.moveaxis(sampler(jax.random.fold_in(key, index), rows), 0, axis)
-
-    indices = first + jnp.arange(count, dtype=jnp.uint32)
-    blocks = map_in_batches(draw, indices, by_platform(cpu=1, accelerator=32))
-    return jnp.moveaxis(blocks, axis or 1, 1).reshape(count * rows, *model._event_shape)
-
-
-def rows_per_block(model: Model, n: int) -> int:
-    """Splits `n` rows into equal blocks, so that few rows are drawn only to be dropped."""
-    blocks = max(1, -(-n // model._block_rows()))
-    return max(1, -(-n // blocks))
-
-
-def draw_shape(model: Model, sampler: Sampler, key: Array, shape: tuple[int, ...]) -> Array:
-    n = math.prod(shape)
-    rows = rows_per_block(model, n)
-    draws = draw_blocks(model, sampler, key, np.uint32(0), max(1, -(-n // rows)), rows)
-    return draws[:n].reshape(shape + model._event_shape)
-
-
-@jit_with("wide", "shape", "dtype")
-def _sample(model: Model, key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    return draw_shape(model, checked_sampler(model, dtype), key, shape)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxord._base.platform import on_cpu
 from jaxord._numerics import normal
 
 _STRONG = 0.925
@@ -81,7 +82,7 @@ def indicator_cov(h: Array, k: Array, rho: Array) -> Array:
         return total + weight * term, None
 
     zero = jnp.zeros_like(gap2 * rho)
-    integral, _ = lax.scan(add_node, zero, normal.legendre(20, rho.dtype))
+    integral, _ = lax.scan(add_node, zero, normal.legendre(20, rho.dtype), unroll=not on_cpu())
 
     gap = jnp.abs(h - k)
     edge = sd * jnp.exp(-gap2 / (2 * sd * sd) - product / 2)

@@ -1,7 +1,9 @@
 """Blocks of correlated normal draws, laid out in memory so that they vectorise."""
 
+import contextlib
+import contextvars
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -10,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import matmul
+from jaxord._base.platform import on_cpu
 from jaxord._base.sizes import size_classes
 from jaxord._numerics.draws import normals
 
@@ -18,6 +21,7 @@ LatentSampler: TypeAlias = Callable[[Array, int], Array]
 
 WIDE = 64
 """From this many variables on, factors are triangular, and draws have variables last in memory."""
+_PANELS = 256  # From here on, skipping the zeros of the factor saves more than slicing costs.
 
 
 class Source(NamedTuple):
@@ -34,8 +38,20 @@ def repeatable_matmul(a: Array, b: Array) -> Array:
     A batched product picks its kernel by size. Its last digit can then move a draw across a
     threshold, and make a replication depend on the batch that it was in.
     """
-    on_cpu = jax.default_backend() == "cpu"
-    return (_one_at_a_time if on_cpu else matmul)(a, b)
+    return (_one_at_a_time if on_cpu() and not _BATCHED.get() else matmul)(a, b)
+
+
+_BATCHED = contextvars.ContextVar("batched", default=False)
+
+
+@contextlib.contextmanager
+def batched_products() -> Iterator[None]:
+    """While tracing here, products stay batched, so that devices can share them out."""
+    token = _BATCHED.set(True)
+    try:
+        yield
+    finally:
+        _BATCHED.reset(token)
 
 
 @jax.custom_batching.sequential_vmap
@@ -60,6 +76,9 @@ def correlated_normals(factor: Array) -> LatentSampler:
     d = len(factor)
     if d < WIDE:
         return lambda key, rows: repeatable_matmul(factor, normals(key, (d, rows), factor.dtype))
+    if d < _PANELS or not on_cpu():
+        across = factor.T
+        return lambda key, n: repeatable_matmul(normals(key, (n, d), factor.dtype), across).T
     count = 4 if d < 512 else 8
     edges = [d * panel // count // 16 * 16 for panel in range(count)] + [d]
     panels = [factor[start:end, :end].T for start, end in itertools.pairwise(edges)]

@@ -10,13 +10,19 @@ in float64, up to rounding.
 import functools
 import math
 from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxord._base.control import apart
+from jaxord._base.platform import on_cpu
 from jaxord._numerics.quantile import upper_quantile
+
+Bits: TypeAlias = Callable[[int], Array]
+"""Gives random words from one of a key's streams."""
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
@@ -49,41 +55,67 @@ def _encrypt(words: Array, counters: Array, stream: int) -> tuple[Array, Array]:
     return threefry(words, jnp.full_like(counters, np.uint32(2**32 - 1 - stream)), counters)
 
 
-def _all_bits(key: Array, shape: tuple[int, ...]) -> Callable[[int], Array]:
+def _bits_at(words: Array, places: Array, half: Any) -> Bits:
+    second = places >= half
+    counters = jnp.where(second, places - half, places)
+    return lambda stream: jnp.where(second, *_encrypt(words, counters, stream)[::-1])
+
+
+def _draw(
+    convert: Callable[[Bits, np.dtype], Array], key: Array, shape: tuple[int, ...], dtype: np.dtype
+) -> Array:
     words, size = key_words(key), math.prod(shape)
-    counters = jnp.arange(half_size(size), dtype=jnp.uint32)
-    return lambda stream: jnp.concatenate(_encrypt(words, counters, stream))[:size].reshape(shape)
+    half = half_size(size)
+    if not on_cpu():  # Each draw from its own place, so that only the result touches memory.
+        places = jnp.arange(size, dtype=jnp.uint32).reshape(shape)
+        return convert(_bits_at(words, places, np.uint32(half)), dtype)
+
+    def encrypt() -> list[Array]:
+        # A CPU kernel has one result, so a counter's two words travel as one complex number.
+        counters = jnp.arange(half, dtype=jnp.uint32)
+        pairs = (_encrypt(words, counters, stream) for stream in range(1 + (dtype == np.float64)))
+        return [lax.complex(*(lax.bitcast_convert_type(x, jnp.float32) for x in p)) for p in pairs]
+
+    def bits(stream: int) -> Array:
+        pair = streams[stream][None]
+        halves = jnp.where(np.array([[False], [True]]), pair.imag, pair.real)
+        return lax.bitcast_convert_type(halves, jnp.uint32)
+
+    # Fused, the chain is too long for the processor to pipeline, and the crop stops vectorising.
+    streams = apart(encrypt)
+    return apart(lambda: convert(bits, dtype)).ravel()[:size].reshape(shape)
 
 
-def _sign_and_tail(bits: Callable[[int], Array], dtype: np.dtype) -> tuple[Array, Array]:
+def _sign_and_tail(bits: Bits, dtype: np.dtype) -> tuple[Array, Array]:
     """A fair coin, and a probability uniform on (0, 1/2) that is finely spaced near 0."""
-    words = jax.lax.bitcast_convert_type(bits(0), jnp.int32)
+    words = lax.bitcast_convert_type(bits(0), jnp.int32)
     within: Array | float = 0.5
     if dtype == np.float64:
         within = (bits(1).astype(dtype) + 0.5) * 2.0**-32
     return words < 0, ((words & 0x7FFFFFFF).astype(dtype) + within) * 2.0**-32
 
 
-def _to_normals(bits: Callable[[int], Array], dtype: np.dtype) -> Array:
+def _to_normals(bits: Bits, dtype: np.dtype) -> Array:
     negative, tail = _sign_and_tail(bits, dtype)
-    size = upper_quantile(tail)
-    return jnp.where(negative, -size, size)
+    return upper_quantile(tail, negative)
 
 
 @functools.partial(jax.jit, static_argnames=("shape", "dtype"))
 def normals(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-    return _to_normals(_all_bits(key, shape), dtype)
+    return _draw(_to_normals, key, shape, dtype)
 
 
 def normals_at(words: Array, places: Array, half: Array, dtype: np.dtype) -> Array:
     """The draws that `normals` puts at these flat places, each computed on its own."""
-    second = places >= half
-    counters = jnp.where(second, places - half, places)
-    return _to_normals(lambda s: jnp.where(second, *_encrypt(words, counters, s)[::-1]), dtype)
+    return _to_normals(_bits_at(words, places, half), dtype)
+
+
+def _to_uniforms(bits: Bits, dtype: np.dtype) -> Array:
+    lower, tail = _sign_and_tail(bits, dtype)
+    return jnp.where(lower, tail, 1 - tail)
 
 
 @functools.partial(jax.jit, static_argnames=("shape", "dtype"))
 def uniforms(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     """Draws on (0, 1], so that a category with no probability below it is never drawn."""
-    lower, tail = _sign_and_tail(_all_bits(key, shape), dtype)
-    return jnp.where(lower, tail, 1 - tail)
+    return _draw(_to_uniforms, key, shape, dtype)

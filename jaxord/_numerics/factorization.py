@@ -34,11 +34,17 @@ def _try_cholesky_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 
 @jax.jit
-def definiteness(values: Array) -> tuple[Array, Array]:
-    """A correlation matrix's least eigenvalue, and whether that is negative in earnest."""
-    # The allowance covers the error of the entries as well as that of the eigenvalues.
+def definiteness(matrix: Array, spectrum: spectral.Spectrum) -> tuple[Array, Array]:
+    """A correlation matrix's least eigenvalue, and whether that is negative in earnest.
+
+    It is taken as the variance along the least eigenvector. That is negative only for an
+    indefinite matrix, however rough the eigensolver, and the one on TPUs stops at 1e-6.
+    """
+    values, direction = spectrum.values, spectrum.vectors[:, 0]
+    least = jnp.sum(direction * matmul(lax.stop_gradient(matrix), direction))
+    # The allowance covers the error of the entries as well as that of the product.
     allowance = spectral.rounding_level(values) + by_precision(values, single=1e-6, double=1e-10)
-    return values[0], values[0] < -allowance
+    return least, least < -allowance
 
 
 @jax.jit

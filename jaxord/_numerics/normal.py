@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import AnyArray, by_precision
+from jaxord._base.platform import on_cpu
 from jaxord._numerics.quantile import upper_quantile
 
 FAR = 40.0
@@ -109,14 +110,43 @@ def log_interval(low: Array, high: Array) -> Array:
 
 def weighted_hermite(z: Array, weight: Array, terms: int, reduce: Any) -> Array:
     """Stacks `reduce(weight * He_n(z) / sqrt(n!))` for `n = 0, ..., terms - 1`."""
-    roots = np.sqrt(np.arange(terms + 1))
-    factors = np.stack([1 / roots[1:], roots[:-1] / roots[1:]], axis=1).astype(z.dtype)
+
+    if not on_cpu() and z.size * terms <= 2**24:
+        return jax.vmap(reduce)(weight[None] * _hermite_table(z, terms))
 
     def step(pair: tuple[Array, Array], factor: Any) -> tuple[tuple[Array, Array], Array]:
         previous, current = pair
         return (current, factor[0] * z * current - factor[1] * previous), reduce(current)
 
-    return lax.scan(step, (jnp.zeros_like(weight), weight), factors)[1]
+    return lax.scan(step, (jnp.zeros_like(weight), weight), _recurrence(terms, z.dtype))[1]
+
+
+def _recurrence(terms: int, dtype: np.dtype) -> np.ndarray:
+    roots = np.sqrt(np.arange(terms + 1))
+    return np.stack([1 / roots[1:], roots[:-1] / roots[1:]], axis=1).astype(dtype)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _hermite_table(z: Array, terms: int) -> Array:
+    """`He_n(z) / sqrt(n!)` from running products of the recurrence's 2 x 2 matrices.
+
+    That takes a few launches on an accelerator, where a step at a time takes a thousand.
+    """
+    first, second = _recurrence(terms - 1, z.dtype).T.reshape(2, -1, *(1,) * z.ndim)
+    entries = jnp.broadcast_arrays(first * z[None], -second, *np.array([1, 0], z.dtype))
+    steps = jnp.stack(entries, axis=1).reshape(-1, 2, 2, *z.shape)
+
+    def compose(earlier: Array, later: Array) -> Array:
+        return later[:, :, :1] * earlier[:, :1] + later[:, :, 1:] * earlier[:, 1:]
+
+    return jnp.concatenate([jnp.ones_like(z)[None], lax.associative_scan(compose, steps)[:, 0, 0]])
+
+
+@_hermite_table.defjvp
+def _hermite_table_jvp(terms: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    table = _hermite_table(*primals, terms)
+    roots = np.sqrt(np.arange(terms)).astype(table.dtype).reshape(-1, *(1,) * primals[0].ndim)
+    return table, roots * jnp.roll(table, 1, axis=0) * tangents[0][None]
 
 
 @functools.cache

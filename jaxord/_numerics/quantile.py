@@ -40,11 +40,27 @@ _DOUBLE = (
         1.0,
     ),
 )
+# log2(1 + x) / x between 1/sqrt(2) and sqrt(2), a minimax fit that gives log2 to 1e-8.
+_LOG2 = (
+    0.125411334,
+    -0.210303132,
+    0.217379713,
+    -0.238519482,
+    0.287656642,
+    -0.360721193,
+    0.48092253,
+    -0.721347128,
+    1.44269487,
+)
 
 
 def _log2(p: Array) -> Array:
     if p.dtype != np.float64:
-        return jnp.log(p) * (1 / math.log(2))
+        # Without XLA's care for zeros and infinities, this takes half the time.
+        bits = jax.lax.bitcast_convert_type(p, jnp.int32)
+        exponent = (bits - np.float32(math.sqrt(0.5)).view(np.int32)) >> 23
+        rest = jax.lax.bitcast_convert_type(bits - (exponent << 23), jnp.float32) - 1
+        return exponent.astype(p.dtype) + rest * _polynomial(_LOG2, rest)
     # XLA's float64 logarithm is a scalar call on a CPU. This series vectorises.
     bits = jax.lax.bitcast_convert_type(p, jnp.int64)
     exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
@@ -58,8 +74,8 @@ def _polynomial(coefs: Sequence[float], x: Array) -> Array:
     return functools.reduce(lambda total, c: total * x + c, coefs[1:], jnp.full_like(x, coefs[0]))
 
 
-def upper_quantile(p: Array) -> Array:
+def upper_quantile(p: Array, negated: Array | bool = False) -> Array:
     """`-ndtri(p)` for `0 < p <= 1/2`. Below the fitted range it is still a close first guess."""
     x = jnp.sqrt(-_log2(p)) - 1
     numerator, denominator = _DOUBLE if p.dtype == np.float64 else _SINGLE
-    return x * _polynomial(numerator, x) / _polynomial(denominator, x)
+    return jnp.where(negated, -x, x) * _polynomial(numerator, x) / _polynomial(denominator, x)

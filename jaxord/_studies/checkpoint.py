@@ -52,26 +52,36 @@ class Checkpoint:
         self._unsaved: tuple[int, int] | None = None
         self._began = self._due = time.monotonic()
 
-    def __enter__(self) -> None:
-        pass
-
-    def __exit__(self, *exception: object) -> None:
-        self.flush()  # Also after an interrupt.
+    @contextlib.contextmanager
+    def opened(self) -> Iterator[None]:
+        with self._store.lock():
+            try:
+                yield
+            finally:
+                self.flush()  # Also after an interrupt.
 
     def resume(
         self,
-        study: tuple[dict[str, Any], list[np.ndarray]],
+        study: identity.Study,
         replay: Callable[[int], list[np.ndarray]],
     ) -> None:
         """Starts a checkpoint, or loads one after making sure that it is this study's."""
         stored = self._store.read_study()
         if stored is None:
-            self._store.write_study(*study)
+            self._store.write_study(study.header, study.parameters)
             return
-        parts = self._store.read_parts()
+        parts = self._store.read_parts([shape for _, shape, _ in stored[0]["statistic"]])
 
-        def replay_agrees() -> bool:
-            return not parts or identity.results_agree(parts[min(parts)], replay(min(parts)))
+        def replay_agrees(strictly: bool) -> bool:
+            if not parts:
+                return True
+            first = min(parts)
+            stored = parts[first]
+            while len(stored[0]) < identity.REPLAYED and (
+                more := parts.get(first + len(stored[0]))
+            ):
+                stored = list(map(np.concatenate, zip(stored, more, strict=True)))
+            return identity.results_agree(stored, replay(first), strictly)
 
         if differing := identity.difference(stored, study, replay_agrees):
             raise ValueError(

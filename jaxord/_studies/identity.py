@@ -1,9 +1,8 @@
 """Deciding whether a checkpoint belongs to the study that is being run."""
 
-import hashlib
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jax import Array
 
 from jaxord._base.version import __version__
 from jaxord._models.model import Model
+from jaxord._numerics.keys import key_kind
 from jaxord._studies.replication import Design
 
 REPLAYED = 256
@@ -20,24 +20,32 @@ REPLAYED = 256
 _DERIVED = r"^\.info|^\._factor|\.rest\["
 
 
-def describe(
-    key: Array, model: Model, design: Design, outputs: Any
-) -> tuple[dict[str, Any], list[np.ndarray]]:
-    """The study as JSON values, and the parameters of its model."""
+class Study(NamedTuple):
+    """What identifies a study.
+
+    Attributes:
+        header: JSON values.
+        parameters: Its model's arrays.
+        slack: For each, the absolute error that another machine's solver may leave in it.
+        opaque: Whether its statistic calls back into Python, where the program does not show it.
+    """
+
+    header: dict[str, Any]
+    parameters: list[np.ndarray]
+    slack: list[float]
+    opaque: bool
+
+
+def describe(key: Array, model: Model, design: Design, outputs: Any) -> Study:
     leaves = {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(model)}
     parameters = {
         name: np.asarray(leaf) for name, leaf in leaves.items() if not re.search(_DERIVED, name)
     }
 
-    # Without the names of its functions, so that renaming one does not orphan a checkpoint.
-    symbols: dict[str, int] = {}
-    program = re.sub(
-        r"(?<=module )@\S+|(?:(?<=private )|(?<= call )|(?<=\.call ))@[^\s(]+",
-        lambda found: f"@{symbols.setdefault(found[0], len(symbols))}",
-        design.jitted().lower(design.sample_type(model)).as_text(),
-    )
     header = {
         "key": np.asarray(jax.random.key_data(key)).tolist(),
+        "kind of key": key_kind(key),
+        "jax_threefry_partitionable": bool(jax.config.jax_threefry_partitionable),  # type: ignore[attr-defined]
         "n": list(design.shape),
         "dtype": design.dtype.name,
         "model": [type(model).__name__, *model._structure(), *(model._support().order or ())],
@@ -45,7 +53,7 @@ def describe(
             [jax.tree_util.keystr(path), list(leaf.shape[1:]), leaf.dtype.name]
             for path, leaf in jax.tree.leaves_with_path(outputs)
         ],
-        "program": hashlib.sha256(program.encode()).hexdigest(),
+        "program": design.statistic.program,
         "software": [
             __version__,
             jax.__version__,
@@ -53,50 +61,63 @@ def describe(
             str(jnp.result_type(float)),
         ],
     }
-    return header, list(parameters.values())
+    solved = 1e-5 if np.any(model.info.repaired) else 2e-6 * (model._support().dtype == np.float32)
+    slack = [solved if "latent" in name else 0.0 for name in parameters]
+    return Study(header, list(parameters.values()), slack, design.statistic.opaque)
 
 
 def difference(
     stored: tuple[dict[str, Any], list[np.ndarray]],
-    current: tuple[dict[str, Any], list[np.ndarray]],
-    replay_agrees: Callable[[], bool],
+    current: Study,
+    replay_agrees: Callable[[bool], bool],
 ) -> str | None:
     """Names what differs between two studies, if anything does.
 
     A statistic is known by its compiled program, with the values that it closes over. Other
     software compiles it differently, so there it is known by the results that it gives.
     """
-    (old, old_parameters), (new, new_parameters) = stored, current
+    (old, old_parameters), (new, new_parameters, slack, opaque) = stored, current
+    for field in ("kind of key", "jax_threefry_partitionable"):
+        if old.get(field, new[field]) != new[field]:  # Where they were not recorded, replay tells.
+            return field
     for field in ("key", "n", "model", "dtype"):
         if old.get(field) != new[field]:
             return field
     if len(old_parameters) != len(new_parameters) or not all(
-        map(_same, old_parameters, new_parameters)
+        map(_same, old_parameters, new_parameters, slack)
     ):
         return "model"
     if old.get("statistic") != new["statistic"]:
         return "statistic"
-    same_software = old.get("software") == new["software"]
-    same = old.get("program") == new["program"] if same_software else replay_agrees()
+    if old.get("software") == new["software"]:
+        same = old.get("program") == new["program"] and (not opaque or replay_agrees(True))
+    else:
+        same = replay_agrees(False)
     return None if same else "statistic"
 
 
-def _same(old: np.ndarray, new: np.ndarray) -> bool:
+def _same(old: np.ndarray, new: np.ndarray, slack: float) -> bool:
     """Matching on other hardware can move the last digits."""
     if old.shape != new.shape or old.dtype != new.dtype:
         return False
     if old.dtype.kind != "f":
         return np.array_equal(old, new)
     tolerance = 1e-11 if old.dtype == np.float64 else 2e-6
-    return np.allclose(old, new, rtol=tolerance, atol=tolerance * 1e-2)
+    return np.allclose(old, new, rtol=tolerance, atol=tolerance * 1e-2 + slack)
 
 
-def results_agree(stored: list[np.ndarray], replayed: list[np.ndarray]) -> bool:
-    """Whether replications agree, but for rounding and the rare draw that it moves."""
+def results_agree(stored: list[np.ndarray], replayed: list[np.ndarray], strictly: bool) -> bool:
+    """Whether replications agree, but for rounding and, unless strictly, the draws it moves."""
     count = min(len(stored[0]), len(replayed[0]))
     agree = np.ones(count, bool)
     for old, new in zip(stored, replayed, strict=True):
         old, new = (a[:count].astype(complex).reshape(count, -1) for a in (old, new))
         size = np.max(np.abs(old), where=np.isfinite(old), initial=0)
-        agree &= np.isclose(old, new, rtol=1e-4, atol=1e-5 * size, equal_nan=True).all(axis=1)
-    return bool(np.sum(~agree) <= count // 100)
+        agree &= np.isclose(
+            old,
+            new,
+            rtol=1e-6 if strictly else 1e-4,
+            atol=(1e-6 if strictly else 1e-5) * size,
+            equal_nan=True,
+        ).all(axis=1)
+    return bool(np.sum(~agree) <= (0 if strictly else count // 100))

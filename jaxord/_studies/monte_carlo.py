@@ -4,23 +4,25 @@ import contextlib
 import functools
 import math
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxord._base.control import is_staging, is_traced
+from jaxord._base.compilation import compiled, scratch_bytes
+from jaxord._base.control import is_traced
 from jaxord._base.errors import read_count
-from jaxord._base.platform import by_platform, check_fits
+from jaxord._base.platform import by_platform, check_fits, memory_bytes
 from jaxord._base.progress import progress_bar
+from jaxord._base.sizes import as_result, on_device
+from jaxord._base.threads import cores, side_by_side
 from jaxord._models.model import Model, check_key, check_model
 from jaxord._studies import identity
 from jaxord._studies.checkpoint import Checkpoint, Results, sharing
-from jaxord._studies.replication import Design, replicated, run_batch
+from jaxord._studies.replication import Design, Statistic, replicated, run_batch
 
 _ROUNDS_PER_BATCH = 32
 _MOST_REPS = 2**31
@@ -47,12 +49,12 @@ def monte_carlo(
         key: A JAX random key.
         model: Any model. A batch of models made with `vmap` is a grid of scenarios, which share
             their random numbers and one compilation.
-        statistic: A pure JAX function from one sample to a pytree of arrays. It is traced
-            once, as under `jit`, so later changes to a global that it reads are not seen.
+        statistic: A pure JAX function from one sample to a pytree of arrays. Each call traces it
+            once, with the values that it then closes over.
         n: The number of rows in a sample. Leave it out for a regression model.
         reps: The number of replications.
-        batch_size: The number of replications between visits to the host, over all devices. It
-            limits how many are in memory at once; lower it if the statistic needs much memory.
+        batch_size: The number of replications between visits to the host, over all devices and
+            cores. By default it follows from the memory that the statistic needs.
         mesh: Spreads the replications over all the devices of a mesh. With several processes,
             each makes the same call and gets the whole result.
         progress: Whether to show a tqdm bar. By default, in long interactive runs.
@@ -72,12 +74,14 @@ def monte_carlo(
     if reps > _MOST_REPS:
         raise ValueError(f"reps is {reps:,}, and one key gives {_MOST_REPS:,}. Split the key.")
     design = _read_design(model, statistic, n)
-    devices = 1 if mesh is None else mesh.size
-    width, steps = _plan(model, design, reps, batch_size, devices)
-    run = functools.partial(run_batch, design=design, width=width)
     # A statistic's closure can be traced even when the arguments are not.
-    closure = jax.make_jaxpr(design.jitted())(design.sample_type(model)).consts
-    if is_traced(key, model, closure) or is_staging():
+    traced = is_traced(key, model) or design.statistic.traced
+    devices = 1 if mesh is None else mesh.size
+    # Python that a statistic calls back into need not be safe for threads.
+    workers = 1 if traced or mesh is not None or design.statistic.opaque else cores()
+    width, steps = _plan(model, design, reps, batch_size, devices * workers)
+    run = functools.partial(run_batch, design=design, width=width)
+    if traced:
         if checkpoint is not None:
             raise ValueError(
                 "checkpoint= writes files, so it cannot be used under jit, vmap or grad."
@@ -95,25 +99,51 @@ def monte_carlo(
         count = max(1, identity.REPLAYED // width)
         return _to_host(run(key, model, np.uint32(first), steps=count))
 
-    saver = None
-    if checkpoint is not None:
-        with sharing(results) if shared else contextlib.nullcontext():
-            if leads:
-                saver = Checkpoint(checkpoint, results)
-                saver.resume(identity.describe(key, model, design, outputs), replay)
+    with contextlib.ExitStack() as stack:
+        saver = None
+        if checkpoint is not None:
+            with sharing(results) if shared else contextlib.nullcontext():
+                if leads:
+                    saver = Checkpoint(checkpoint, results)
+                    stack.enter_context(saver.opened())
+                    saver.resume(identity.describe(key, model, design, outputs), replay)
+        advance = stack.enter_context(
+            progress_bar(progress if leads else False, reps, int(results.done.sum()))
+        )
+        if gaps := results.gaps():
+            inputs = on_device((key, model)) if mesh is None else replicated((key, model), mesh)
+            options = {"design": design, "mesh": mesh, "gather": shared}
+            program, share = _fitted(inputs, options, width, steps, workers)
+            spans = (
+                (first, stop)
+                for start, stop in gaps
+                for first in range(start, stop, share * devices)
+            )
 
-    inputs = (key, model) if mesh is None else replicated((key, model), mesh)
-    batch = width * steps * devices
-    bar = progress_bar(progress if leads else False, reps, int(results.done.sum()))
-    with bar as advance, saver or contextlib.nullcontext():
-        for start, stop in results.gaps():
-            for first in range(start, stop, batch):
-                found = run(*inputs, np.uint32(first), steps=steps, mesh=mesh, gather=shared)
-                end = results.put(first, [leaf[: stop - first] for leaf in _to_host(found)])
+            def compute(span: tuple[int, int]) -> tuple[int, list[np.ndarray]]:
+                found = _to_host(program(*inputs, np.uint32(span[0])))
+                return span[0], [leaf[: span[1] - span[0]] for leaf in found]
+
+            batches: Any = side_by_side(compute, spans, workers)
+            for first, leaves in stack.enter_context(contextlib.closing(batches)):
+                end = results.put(first, leaves)
                 if saver is not None:
                     saver.note(first, end)
                 advance(end - first)
-    return jax.tree.unflatten(jax.tree.structure(outputs), map(jnp.asarray, results.leaves))
+    return jax.tree.unflatten(jax.tree.structure(outputs), as_result(results.leaves))
+
+
+def _fitted(
+    inputs: Any, options: dict[str, Any], width: int, steps: int, workers: int
+) -> tuple[Any, int]:
+    """The batch's program, narrowed until its scratch fits, and a device's replications in it."""
+    while True:
+        program = compiled(run_batch, *inputs, np.uint32(0), width=width, steps=steps, **options)
+        size = workers * scratch_bytes(program)
+        if width == 1 or size <= memory_bytes() / 4:
+            check_fits(size, "A batch of replications", "Make the statistic need less memory.")
+            return program, width * steps
+        width = max(1, int(width * memory_bytes() / 8 / size))
 
 
 def _to_host(tree: Any) -> list[np.ndarray]:
@@ -139,21 +169,27 @@ def _read_design(model: Model, statistic: Callable[[Array], Any], n: int | None)
             "to see why, or leave those scenarios out."
         )
     shape = () if n is None else (read_count("n", n),)
-    hashable = statistic if isinstance(statistic, Hashable) else functools.partial(statistic)
-    return Design(hashable, shape, model._read_dtype(None))
+    dtype = model._read_dtype(None)
+    sample = jax.ShapeDtypeStruct(shape + model._event_shape, dtype)
+    return Design(Statistic(statistic, sample), shape, dtype)
 
 
 def _plan(
     model: Model, design: Design, reps: int, batch_size: int | None, devices: int
 ) -> tuple[int, int]:
     """How many replications a device computes side by side, and how many such rounds per batch."""
-    values = max(1, math.prod(design.shape + model._event_shape + np.shape(model.info.ok)))
+    scenarios = math.prod(model._batch_shape)
+    values = max(1, math.prod(design.shape + model._event_shape) * scenarios)
     check_fits(
         2.0 * values * design.dtype.itemsize, "One replication", "Use stream, or a smaller n."
     )
     width = min(
-        max(1, by_platform(cpu=2**16, accelerator=2**25) // values),
+        max(1, by_platform(cpu=2**16, accelerator=2**24) // values),
         by_platform(cpu=256, accelerator=2**16),
+        max(
+            1,
+            by_platform(cpu=2**25, accelerator=2**30) // max(1, design.statistic.bytes * scenarios),
+        ),
     )
     if batch_size is None:
         # Small samples are cheap, so many rounds can pass before progress needs reporting.

@@ -1,6 +1,9 @@
 """Computing a range of replications, on one device or on many."""
 
-from collections.abc import Callable
+import hashlib
+import re
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -10,30 +13,66 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxord._base.arrays import poison
-from jaxord._base.compilation import jit_with
-from jaxord._models.model import Model, checked_sampler, draw_shape
+from jaxord._base.control import is_staging, is_traced
+from jaxord._models.blocks import draw_shape
+from jaxord._models.model import Model
+from jaxord._numerics.keys import is_batchable
+
+
+class Statistic:
+    """A statistic as it is now, with the values that it closes over.
+
+    Two are equal if their programs are, so an unchanged one is not compiled again.
+    """
+
+    def __init__(self, function: Callable[[Array], Any], sample: jax.ShapeDtypeStruct) -> None:
+        # A new function, because JAX would answer for an old one from its cache.
+        self.jitted = jax.jit(lambda x: function(x))
+        jaxpr, outputs = jax.make_jaxpr(self.jitted, return_shape=True)(sample)
+        self.bytes = sum(sorted(_sizes(jaxpr.jaxpr))[-3:])  # Roughly what it holds at once.
+        self.traced = is_traced(jaxpr.consts) or is_staging()
+        text = "" if self.traced else self.jitted.lower(sample).as_text()
+        # Without the names of its functions, so that renaming one does not orphan a checkpoint.
+        symbols: dict[str, int] = {}
+        text = re.sub(
+            r"(?<=module )@\S+|(?:(?<=private )|(?<= call )|(?<=\.call ))@[^\s(]+",
+            lambda found: f"@{symbols.setdefault(found[0], len(symbols))}",
+            text,
+        )
+        self.program = hashlib.sha256(text.encode()).hexdigest()
+        self.opaque = re.search(r"custom_call @\S*callback", text) is not None
+        unknown = self.traced or self.opaque
+        self._identity = object() if unknown else (self.program, jax.tree.structure(outputs))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Statistic) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+
+def _sizes(jaxpr: Any) -> Iterator[int]:
+    for equation in jaxpr.eqns:
+        arrays = (variable.aval for variable in equation.outvars if hasattr(variable.aval, "dtype"))
+        yield from (array.size * array.dtype.itemsize for array in arrays)
+        for inner in jax.tree.leaves(list(equation.params.values())):
+            if hasattr(inner, "eqns"):
+                yield from _sizes(inner)
 
 
 class Design(NamedTuple):
     """What one replication does, apart from its key and its model."""
 
-    statistic: Callable[[Array], Any]
+    statistic: Statistic
     shape: tuple[int, ...]
     dtype: np.dtype
-
-    def jitted(self) -> Any:
-        """The statistic under `jit`, whose cache lets it be traced once for all its uses."""
-        return jax.jit(self.statistic)
-
-    def sample_type(self, model: Model) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(self.shape + model._event_shape, self.dtype)
 
 
 def _replicator(key: Array, model: Model, design: Design) -> Callable[[Array], Any]:
     """The function from a replication's number to its result."""
     if model.info.ok.ndim:  # A grid of scenarios, which share their random numbers.
         return lambda r: jax.vmap(lambda one: _replicator(key, one, design)(r))(model)
-    sampler = checked_sampler(model, design.dtype)
+    sampler = model._checked_sampler(design.dtype)
 
     def mark(result: Any) -> Array:
         result = jnp.asarray(result)
@@ -42,12 +81,12 @@ def _replicator(key: Array, model: Model, design: Design) -> Callable[[Array], A
 
     def replicate(r: Array) -> Any:
         sample = draw_shape(model, sampler, jax.random.fold_in(key, r), design.shape)
-        return jax.tree.map(mark, design.jitted()(sample))
+        return jax.tree.map(mark, design.statistic.jitted(sample))
 
     return replicate
 
 
-@jit_with("wide", "design", "width", "steps", "mesh", "gather")
+@partial(jax.jit, static_argnames=("design", "width", "steps", "mesh", "gather"))
 def run_batch(
     key: Array,
     model: Model,
@@ -67,7 +106,9 @@ def run_batch(
         if mesh is not None:
             first += lax.axis_index(mesh.axis_names).astype(jnp.uint32) * (steps * width)
         numbers = first + jnp.arange(steps * width, dtype=jnp.uint32).reshape(steps, width)
-        results = lax.map(jax.vmap(_replicator(key, model, design)), numbers)
+        replicate = _replicator(key, model, design)
+        side_by_side = jax.vmap(replicate) if is_batchable(key) else partial(lax.map, replicate)
+        results = lax.map(side_by_side, numbers)
         results = jax.tree.map(lambda x: x.reshape(steps * width, *x.shape[2:]), results)
         return lax.all_gather(results, mesh.axis_names, tiled=True) if mesh and gather else results
 

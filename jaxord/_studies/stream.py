@@ -10,15 +10,11 @@ from jax import Array
 
 from jaxord._base.compilation import jit_with
 from jaxord._base.errors import read_count
-from jaxord._base.platform import by_platform
-from jaxord._models.model import (
-    Model,
-    check_key,
-    check_model,
-    checked_sampler,
-    draw_blocks,
-    rows_per_block,
-)
+from jaxord._base.platform import by_platform, on_cpu
+from jaxord._base.sizes import is_loose
+from jaxord._base.threads import cores
+from jaxord._models.blocks import Threads, draw_window, rows_per_block
+from jaxord._models.model import Model, check_key, check_model
 
 
 def stream(
@@ -34,7 +30,7 @@ def stream(
         model: Any model.
         n: The total number of rows.
         chunk_size: The number of rows in every chunk but the last. By default, a few million
-            values' worth.
+            values for each core.
         dtype: As for `sample`.
 
     Examples:
@@ -42,11 +38,11 @@ def stream(
         >>> [len(chunk) for chunk in jo.stream(jax.random.key(0), model, 250, chunk_size=100)]
         [100, 100, 50]
     """
-    check_model(model)
+    check_model(model, "model.sample(key, n)")
     key, n, dtype = check_key(key), read_count("n", n), model._read_dtype(dtype)
     rows = rows_per_block(model, n)
     if chunk_size is None:
-        values = by_platform(cpu=2**22, accelerator=2**26)
+        values = by_platform(cpu=2**22 * cores(), accelerator=2**26)
         chunk_size = rows * max(1, values // (rows * math.prod(model._event_shape)))
     (size,) = model._read_shape(min(read_count("chunk_size", chunk_size, 1), max(n, 1)), dtype)
     if n // rows >= 2**32 - 2:
@@ -57,9 +53,16 @@ def stream(
 def _chunks(
     key: Array, model: Model, n: int, size: int, rows: int, dtype: np.dtype
 ) -> Iterator[Array]:
+    if n and on_cpu() and is_loose(model, key):
+        threads = Threads(model, key, rows, dtype, size)
+        for start in range(0, n, size):
+            yield jax.device_put(threads.rows(start, min(start + size, n)), may_alias=True)
+        return
     for start in range(0, n, size):
         block, offset = divmod(start, rows)
-        chunk = _chunk(key, model, np.uint32(block), np.int32(offset), size, rows, dtype)
+        chunk = _chunk(
+            key, model, *jax.device_put((np.uint32(block), np.int32(offset))), size, rows, dtype
+        )
         # Waiting keeps a consumer that only queues work from piling chunks up.
         yield jax.block_until_ready(chunk if start + size <= n else chunk[: n - start])
 
@@ -68,7 +71,4 @@ def _chunks(
 def _chunk(
     key: Array, model: Model, block: Array, offset: Array, size: int, rows: int, dtype: np.dtype
 ) -> Array:
-    aligned = size % rows == 0
-    count = size // rows if aligned else (size + 2 * rows - 2) // rows
-    draws = draw_blocks(model, checked_sampler(model, dtype), key, block, count, rows)
-    return draws if aligned else jax.lax.dynamic_slice_in_dim(draws, offset, size)
+    return draw_window(model, model._checked_sampler(dtype), key, block, offset, size, rows)

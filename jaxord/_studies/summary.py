@@ -1,16 +1,26 @@
 """Performance measures of a simulation study, after Morris, White and Crowther (2019)."""
 
 import functools
+import warnings
 from statistics import NormalDist
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxord._base.arrays import float_dtype, read_floats, require, require_finite, show
-from jaxord._base.control import is_traced
+from jaxord._base.arrays import (
+    AnyArray,
+    float_dtype,
+    namespace,
+    read_floats,
+    require,
+    require_finite,
+    show,
+)
+from jaxord._base.control import held_fixed, is_traced
+from jaxord._base.labels import Names, align_rows, column_labels, positions
 from jaxord._base.pytree import PyTree
 
 _MEASURES = ("bias", "empirical_se", "rmse", "coverage", "rejection_rate")
@@ -64,8 +74,9 @@ def summarize(
     """Measures how well an estimator did over the replications of a study.
 
     Args:
-        estimates: An array with a leading axis of replications.
-        truth: The true value, which broadcasts against one estimate.
+        estimates: An array with a leading axis of replications, or a frame with a row for each.
+        truth: The true value, which broadcasts against one estimate. A Series or a dict is
+            aligned with the frame's columns, as are `stderr` and `null`.
         stderr: The estimates' standard errors, for coverage and the rejection rate.
         level: The confidence level; tests have size `1 - level`.
         null: The value under the null hypothesis.
@@ -78,27 +89,57 @@ def summarize(
     if not 0 < level < 1:
         raise ValueError(f"level is {level}, but must lie between 0 and 1, as 0.95 does.")
     dtype = float_dtype(estimates, stderr)
-    x = read_floats("estimates", estimates)
+    x, names = read_floats("estimates", estimates), column_labels(estimates)
     if x.ndim == 0 or len(x) == 0:
         raise ValueError(f"estimates has shape {x.shape}. Give it a leading axis of replications.")
 
     def read(name: str, value: Any, shape: tuple[int, ...]) -> Any:
-        array = read_floats(name, value)
+        array = read_floats(name, _aligned(name, value, names))
         pairs = zip(array.shape[::-1], shape[::-1], strict=False)
         if array.ndim > len(shape) or any(own not in (1, size) for own, size in pairs):
             raise ValueError(f"{name} has shape {array.shape}, but must broadcast to {shape}.")
         return array
 
-    centres = [
-        require_finite(name, read(name, value, x.shape[1:])).astype(dtype)
+    truth, null = (
+        require_finite(name, read(name, value, x.shape[1:]))
         for name, value in (("truth", truth), ("null", null))
-    ]
+    )
     if stderr is not None:
         given = read("stderr", stderr, x.shape)
         stderr = require(
             ~(given < 0), given, lambda *i: f"stderr is {given[i]:.6g}, but cannot be negative."
         ).astype(dtype)
-    return _summarize(x.astype(dtype), *centres, stderr, NormalDist().inv_cdf((1 + level) / 2))
+    # Everything is measured from a typical estimate before it is rounded.
+    xp = namespace(x)
+    with warnings.catch_warnings(action="ignore"):  # Of columns that failed throughout.
+        centre = held_fixed(
+            xp.nan_to_num(xp.nanmedian(xp.where(xp.isfinite(x), x, np.nan), axis=0))
+        )
+    centres = (_less(value, centre, dtype) for value in (truth, null))
+    critical = NormalDist().inv_cdf((1 + level) / 2)
+    return _summarize((x - centre[None]).astype(dtype), *centres, stderr, critical)
+
+
+def _less(value: AnyArray, centre: AnyArray, dtype: np.dtype) -> AnyArray:
+    """`value - centre`, with the digits of a concrete one that its traced partner cannot hold."""
+    xp = namespace(value, centre)
+    value, centre = (namespace(a).broadcast_to(a, np.shape(centre)) for a in (value, centre))
+    if xp is np:
+        return (value - centre).astype(dtype)
+    rounded = [array.astype(dtype) for array in (value, centre)]
+    lost = [
+        (array - own).astype(dtype) for array, own in zip((value, centre), rounded, strict=True)
+    ]
+    return lax.optimization_barrier(rounded[0] - rounded[1]) + (lost[0] - lost[1])
+
+
+def _aligned(name: str, value: Any, names: Names) -> Any:
+    """Labelled values, in the order of the estimates' columns."""
+    if names is None:
+        return value
+    if labels := column_labels(value):
+        return read_floats(name, value)[:, positions(name, names, labels)]
+    return align_rows(name, value, names)
 
 
 @jax.jit
@@ -109,7 +150,8 @@ def _summarize(
     truth, null = like_x(truth), like_x(null)
     used = jnp.isfinite(x) if stderr is None else jnp.isfinite(x) & jnp.isfinite(like_x(stderr))
     n = jnp.sum(used, axis=0).astype(x.dtype)
-    error = jnp.where(used, x, 0) - truth
+    x = jnp.where(used, x, 0)
+    error = x - truth
 
     def mean_and_sd(values: Array) -> tuple[Array, Array]:
         mean = jnp.sum(jnp.where(used, values, 0), axis=0) / n
@@ -120,7 +162,8 @@ def _summarize(
         p = jnp.sum(used & events, axis=0).astype(x.dtype) / n
         return p, jnp.sqrt(p * (1 - p) / n)
 
-    (bias, sd), (mse, mse_sd) = mean_and_sd(error), mean_and_sd(error**2)
+    (mean, sd), (mse, mse_sd) = mean_and_sd(x), mean_and_sd(error**2)
+    bias = mean - truth[0]
     rmse = jnp.sqrt(mse)
     coverage: tuple[Array | None, Array | None] = (None, None)
     rejection = coverage

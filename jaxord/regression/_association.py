@@ -9,15 +9,16 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxord._base.arrays import bilinear, by_precision, require, with_diagonal
 from jaxord._base.control import map_in_batches
+from jaxord._base.platform import by_platform
 from jaxord._matching.inputs import ROUNDING
 from jaxord._numerics import bivariate, normal
 
-_NODES = 48
-_REACH = 7.0
+_NODES, _PIECE_NODES = 64, 16
+_REACH = 6.0
 
 
 @jax.jit
@@ -47,16 +48,21 @@ def latent_by_category(latent: Array, times: int, errors: int) -> Array:
 @functools.partial(jax.jit, static_argnames="by_utility")
 def categorical_corr(probs: Array, latent: Array, by_utility: bool) -> Array:
     """`(N, T, T)` correlations of the codes, from `(N, T, J)` probabilities."""
-    clusters, times, _ = probs.shape
+    clusters, times, categories = probs.shape
     sd = jnp.sqrt(code_moments(probs)[1])
     s, t = np.triu_indices(times, 1)
     covariance = _utility_covariance if by_utility else _continuation_covariance
 
-    def one_cluster(own: Array) -> Array:
-        pairs = (own[s], own[t], latent[s, t])
-        return jax.lax.map(lambda pair: covariance(*pair), pairs)
+    def one_pair(index: Array) -> Array:
+        cluster, pair = jnp.divmod(index, len(s))
+        first, second = jnp.asarray(s)[pair], jnp.asarray(t)[pair]
+        return covariance(probs[cluster, first], probs[cluster, second], latent[first, second])
 
-    upper = map_in_batches(one_cluster, probs, 1 if by_utility else 1024)
+    if times == 1:
+        return jnp.ones((clusters, 1, 1), probs.dtype)
+    work = categories**2 * (_NODES * _PIECE_NODES if by_utility else 1)
+    batch = max(1, by_platform(cpu=2**14, accelerator=2**26) // work)
+    upper = map_in_batches(one_pair, jnp.arange(clusters * len(s)), batch).reshape(clusters, -1)
     half = jnp.zeros((clusters, times, times), probs.dtype).at[:, s, t].set(upper)
     cov = half + half.mT
     scale = sd[:, :, None] * sd[:, None, :]
@@ -85,28 +91,46 @@ def _utility_covariance(first: Array, second: Array, rho: Array) -> Array:
     `a` wins the first at `u` and `b` the second at `v` has density `dH_a/du dH_b/dv` times the
     other `H_c`, for `a != b`. Those cases give `E (Y - Y')^2`, and so the covariance.
     """
-    codes = jnp.arange(len(first), dtype=first.dtype)
-    nodes, weights = normal.legendre(_NODES, first.dtype)
-    # A winning utility is standard Gumbel, so -log of its CDF is what the two grids discretise.
-    z = _REACH * (2 * nodes - 1)
-    hazards = -normal.log_cdf(jnp.asarray(z))
-    mass = 2 * _REACH * weights * jnp.exp(normal.log_pdf(jnp.asarray(z)) + hazards)
+    dtype = first.dtype
+    codes = jnp.arange(len(first), dtype=dtype)
 
-    def latent(probs: Array) -> tuple[Array, Array]:
-        scaled = probs[:, None] * hazards[None, :]
+    def side(probs: Array, z: Array, weights: Array) -> tuple[Array, Array]:
+        """Each category's latent limit and density at the winning utility's normal score."""
+        hazard = -_log_cdf(z)
+        scaled = probs[:, None, None] * hazard[None]
         below = jnp.exp(-scaled)
-        cuts = normal.finite(normal.quantile(below, -jnp.expm1(-scaled)))
-        return cuts, probs[:, None] * below * mass[None, :]
+        mass = weights * jnp.exp(normal.log_pdf(z) + hazard)
+        return normal.finite(normal.quantile(below, -jnp.expm1(-scaled))), probs[
+            :, None, None
+        ] * below * mass[None]
 
-    h, dh = (part[:, :, None] for part in latent(first))
-    k, dk = (part[:, None, :] for part in latent(second))
+    nodes, weights = (_REACH * 2 * part[:, None] for part in normal.legendre(_NODES, dtype))
+    h, dh = side(first, jnp.asarray(nodes - _REACH), jnp.asarray(weights))
     rho = rho[:, None, None]
-    joint = jnp.maximum(bivariate.cdf(h, k, rho), by_precision(first, single=1e-18, double=1e-150))
-    wins_first = dh * normal.cdf(bivariate.standardized(k, h, rho))
-    wins_second = dk * normal.cdf(bivariate.standardized(h, k, rho))
-    others = ~np.eye(len(first), dtype=bool)
-    rest = (others[:, None, :] & others[None, :, :])[..., None, None]
-    beaten = jnp.prod(jnp.where(rest, joint[None, None], 1), axis=2)
+    # Near +-1 each category's term steps where k = rho h, so the inner rule breaks there.
+    hazard = -_log_cdf(rho * h) / jnp.maximum(second, 1e-30)[:, None, None]
+    breaks = jnp.clip(normal.quantile(jnp.exp(-hazard), -jnp.expm1(-hazard)), -_REACH, _REACH)
+    ends = ((1, 1), (0, 0), (0, 0))
+    breaks = jnp.pad(
+        jnp.sort(lax.stop_gradient(breaks), axis=0),
+        ends,
+        constant_values=((-_REACH, _REACH), (0, 0), (0, 0)),
+    )
+    nodes, weights = (part[None, None] for part in normal.legendre(_PIECE_NODES, dtype))
+    widths = jnp.diff(breaks, axis=0)
+    inner = (breaks[:-1] + widths * nodes, widths * weights)
+    k, dk = side(second, *(part.swapaxes(0, 1).reshape(_NODES, -1) for part in inner))
+    joint = jnp.maximum(bivariate.cdf(h, k, rho), by_precision(first, single=1e-12, double=1e-100))
+    wins_first = dh * normal.cdf(normal.finite(bivariate.standardized(k, h, rho))) / joint
+    wins_second = dk * normal.cdf(normal.finite(bivariate.standardized(h, k, rho))) / joint
     gaps = (codes[:, None] - codes[None, :]) ** 2
-    disagreement = jnp.sum(bilinear(wins_first, gaps[:, :, None, None] * beaten, wins_second))
-    return (bilinear(first, gaps, second) - disagreement) / 2
+    pairs = jnp.sum(wins_first * jnp.tensordot(gaps, wins_second, 1, precision="highest"), axis=0)
+    return (bilinear(first, gaps, second) - jnp.sum(pairs * jnp.prod(joint, axis=0))) / 2
+
+
+def _log_cdf(z: Array) -> Array:
+    """To relative accuracy also near 0."""
+    below, above = normal.tails(z)
+    return jnp.where(
+        z < 0, jnp.log(jnp.maximum(below, 1e-37)), jnp.log1p(-jnp.where(z < 0, 0, above))
+    )

@@ -18,6 +18,7 @@ from jaxord._base.arrays import (
     show,
 )
 from jaxord._base.errors import check_choice
+from jaxord._base.platform import check_fits
 from jaxord._matching.inputs import ROUNDING, read_correlation
 from jaxord._matching.repair import REPAIRS
 from jaxord._models.gaussian import checked_factor
@@ -149,7 +150,14 @@ def _build(
     dtype = float_dtype(intercepts, eta, latent_corr, corr)
     predictor = _read_eta(family, eta, dtype)
     cuts = jnp.asarray(_read_intercepts(family, intercepts, predictor.shape).astype(dtype))
-    times = predictor.shape[1]
+    clusters, times = predictor.shape[:2]
+    size = 5.0 * times**2 * dtype.itemsize * (1 if corr is None else clusters)
+    check_fits(
+        size,
+        f"Correlating {clusters:,} cluster(s) of {times:,} occasions",
+        "eta has a row per cluster: transpose it if it is the other way. corr= keeps a matrix for "
+        "each cluster, and latent_corr= only one.",
+    )
     if corr is None:
         errors = FAMILIES[family].errors(cuts.shape[1] + 1)
         latent = _read_latent(0.0 if latent_corr is None else latent_corr, times, errors, dtype)

@@ -1,5 +1,6 @@
 """Building a linear predictor from a formula and a data frame in long form."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,12 +16,20 @@ from jaxord._base.arrays import (
     require_finite,
 )
 from jaxord._base.errors import import_extra
-from jaxord._base.tables import index_of
+from jaxord._base.frames import as_pandas
+from jaxord._base.platform import check_fits
+from jaxord._base.tables import index_of, is_number, read_vector
 from jaxord.regression._layout import cluster_rows
 
 
 def linear_predictor(
-    formula: str, data: Any, coefs: Any, *, occasions: int | None = None, by_category: bool = False
+    formula: str,
+    data: Any,
+    coefs: Any,
+    *,
+    occasions: int | None = None,
+    by_category: bool = False,
+    pad: bool = False,
 ) -> Array:
     """Builds `eta` from covariates. Needs formulaic.
 
@@ -30,12 +39,16 @@ def linear_predictor(
     Args:
         formula: The right-hand side, such as `"~ dose + C(site)"`.
         data: A data frame with one row per cluster and occasion. If it has columns `id` and
-            `time`, they place the rows: clusters in order of appearance, occasions sorted.
+            `time`, in any letter case, they place the rows: clusters in order of appearance, and
+            occasions sorted, or, if they are text, as the clusters list them.
             Otherwise the rows go cluster by cluster.
         coefs: One coefficient per column of the design matrix, shape `(P,)`, or `(T, P)` to vary
             by occasion. Or a dict from column name to a number or to `T` numbers.
         occasions: The cluster size `T`; needed if there are no `id` and `time` columns.
         by_category: For `baseline_category`: `coefs` has shape `(J - 1, P)` or `(T, J - 1, P)`.
+        pad: Allows clusters that lack some occasions, and gives NaN there. Without a column
+            `time`, each cluster's rows fill its first places. Pass `observed=~np.isnan(eta)` to
+            the model.
 
     Returns:
         Shape `(N, T)`, or `(N, T, J - 1)` with `by_category`. It is differentiable in `coefs`.
@@ -46,8 +59,9 @@ def linear_predictor(
         [[0.0, 0.5], [1.0, 1.5]]
     """
     formulaic = import_extra("formulaic", "formula")
-    frame = import_extra("pandas", "formula").DataFrame(data).reset_index(drop=True)
-    rows = cluster_rows(frame, occasions)
+    pandas = import_extra("pandas", "formula")
+    frame = as_pandas(pandas, data)
+    rows = cluster_rows(frame, occasions, pad)
     parsed = formulaic.Formula(formula)
     parsed = getattr(parsed, "rhs", parsed)
     used = [name for name in frame.columns if name in parsed.required_variables]
@@ -57,7 +71,9 @@ def linear_predictor(
                 f"Column {name!r} has {gaps.sum()} missing value(s), the first in row "
                 f"{gaps.to_numpy().argmax()}. Fill them in, or drop the whole cluster."
             )
-    _refuse_numbers_as_text(frame[used], formula)
+    bare = {str(factor) for term in parsed for factor in term.factors}
+    for name in used:
+        frame[name] = _as_covariate(pandas, frame[name], formula, name in bare)
     try:
         design = parsed.get_model_matrix(frame, na_action="raise")
     except (ValueError, formulaic.errors.FormulaicError) as error:
@@ -69,26 +85,45 @@ def linear_predictor(
     matrix = require_finite("The design matrix", read_floats("The design matrix", design[columns]))
     table = _read_coefs(coefs, columns, rows.shape[1], by_category)
     dtype = float_dtype(*(coefs.values() if isinstance(coefs, Mapping) else [coefs]))
-    eta = jnp.einsum(
-        "ntp,tjp->ntj", matrix[rows].astype(dtype), table.astype(dtype), precision="highest"
+    # Centred first, so that large covariates which cancel keep their digits in float32.
+    centre = matrix.mean(axis=0) if np.abs(matrix).max(initial=0) > 1e3 else np.zeros(len(columns))
+    xp = namespace(table)
+    offset = xp.sum(table * centre[None, None].astype(table.dtype), axis=-1).astype(dtype)
+    centred = (matrix - centre)[rows].astype(dtype)
+    eta = offset[None] + jnp.einsum(
+        "ntp,tjp->ntj", centred, table.astype(dtype), precision="highest"
     )
+    eta = jnp.where(rows[..., None] >= 0, eta, jnp.nan) if pad else eta
     return eta if by_category else eta[..., 0]
 
 
-def _refuse_numbers_as_text(frame: Any, formula: str) -> None:
-    """Such a column would silently become a factor, with a coefficient per value."""
-    pandas = import_extra("pandas", "formula")
-    for name, column in frame.items():
-        is_text = column.dtype.kind == "O" and not isinstance(column.dtype, pandas.CategoricalDtype)
-        if (
-            is_text
-            and f"C({name}" not in formula
-            and pandas.to_numeric(column, errors="coerce").notna().mean() > 0.5
-        ):
+def _as_covariate(pandas: Any, column: Any, formula: str, bare: bool) -> Any:
+    """The column in a type whose arithmetic neither overflows nor puzzles formulaic."""
+    name, vector = column.name, read_vector(f"Column {column.name!r}", column)
+    factor = re.search(rf"C\(\s*`?{re.escape(str(name))}\b", formula) is not None
+    if vector.labels is None:
+        whole = vector.data.dtype.kind in "iu" and (factor or np.abs(vector.floats()).max() < 2**12)
+        return (
+            vector.data
+            if vector.data.dtype == bool
+            else vector.data.astype(int if whole else float)
+        )
+    if not bare and not factor:  # It is an argument of some expression.
+        return column
+    if not vector.declared and not factor:
+        if not all(isinstance(label, str) or is_number(label) for label in vector.labels):
+            raise ValueError(
+                f"Column {name!r} holds values such as {vector.labels[0]!r}, each of which would "
+                f"get its own coefficient. Convert dates to a number of days, or write C({name})."
+            )
+        if pandas.to_numeric(column.astype(object), errors="coerce").notna().mean() > 0.5:
             raise ValueError(
                 f"Column {name!r} holds numbers stored as text or objects. Convert it with "
                 f"pandas.to_numeric, or write C({name}) if it is a factor."
             )
+    size = 32.0 * len(column) * len(vector.labels)
+    check_fits(size, f"The factor {name!r}, with {len(vector.labels):,} levels,", "Group them.")
+    return column if vector.declared else column.astype(object)
 
 
 def _read_coefs(coefs: Any, columns: list[str], times: int, by_category: bool) -> AnyArray:

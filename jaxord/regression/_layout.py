@@ -4,13 +4,28 @@ from typing import Any
 
 import numpy as np
 
-from jaxord._base.errors import read_count
+from jaxord._base.errors import read_count, warn
+from jaxord._base.platform import check_fits
 
 
-def cluster_rows(frame: Any, occasions: int | None) -> np.ndarray:
-    """The position in the frame of each cluster and occasion, with shape `(N, T)`."""
-    if {"id", "time"} <= set(frame.columns):
-        return _by_columns(frame, occasions)
+def layout_column(frame: Any, role: str) -> Any:
+    """The column `id` or `time`, in whatever letter case; `None` if there is none."""
+    alike = (name for name in frame.columns if str(name).strip().casefold() == role)
+    return role if role in frame.columns else next(alike, None)
+
+
+def cluster_rows(frame: Any, occasions: int | None, pad: bool = False) -> np.ndarray:
+    """The position in the frame of each cluster and occasion: `(N, T)`, and -1 where padded."""
+    ids, time = layout_column(frame, "id"), layout_column(frame, "time")
+    if ids is not None and time is not None:
+        try:
+            return _by_columns(frame[ids], frame[time], occasions, pad)
+        except ValueError:
+            # Under another spelling, time may be only a covariate.
+            if occasions is None or (ids, time) == ("id", "time") or pad:
+                raise
+    if pad:
+        return _by_cluster(frame, ids, occasions)
     if occasions is None:
         raise ValueError(
             "Pass occasions=T, or give the data frame columns named id and time. Its columns are "
@@ -19,36 +34,91 @@ def cluster_rows(frame: Any, occasions: int | None) -> np.ndarray:
     if len(frame) == 0 or len(frame) % read_count("occasions", occasions, 1):
         raise ValueError(
             f"The data frame has {len(frame)} rows, which do not make whole clusters of "
-            f"{occasions}. Give one row per cluster and occasion."
+            f"{occasions}. Give one row per cluster and occasion, or pass pad=True."
         )
     rows = np.arange(len(frame)).reshape(-1, occasions)
-    if "id" in frame.columns and not frame["id"].is_unique:  # A unique one only numbers the rows.
-        cluster = frame["id"].factorize()[0][rows]
+    if ids is not None and not frame[ids].is_unique:  # A unique one only numbers the rows.
+        cluster = frame[ids].factorize()[0][rows]
         if (mixed := cluster != cluster[:, :1]).any():
             raise ValueError(
-                f"The column id changes in row {rows[mixed][0]}, inside a cluster of {occasions}. "
-                "Sort the rows by id and then by occasion, or name the occasions' column time."
+                f"The column {ids} changes in row {rows[mixed][0]}, inside a cluster of "
+                f"{occasions}. Sort the rows by {ids} and then by occasion, or name the "
+                "occasions' column time."
             )
     return rows
 
 
-def _by_columns(frame: Any, occasions: int | None) -> np.ndarray:
-    (cluster, ids), (occasion, times) = frame["id"].factorize(), frame["time"].factorize(sort=True)
-    if len(frame) == 0 or min(cluster.min(), occasion.min()) < 0:
-        raise ValueError("The columns id and time are empty or have missing values. Fill them in.")
-    if len(ids) * len(times) != len(frame) or frame.duplicated(["id", "time"]).any():
-        counts = np.bincount(
-            cluster[~frame.duplicated(["id", "time"], keep=False)], minlength=len(ids)
-        )
+def _codes(column: Any, sort: bool = False) -> tuple[np.ndarray, Any]:
+    codes, labels = column.factorize(sort=sort)
+    if len(codes) == 0 or codes.min() < 0:
+        raise ValueError(f"The column {column.name} is empty or has missing values. Fill them in.")
+    return codes, labels
+
+
+def _placed(cluster: np.ndarray, occasion: np.ndarray, times: int) -> np.ndarray:
+    check_fits(16.0 * (cluster.max() + 1) * times, "Padding the clusters", "Use fewer occasions.")
+    rows = np.full((cluster.max() + 1, times), -1)
+    rows[cluster, occasion] = np.arange(len(cluster))
+    return rows
+
+
+def _by_cluster(frame: Any, ids: Any, occasions: int | None) -> np.ndarray:
+    """Without times, each cluster's rows fill its first places."""
+    if ids is None:
+        raise ValueError("pad=True needs a column named id, which says what cluster a row is in.")
+    cluster = _codes(frame[ids])[0]
+    place = frame.groupby(cluster).cumcount().to_numpy()
+    times = place.max() + 1
+    return _placed(
+        cluster, place, times if occasions is None else read_count("occasions", occasions, times)
+    )
+
+
+def _by_columns(ids: Any, time: Any, occasions: int | None, pad: bool) -> np.ndarray:
+    (cluster, names), (occasion, times) = _codes(ids), _codes(time, sort=True)
+    cells, counts = np.unique(cluster * len(times) + occasion, return_counts=True)
+    filled = np.bincount(cells[counts == 1] // len(times), minlength=len(names))
+    if counts.max() > 1 or (not pad and filled.min() < len(times)):
+        faulty = cells[counts.argmax()] // len(times) if counts.max() > 1 else filled.argmin()
         raise ValueError(
-            f"Cluster {ids.tolist()[np.argmin(counts)]!r} does not have exactly one row for each "
-            f"of the {len(times)} times. Complete it; or, if time is a covariate that differs "
-            "between clusters, rename it and pass occasions=T."
+            f"Cluster {names.tolist()[faulty]!r} does not have exactly one row for each of the "
+            f"{len(times)} times. Complete it, or pass pad=True if visits were missed; or, if "
+            f"{time.name} is a covariate that differs between clusters, rename it and pass "
+            "occasions=T."
         )
     if occasions not in (None, len(times)):
         raise ValueError(
-            f"The column time has {len(times)} values, but there are {occasions} occasions."
+            f"The column {time.name} has {len(times)} values, but there are {occasions} occasions."
         )
-    rows = np.empty((len(ids), len(times)), int)
-    rows[cluster, occasion] = np.arange(len(frame))
-    return rows
+    rows = _placed(cluster, occasion, len(times))
+    return rows[:, _listed_order(rows, times.tolist(), time.name)] if _is_unordered(time) else rows
+
+
+def _is_unordered(time: Any) -> bool:
+    """Whether the times are text that only the alphabet has put in order."""
+    if hasattr(time, "cat") and (
+        time.cat.ordered or not time.cat.categories.is_monotonic_increasing
+    ):
+        return False
+    return isinstance(time.iloc[0], str)
+
+
+def _listed_order(rows: np.ndarray, times: list[str], name: Any) -> np.ndarray:
+    """The order in which the clusters list their occasions."""
+    seen = rows >= 0
+    before = np.array(
+        [np.sum((rows[:, [t]] < rows) & seen[:, [t]] & seen, axis=0) for t in range(len(times))]
+    )
+    usual = before > 4 * before.T  # A few stray rows do not decide; a shuffle decides nothing.
+    for _ in range(len(times).bit_length()):  # What follows through a third occasion.
+        usual |= usual @ usual
+    order = np.argsort(usual.sum(axis=0), kind="stable")
+    if not usual[order[:-1], order[1:]].all() or usual.diagonal().any():
+        order = np.arange(len(times))
+    if np.tril(before[np.ix_(order, order)]).any() or not usual[order[:-1], order[1:]].all():
+        warn(
+            f"The clusters do not all list the occasions of {name} in one order, so they were "
+            f"taken as {[times[t] for t in order[:12]]}. To choose the order, make the column an "
+            "ordered categorical, or number the occasions."
+        )
+    return order

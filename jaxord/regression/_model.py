@@ -10,13 +10,16 @@ import numpy as np
 from jax import Array
 
 from jaxord._base.arrays import namespace, poison, read_floats, require
+from jaxord._base.batching import refuse_batch
 from jaxord._base.control import map_in_batches
-from jaxord._base.platform import by_platform
+from jaxord._base.platform import by_platform, check_fits
 from jaxord._base.pytree import static
 from jaxord._margins.collection import Stack
-from jaxord._models.model import BLOCK_VALUES, Model, Sampler
+from jaxord._models.blocks import BLOCK_VALUES, Sampler
+from jaxord._models.model import Model
 from jaxord._numerics.correlated import repeatable_matmul
 from jaxord._numerics.draws import normals
+from jaxord._numerics.keys import fold, is_batchable
 from jaxord.regression._association import categorical_corr, code_moments, latent_by_category
 from jaxord.regression._clusters import cluster_margins, implied_by_cluster
 from jaxord.regression._families import FAMILIES
@@ -63,6 +66,10 @@ class RegressionModel(Model):
         use quadrature, good to about 1e-4 for latent correlations up to 0.95 in size. With one
         error per category, errors of different categories must be independent.
         """
+        clusters, times = self._event_shape
+        check_fits(
+            4.0 * clusters * times**2 * self.eta.dtype.itemsize, "corr()", "Use fewer clusters."
+        )
         if self._errors == 1:
             corr = implied_by_cluster(self.probs(), self.latent_corr)
         else:
@@ -83,6 +90,7 @@ class RegressionModel(Model):
         Returns:
             Codes of shape `(..., N, T)`.
         """
+        refuse_batch(self, "model.from_errors(errors)")
         array = read_floats("errors", errors)
         has_axis = self.family not in ("binary", "cumulative")
         expected = self._event_shape + (self._errors,) * has_axis
@@ -150,9 +158,9 @@ class RegressionModel(Model):
             # The last part starts early, so that all have one size; its overlap is dropped.
             starts = np.minimum(np.arange(0, clusters, size), clusters - size).astype(np.int32)
             drawn = map_in_batches(
-                lambda start: draw_part(jax.random.fold_in(key, start), rows, start),
+                lambda start: draw_part(fold(key, start), rows, start),
                 jnp.asarray(starts),
-                by_platform(cpu=1, accelerator=32),
+                by_platform(cpu=1, accelerator=32) if is_batchable(key) else 1,
             )
             drawn = drawn.transpose(2, 0, 3, 1)
             last = drawn[:, -1, len(starts) * size - clusters :]

@@ -9,7 +9,7 @@ import pytest
 from jax.sharding import AxisType
 
 import jaxord as jo
-from jaxord._studies.replication import Design, replicated, run_batch
+from jaxord._studies.replication import Design, Statistic, replicated, run_batch
 from tests.studies import study
 from tests.support import KEY, PROBS, SIGMAS, assert_close
 
@@ -37,7 +37,11 @@ def test_four_devices(shape, kind):
     with jax.set_mesh(mesh):
         inside = jax.jit(lambda: study.run(301, mesh=mesh))()
     chex.assert_trees_all_equal(jax.device_get(inside), jax.device_get(expected))
-    design = Design(study.statistic, (study.ROWS,), np.dtype(np.int32))
+    design = Design(
+        Statistic(study.statistic, jax.ShapeDtypeStruct((study.ROWS, 2), np.int32)),
+        (study.ROWS,),
+        np.dtype(np.int32),
+    )
     inputs = replicated((KEY, study.model()), mesh)
     run = functools.partial(run_batch, design=design, width=16, steps=1, mesh=mesh)
     program = jax.jit(run).lower(*inputs, np.uint32(0))
@@ -94,7 +98,7 @@ def test_progress_bar(capsys, monkeypatch):
     study.run(301)
     assert capsys.readouterr().err == ""
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    monkeypatch.setattr("jaxord._studies.progress._LONG_RUN_SECONDS", 0)
+    monkeypatch.setattr("jaxord._base.progress._LONG_RUN_SECONDS", 0)
     study.run(301)
     assert "301/301 [00:00<00:00" in capsys.readouterr().err
     study.run(301, progress=False)

@@ -8,15 +8,18 @@ import numpy as np
 from jax import Array
 
 from jaxord._base.arrays import AnyArray, namespace, poison, with_diagonal
+from jaxord._base.batching import refuse_batch
 from jaxord._base.platform import check_fits
 from jaxord._base.pytree import static
+from jaxord._base.sizes import as_result
 from jaxord._margins.collection import Margins, Stack, per_variable
 from jaxord._margins.discrete import Discrete, step_function
 from jaxord._margins.interface import Margin
 from jaxord._margins.observations import read_observations
 from jaxord._margins.precision import warn_of_rare_categories
 from jaxord._margins.reading import read_margins
-from jaxord._models.model import Model, Sampler
+from jaxord._models.blocks import Sampler
+from jaxord._models.model import Model
 
 
 class Urn(Model):
@@ -36,11 +39,11 @@ class Urn(Model):
 
     def mean(self) -> Array:
         """The exact mean of each variable."""
-        return jnp.repeat(per_variable(self._margins._stack, "mean"), self.length)
+        return self._repeated(per_variable(self._margins._stack, "mean"))
 
     def var(self) -> Array:
         """The exact variance of each variable."""
-        return jnp.repeat(per_variable(self._margins._stack, "var"), self.length)
+        return self._repeated(per_variable(self._margins._stack, "var"))
 
     def corr(self) -> Array:
         """The exact correlation matrix, including the effect of the start-up."""
@@ -58,9 +61,13 @@ class Urn(Model):
         Returns:
             An array of shape `x.shape[:-1]`; minus infinity off the support.
         """
+        refuse_batch(self, "model.log_prob(x)")
         rows, shape, _ = read_observations(self._columns(), x)
         self._check_missing(rows)
         return _log_prob(self, rows).reshape(shape)
+
+    def _repeated(self, value: AnyArray) -> Array:
+        return as_result(namespace(value).repeat(value, self.length))
 
     def _columns(self) -> Margins:
         """The margin once per variable, for describing data; its arrays are not repeated."""

@@ -1,0 +1,64 @@
+"""NumPy archives that are written whole or not at all, and read with their checksums."""
+
+import contextlib
+import io
+import os
+import re
+import uuid
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+UNFINISHED = ".unfinished-"
+
+
+class DamagedError(ValueError):
+    """A file was read, and is not a whole archive."""
+
+
+def local_path(path: str | os.PathLike[str]) -> Path:
+    if re.match(r"[A-Za-z][\w+.-]+:[/\\]", os.fspath(path)):
+        raise ValueError(
+            f"{os.fspath(path)!r} is a URL, but jaxord uses only the file system. Mount the bucket "
+            "(with gcsfuse or s3fs, for example), and give the path of the mount."
+        )
+    return Path(path).expanduser()
+
+
+def write_archive(path: Path, arrays: dict[str, Any]) -> None:
+    """Writes under a temporary name, and renames the file once it is safely on disk."""
+    temporary = path.with_name(f"{UNFINISHED}{uuid.uuid4().hex}")
+    try:
+        with temporary.open("wb") as file:
+            np.savez(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+    with contextlib.suppress(OSError):  # Makes the rename durable, where directories allow it.
+        directory = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(directory)
+        finally:
+            os.close(directory)
+
+
+def read_archive(path: Path) -> dict[str, np.ndarray]:
+    """Raises `OSError` if the bytes cannot be had, and `DamagedError` if they are wrong."""
+    data = path.read_bytes()
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            # Reading each member whole is what verifies its checksum.
+            members = {name.removesuffix(".npy"): archive.read(name) for name in archive.namelist()}
+        # The list of members has no checksum, but the archive's last record counts them.
+        if int.from_bytes(data[-12:-10], "little") != min(len(members), 0xFFFF):
+            raise ValueError("its list of members is incomplete")
+        return {name: np.load(io.BytesIO(raw), allow_pickle=False) for name, raw in members.items()}
+    except MemoryError:
+        raise
+    except Exception as error:  # One flipped bit can make zipfile raise almost anything.
+        raise DamagedError(str(error) or type(error).__name__) from error

@@ -1,0 +1,49 @@
+"""Using every core of a CPU. XLA splits only large kernels, so whole programs run side by side."""
+
+import collections
+import math
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import numpy as np
+
+from jaxord._base.platform import on_cpu
+
+S = TypeVar("S")
+T = TypeVar("T")
+
+
+def cores() -> int:
+    """How many programs to run at once: one on an accelerator, which a single program fills."""
+    if not on_cpu():
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def side_by_side(work: Callable[[S], T], items: Iterable[S], workers: int) -> Iterator[T]:
+    """`map` on threads, in order, and only a little ahead of its consumer.
+
+    JAX's settings belong to a thread, so `work` must call a program that is compiled already.
+    """
+    if workers == 1:
+        yield from map(work, items)
+        return
+    pool, pending = ThreadPoolExecutor(workers), collections.deque[Future[T]]()
+    try:
+        for item in items:
+            pending.append(pool.submit(work, item))
+            if len(pending) > 2 * workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An array that JAX can adopt on a CPU without a copy."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)

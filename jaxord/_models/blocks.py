@@ -1,0 +1,171 @@
+"""The blocked sampler. Each block of rows has its own key, so blocks can be drawn anywhere."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxord._base.compilation import compiled, scratch_bytes
+from jaxord._base.control import apart, is_staging, is_traced, map_in_batches
+from jaxord._base.platform import by_platform, check_fits, on_cpu
+from jaxord._base.sharding import placed
+from jaxord._base.sizes import is_loose, on_device
+from jaxord._base.threads import aligned_empty, cores, side_by_side
+from jaxord._numerics.correlated import batched_products
+from jaxord._numerics.keys import fold, is_batchable
+
+Sampler: TypeAlias = Callable[[Array, int], Array]
+"""Draws a block of rows from a key."""
+
+BLOCK_VALUES = 2**19
+"""The size of a block of draws. It decides what a key gives, so it is the same everywhere."""
+
+TOO_LARGE = "Use stream to get it in chunks, monte_carlo to reduce it, or dtype=jnp.int8."
+
+
+def rows_per_block(model: Any, n: int) -> int:
+    """Splits `n` rows into equal blocks, so that few rows are drawn only to be dropped."""
+    blocks = max(1, -(-n // model._block_rows()))
+    return max(1, -(-n // blocks))
+
+
+def _in_flight(model: Any, rows: int) -> int:
+    """How many blocks to draw at once. Only this depends on the platform, so the draws do not."""
+    values = rows * math.prod(model._event_shape)
+    return max(1, by_platform(cpu=1, accelerator=2**24) // max(values, 2**18))
+
+
+def draw_blocks(
+    model: Any, sampler: Sampler, key: Array, first: Any, count: int, rows: int
+) -> Array:
+    # Inside the loop a transposition would fuse with the sampler, and stop it from vectorising.
+    axis = -1 if model._draws_rows_last else 0
+
+    def draw(index: Array) -> Array:
+        return jnp.moveaxis(sampler(fold(key, index), rows), 0, axis)
+
+    indices = first + jnp.arange(count, dtype=jnp.uint32)
+    if count == 1 and axis and on_cpu():
+        return jnp.moveaxis(apart(lambda: draw(indices[0])), axis, 0)
+    blocks = map_in_batches(draw, indices, _in_flight(model, rows) if is_batchable(key) else 1)
+    return jnp.moveaxis(blocks, axis or 1, 1).reshape(count * rows, *model._event_shape)
+
+
+def draw_window(
+    model: Any, sampler: Sampler, key: Array, block: Array, offset: Array, size: int, rows: int
+) -> Array:
+    """`size` rows, from row `offset` of a block on."""
+    draws = draw_blocks(model, sampler, key, block, (size + 2 * rows - 2) // rows, rows)
+    return lax.dynamic_slice_in_dim(draws, offset, size)
+
+
+def draw_shape(
+    model: Any, sampler: Sampler, key: Array, shape: tuple[int, ...], lanes: int = 1
+) -> Array:
+    n = math.prod(shape)
+    rows = rows_per_block(model, n)
+    count = max(1, -(-n // rows))
+    if count > _in_flight(model, rows) and (lanes > 1 or not on_cpu()):
+        draws = _draw_in_place(model, sampler, key, n, rows, lanes)
+    else:
+        draws = draw_blocks(model, sampler, key, np.uint32(0), count, rows)[:n]
+    return draws.reshape(shape + model._event_shape)
+
+
+def _draw_in_place(
+    model: Any, sampler: Sampler, key: Array, n: int, rows: int, lanes: int
+) -> Array:
+    """Fills the result window by window, so that scratch memory does not grow with `n`.
+
+    Each lane fills its own stretch of rows. If the result is sharded, the compiler gives each
+    device its own lanes, and nothing is exchanged.
+    """
+    length = n // lanes
+    size = min(length, rows * (4 if on_cpu() else max(1, _in_flight(model, rows) - 1)))
+    # The last window starts early, so that all have one size.
+    starts = np.minimum(np.arange(0, length, size), length - size)
+    blocks, offsets = np.divmod(starts[:, None] + length * np.arange(lanes), rows)
+    window = functools.partial(draw_window, model, sampler, key, size=size, rows=rows)
+
+    def fill(result: Array, item: tuple[Array, ...]) -> tuple[Array, None]:
+        start, *place = item
+        with batched_products():
+            new = jax.vmap(window)(*place) if lanes > 1 else window(*(at[0] for at in place))[None]
+        return lax.dynamic_update_slice_in_dim(result, new, start, axis=1), None
+
+    like = jax.eval_shape(lambda: sampler(key, 1))
+    empty = jnp.zeros_like(like, shape=(lanes, length, *like.shape[1:]))
+    return lax.scan(fill, empty, [x.astype(np.uint32) for x in (starts, blocks, offsets)])[0]
+
+
+def sample(model: Any, key: Array, shape: tuple[int, ...], dtype: np.dtype, sharding: Any) -> Array:
+    n = math.prod(shape)
+    rows = rows_per_block(model, n)
+    if sharding is None and n > rows and on_cpu() and is_loose(model, key):
+        draws = Threads(model, key, rows, dtype, n).rows(0, n)
+        return jax.device_put(draws.reshape(shape + model._event_shape), may_alias=True)
+    nested = is_traced(model, key) or is_staging()
+    # Inside a jit, nothing says whether the result will be sharded, so it is made ready for that.
+    devices = sharding.num_devices if sharding else jax.device_count() if nested else 1
+    lanes = math.gcd(n, devices) if is_batchable(key) else 1
+    options = {"shape": shape, "dtype": dtype, "lanes": lanes, "sharding": sharding}
+    if nested:
+        return _sample(model, key, **options)
+    program = compiled(_sample, model, key, **options)
+    size = n * math.prod(model._event_shape) * dtype.itemsize / devices + scratch_bytes(program)
+    check_fits(
+        size, f"A sample of shape {shape + model._event_shape}, with its scratch,", TOO_LARGE
+    )
+    return program(model, key)
+
+
+@functools.partial(jax.jit, static_argnames=("shape", "dtype", "lanes", "sharding"))
+def _sample(
+    model: Any, key: Array, shape: tuple[int, ...], dtype: np.dtype, lanes: int, sharding: Any
+) -> Array:
+    def draw(model: Any, key: Array) -> Array:
+        return draw_shape(model, model._checked_sampler(dtype), key, shape, lanes)
+
+    return placed(draw, sharding)(model, key)
+
+
+class Threads:
+    """Draws up to `most` rows at a time into the host's memory, with every core of a CPU."""
+
+    def __init__(self, model: Any, key: Array, rows: int, dtype: np.dtype, most: int) -> None:
+        self._event_shape, self._dtype, self._rows = model._event_shape, dtype, rows
+        width, blocks = math.prod(model._event_shape), -(-most // rows)
+        # Each task sets the model up anew, so a large model draws more blocks in a task.
+        wanted = 4 * sum(leaf.size for leaf in jax.tree.leaves(model)) // (rows * width)
+        rounds = -(-blocks // (cores() * min(max(wanted, 1), 16)))
+        self._count = -(-blocks // (cores() * rounds))
+        self._workers = min(cores(), -(-blocks // self._count))
+        self._inputs = on_device((model, key))
+        options = {"count": self._count, "rows": rows, "dtype": dtype}
+        self._program = compiled(_task, *self._inputs, np.uint32(0), **options)
+        each = self._count * rows * width * dtype.itemsize + scratch_bytes(self._program)
+        size = most * width * dtype.itemsize + self._workers * each
+        check_fits(size, f"A sample of {most:,} rows, with its scratch,", TOO_LARGE)
+
+    def rows(self, start: int, stop: int) -> np.ndarray:
+        result = aligned_empty((stop - start, *self._event_shape), self._dtype)
+
+        def fill(block: int) -> None:
+            first = block * self._rows - start
+            drawn = np.asarray(self._program(*self._inputs, jax.device_put(np.uint32(block))))
+            part = result[max(first, 0) : first + len(drawn)]
+            part[:] = drawn[max(-first, 0) :][: len(part)]
+
+        blocks = range(start // self._rows, -(-stop // self._rows), self._count)
+        list(side_by_side(fill, blocks, self._workers))
+        return result
+
+
+@functools.partial(jax.jit, static_argnames=("count", "rows", "dtype"))
+def _task(model: Any, key: Array, first: Array, count: int, rows: int, dtype: np.dtype) -> Array:
+    return draw_blocks(model, model._checked_sampler(dtype), key, first, count, rows)

@@ -1,0 +1,31 @@
+"""Deriving keys, alike for every kind of key and however many are derived side by side."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def key_kind(key: Array) -> str:
+    return str(jax.random.key_impl(key))
+
+
+def is_batchable(key: Array) -> bool:
+    """Under `vmap`, the `rbg` generators give all the members one stream, from the first key."""
+    return "rbg" not in key_kind(key)
+
+
+def fold(key: Array, index: Array) -> Array:
+    """`fold_in`, safe to nest. For `unsafe_rbg` it is an XOR, so (r, b) would meet (b, r)."""
+    if key_kind(key) != "unsafe_rbg":
+        return jax.random.fold_in(key, index)
+    typed = key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)
+    seed = jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl="threefry2x32")
+    hashed = jax.random.bits(jax.random.fold_in(seed, index), (4,), jnp.uint32)
+    first = jax.random.key_data(jax.random.fold_in(typed, 0))
+    return jax.random.wrap_key_data(jnp.where(index == 0, first, hashed), impl="unsafe_rbg")
+
+
+def spend(key: Array) -> None:
+    """Tells `jax_debug_key_reuse` that a key is used. It does not count `fold_in` as a use."""
+    if jax.config.jax_debug_key_reuse:  # type: ignore[attr-defined]
+        jax.random.bits(key)
