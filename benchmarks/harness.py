@@ -1,5 +1,6 @@
 """Timing, isolation and table rows."""
 
+import itertools
 import json
 import os
 import platform
@@ -97,3 +98,21 @@ def machine():
         "cores; "
         f"Python {platform.python_version()}, JAX {jax.__version__}, NumPy {np.__version__}"
     )
+
+
+_UNUSED_ROWS = itertools.count(1000)
+
+
+def unit():
+    """U: the time of `jax.random.normal` for a new shape, which is nearly all compilation."""
+    key = jax.random.key(0)
+
+    def draw():
+        return jax.random.normal(key, (next(_UNUSED_ROWS), 3), np.float32)
+
+    return float(np.median([race(draw, repeats=0)[0].first for _ in range(5)]))
+
+
+def in_units(work, time, u, limit=None):
+    goal = ("", None) if limit is None else (f"at most {limit:g} U", time <= limit * u)
+    return row(work, seconds(time), f"U = {seconds(u)}", f"{time / u:.2g} U", *goal)

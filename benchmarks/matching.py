@@ -60,13 +60,17 @@ def repair():
     return [speedup("`nearest_corr`, d = 500", ours, "baseline", theirs.best, 2)]
 
 
-def real_repair():
+def anes_items():
     """The first 100 respondents of the 1996 election study, each column split at its quartiles."""
     import statsmodels.api as sm
 
     data = sm.datasets.anes96.load_pandas().data.drop(columns="logpopul").to_numpy()[:100]
     items = np.concatenate([data > cut for cut in np.quantile(data, [0.25, 0.75], axis=0)], axis=1)
-    items = np.unique(items[:, items.any(axis=0)], axis=1)
+    return np.unique(items[:, items.any(axis=0)], axis=1)
+
+
+def real_repair():
+    items = anes_items()
     margins, target = jo.Binary(items.mean(axis=0)), np.corrcoef(items, rowvar=False)
     warnings.simplefilter("ignore", jo.RepairWarning)
     rows = []

@@ -13,12 +13,17 @@ from jaxord._margins.gaussian import Normal
 from jaxord._margins.ordinal import Binary, Ordinal
 from jaxord._matching.binary import corr_from_joint_probs, corr_from_odds_ratios
 from jaxord._matching.functions import corr_bounds, implied_corr, latent_corr, nearest_corr
+from jaxord._matching.multivariate import mvn_logcdf
 from jaxord._models.conversion import binary_conversion, binary_conversion_bounds
 from jaxord._models.factor import FactorCopula, match_factor
-from jaxord._models.gaussian import GaussianCopula, match
+from jaxord._models.gaussian import GaussianCopula
+from jaxord._models.match import match
+from jaxord._models.pool import population
+from jaxord._models.student import StudentCopula
 from jaxord._models.urns.autoregressive import urn_ar
 from jaxord._models.urns.exchangeable import urn_exchangeable
 from jaxord._numerics.kernel import bvn_cdf, bvn_logcdf
+from jaxord._storage import load, save
 from jaxord._studies.monte_carlo import monte_carlo
 from jaxord._studies.stream import stream
 from jaxord._studies.summary import summarize
@@ -36,6 +41,7 @@ __all__ = [
     "Ordinal",
     "Poisson",
     "RepairWarning",
+    "StudentCopula",
     "__version__",
     "binary_conversion",
     "binary_conversion_bounds",
@@ -47,14 +53,18 @@ __all__ = [
     "fit",
     "implied_corr",
     "latent_corr",
+    "load",
     "match",
     "match_factor",
     "monte_carlo",
+    "mvn_logcdf",
     "nearest_corr",
     "plot",
     "polychoric",
     "polychoric_from_table",
+    "population",
     "regression",
+    "save",
     "stream",
     "structures",
     "summarize",

@@ -8,17 +8,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxord._base.errors import check_choice, import_extra
-from jaxord._models.copula import Copula as NormalCopula
+from jaxord._models.copula import Copula
 from jaxord._models.model import Model
+from jaxord._models.student import StudentCopula
 from jaxord._models.urns.base import Urn
 from jaxord.regression._model import RegressionModel
 
 __all__ = ["distribution"]
 
-_distributions: Any = import_extra("numpyro.distributions", "numpyro")
+_numpyro: Any = import_extra("numpyro", "numpyro")
+_distributions = _numpyro.distributions
 _USE_NAN = (
-    "A jaxord site with discrete variables cannot be a latent one here, which is also what "
-    "obs_mask makes of it. Leave obs_mask out, and put NaN in obs where a value is missing: the "
+    "obs_mask cannot mask single values of a jaxord site, nor can inference sum over the discrete "
+    "rows that it leaves. Leave it out, and put NaN in obs where a value is missing: the "
     "likelihood then integrates it out. model.sample_conditional imputes such values."
 )
 
@@ -43,6 +45,7 @@ class _ModelDistribution(_distributions.Distribution):
 
     pytree_data_fields = ("model",)
     pytree_aux_fields = ("likelihood", "draws")
+    _drawn_under_mask = False
 
     def __init__(self, model: Any, likelihood: str, draws: int) -> None:
         self.model, self.likelihood, self.draws = model, likelihood, draws
@@ -59,6 +62,8 @@ class _ModelDistribution(_distributions.Distribution):
 
     @property
     def has_enumerate_support(self) -> bool:
+        if self._drawn_under_mask and not self.has_rsample:  # Inference is about to give up.
+            raise ValueError(_USE_NAN)
         return False
 
     def _members(self, function: Callable[..., Array], items: Array, axis: int) -> Array:
@@ -68,7 +73,9 @@ class _ModelDistribution(_distributions.Distribution):
         return function(self.model, items)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        if key is None or not isinstance(key, jax.Array):
+        mask = _numpyro.get_mask()
+        self._drawn_under_mask = mask is not None and not isinstance(mask, bool)
+        if jnp.shape(mask if self._drawn_under_mask else 0) == (*sample_shape, *self.shape()):
             raise ValueError(_USE_NAN)
         batch = self.model._batch_shape
         keys = jax.random.split(key, batch) if batch else key
@@ -136,7 +143,7 @@ def distribution(model: Model, *, likelihood: str = "joint", draws: int = 256) -
     check_choice("likelihood", likelihood, ("joint", "pairwise"))
     clustered = isinstance(model, RegressionModel) and model.family in ("binary", "cumulative")
     joint_only = likelihood == "joint" and (clustered or isinstance(model, Urn))
-    if not isinstance(model, NormalCopula) and not joint_only:
+    if isinstance(model, StudentCopula) or not (isinstance(model, Copula) or joint_only):
         raise ValueError(
             f"{type(model).__name__} has no {likelihood} likelihood. Use a Gaussian or a factor "
             "copula; or, with the joint likelihood, an urn or a binary or cumulative regression."

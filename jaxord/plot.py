@@ -18,11 +18,12 @@ from jaxord._margins.collection import Margins
 from jaxord._margins.discrete import Discrete
 from jaxord._margins.observations import as_values
 from jaxord._margins.reading import read_margins
-from jaxord._matching.functions import implied_corr
-from jaxord._matching.inputs import read_problem
+from jaxord._matching.curves import implied_matrix
+from jaxord._matching.inputs import check_kind, read_problem
 from jaxord._models.copula import Copula
 from jaxord._models.marginal import MarginalModel
 from jaxord._models.model import Model, check_model
+from jaxord._models.student import StudentCopula
 from jaxord._models.urns.base import Urn
 
 __all__ = ["achieved", "curve", "thresholds"]
@@ -36,7 +37,7 @@ def achieved(model: Model, samples: Any, corr: Any = None, *, axes: Any = None) 
     """Plots a sample's marginals and Pearson correlations against the requested ones.
 
     Args:
-        model: A copula, binary conversion or urn model.
+        model: Any model but a regression.
         samples: Its samples, with shape `(n, d)`.
         corr: The requested correlations, so that the effect of a repair shows. By default the
             model's own.
@@ -97,7 +98,10 @@ def curve(margins: Any, i: Any = 0, j: Any = 1, *, kind: str = "pearson", ax: An
         read._stack.dtype
     )
     pair = read_margins([read[i], read[j]])
-    observed = np.asarray(jax.vmap(lambda rho: implied_corr(pair, rho, kind=kind)[0, 1])(latent))
+    stack = margins._matched_stack(pair._stack) if isinstance(margins, Copula) else pair._stack
+    check_kind(pair, kind, stack)
+    matrices = latent[:, None, None] * np.ones((1, 2, 2), latent.dtype)
+    observed = np.asarray(jax.vmap(lambda rho: implied_matrix(stack, rho, kind)[0, 1])(matrices))
     ax.plot([-1, 1], [-1, 1], color=_GREY, linewidth=0.6, linestyle=":")
     for bound, x, side in ((observed[0], 0.97, "right"), (observed[-2], -0.97, "left")):
         ax.axhline(bound, color=_GREY, linewidth=0.8, linestyle="--")
@@ -137,8 +141,10 @@ def thresholds(model: Copula, i: Any = 0, j: Any = 1, *, ax: Any = None) -> Any:
         j: That of the vertical variable.
         ax: Axes to draw on.
     """
-    if not isinstance(model, Copula):
-        raise ValueError("thresholds needs a model from match, GaussianCopula or FactorCopula.")
+    if not isinstance(model, Copula) or isinstance(model, StudentCopula):
+        raise ValueError(
+            "thresholds draws a normal density. Give a GaussianCopula or a FactorCopula."
+        )
     refuse_batch(model, "model.pair_probs(i, j)")
     margins = model.margins
     i, j = margins._position(i), margins._position(j)

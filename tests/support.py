@@ -1,5 +1,6 @@
 """Data and independent measurements that several test modules use."""
 
+import contextlib
 import json
 from pathlib import Path
 
@@ -71,3 +72,37 @@ def joint_table(p, q, rho):
     h, k = (stats.norm.ppf(np.clip(np.cumsum([0, *x]), 0, 1)).clip(-9, 9) for x in (p, q))
     h[-1] = k[-1] = 9
     return np.diff(np.diff(baseline.bvn_cdf(h[:, None], k[None, :], rho), axis=0), axis=1)
+
+
+@contextlib.contextmanager
+def compilations():
+    """Collects the names of the programs that XLA compiles."""
+    names = []
+
+    def listen(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            names.append(details.get("fun_name"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def one_factor_table(probs, loadings, nodes=2001):
+    """The probability of every outcome of a one-factor copula, by quadrature in SciPy."""
+    f = np.linspace(-10, 10, nodes)
+    table = stats.norm.pdf(f) * (f[1] - f[0])
+    for p, loading in zip(probs, loadings, strict=True):
+        table = table[..., None, :] * given_factor(p, loading, f)
+    return table.sum(axis=-1)
+
+
+def given_factor(p, loading, f):
+    """Each category's probability at each value of the factor, accurate in both tails."""
+    edges = np.array([-np.inf, *stats.norm.isf(np.cumsum(p[::-1])[::-1][1:]), np.inf])
+    z = (edges[:, None] - loading * f) / np.sqrt(1 - loading**2)
+    return np.where(
+        z[:-1] > 0, -np.diff(stats.norm.sf(z), axis=0), np.diff(stats.norm.cdf(z), axis=0)
+    )

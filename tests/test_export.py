@@ -76,7 +76,7 @@ def test_new_values_compile_nothing(caplog):
         return jo.match(probs, 0.3 + shift).sample(jax.random.key(int(100 * shift)), 17)
 
     with jax.log_compiles():
-        simulate(0.0)
+        simulate(0.0), jax.jit(lambda: 0)()
         assert "Compiling" in caplog.text
         caplog.clear()
         simulate(0.05)

@@ -66,3 +66,32 @@ def test_distribution_samples_and_refuses_what_has_no_likelihood():
     np.testing.assert_array_equal(wrapped.log_prob(x), urn.log_prob(x))
     with pytest.raises(ValueError, match="no pairwise likelihood"):
         distribution(urn, likelihood="pairwise")
+
+
+def test_numpyro_knows_that_discrete_draws_have_no_derivative():
+    def guide():
+        p = numpyro.param("p", 0.5)
+        numpyro.sample("x", distribution(jo.GaussianCopula([jo.Binary(p)], 0.0)))
+
+    def program():
+        numpyro.sample("x", distribution(jo.GaussianCopula([jo.Binary(0.9)], 0.0)))
+
+    def loss(p):
+        return infer.TraceGraph_ELBO(4000).loss(KEY, {"p": p}, program, guide)
+
+    # The divergence has the slope logit(p) - logit(0.9), and one particle's estimate an sd below 3.
+    assert abs(jax.jit(jax.grad(loss))(0.5) + np.log(9)) < 4.5 * 3 / 4000**0.5
+    assert distribution(jo.GaussianCopula(PROBS, 0.0)).support.is_discrete
+    assert distribution(jo.GaussianCopula(jo.Normal([0, 0]), 0.0)).has_rsample
+
+
+@pytest.mark.parametrize("mask", [np.array([True, False]), np.array([[True, False], [True, True]])])
+def test_obs_mask_points_to_nan(mask):
+    def program():
+        rho = numpyro.sample("rho", distributions.Uniform(-1, 1))
+        with numpyro.plate("rows", 2):
+            site = distribution(jo.GaussianCopula(PROBS[:2], rho))
+            numpyro.sample("x", site, obs=DATA[:2], obs_mask=mask)
+
+    with jax.numpy_rank_promotion("allow"), pytest.raises(ValueError, match="put NaN in obs"):
+        infer.MCMC(infer.NUTS(program), num_warmup=1, num_samples=1, progress_bar=False).run(KEY)

@@ -93,6 +93,14 @@ def test_a_missing_extra_says_what_to_install(monkeypatch):
         jo.regression.linear_predictor("~ x", {"x": [1]}, [1], occasions=1)
 
 
+def test_a_broken_extra_is_not_called_missing(monkeypatch, tmp_path):
+    (tmp_path / "formulaic.py").write_text("import an_absent_dependency")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "formulaic", raising=False)
+    with pytest.raises(ImportError, match="is installed, but.*an_absent_dependency"):
+        jo.regression.linear_predictor("~ x", {"x": [1]}, [1], occasions=1)
+
+
 @pytest.mark.parametrize(
     "call",
     [

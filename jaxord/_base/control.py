@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxord._base.platform import on_cpu
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -76,6 +78,8 @@ def run_if(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
 
 def apart(compute: Callable[[], T]) -> T:
     """Computes in a branch, which XLA's CPU backend cannot fuse with what comes before or after."""
+    if not on_cpu():
+        return compute()
     compute = jax.jit(compute)  # Traced once, for its shapes and for its values.
 
     def never() -> T:

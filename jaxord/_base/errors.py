@@ -16,6 +16,10 @@ class InfeasibleError(ValueError):
     """The input is well formed, but the model cannot have the requested correlations."""
 
 
+class NotOfferedError(NotImplementedError, ValueError):
+    """The model has no such method, although others of its kind do."""
+
+
 class JaxordWarning(UserWarning):
     """Base class of every warning that jaxord gives."""
 

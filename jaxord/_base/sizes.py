@@ -72,7 +72,8 @@ def size_classes(
 
     Args:
         signature: The axes of each positional argument and of each result, as in
-            `"_d, dd -> dd, ."`. `_` is an axis that stays as it is, and `.` a value that does.
+            `"_d, dd -> dd, ."`. `_` is an axis that stays as it is, `*` any number of them, and
+            `.` such a value.
             A tuple of arrays shares one entry. Padding is zero; or the identity after `I`, and
             infinity after `E`. An object with a method `padded(shape)` pads itself.
         *static: The names of the static arguments, which are passed by keyword.
@@ -106,13 +107,18 @@ def _pads_itself(node: Any) -> bool:
     return hasattr(node, "padded")
 
 
+def _spelled(axes: str, leaf: Any) -> str:
+    axes = axes.rstrip("IE")
+    return axes.replace("*", "_" * (len(leaf.shape) - len(axes) + 1))
+
+
 def _sizes(inputs: list[str], args: Sequence[Any]) -> dict[str, int]:
     return {
         axis: size
         for axes, arg in zip(inputs, args, strict=True)
         if axes != "."
         for leaf in jax.tree.leaves(arg, is_leaf=_pads_itself)
-        for axis, size in zip(axes.rstrip("IE"), leaf.shape, strict=True)
+        for axis, size in zip(_spelled(axes, leaf), leaf.shape, strict=True)
         if axis != "_"
     }
 
@@ -134,7 +140,7 @@ def _classes(sizes: dict[str, int]) -> tuple[dict[str, int] | None, bool]:
 
 def _pad(tree: Any, axes: str, classes: dict[str, int]) -> Any:
     def grow(leaf: Any) -> Any:
-        shape = [classes.get(*pair) for pair in zip(axes, leaf.shape, strict=False)]
+        shape = [classes.get(*pair) for pair in zip(_spelled(axes, leaf), leaf.shape, strict=True)]
         if _pads_itself(leaf):
             return jax.tree.map(np.asarray, leaf).padded(shape)
         padded = pad(np.asarray(leaf), shape, np.inf if axes.endswith("E") else 0)
@@ -146,5 +152,10 @@ def _pad(tree: Any, axes: str, classes: dict[str, int]) -> Any:
 
 
 def _crop(tree: Any, axes: str, extra: dict[str, int]) -> Any:
-    kept = () if axes == "." else tuple(slice(-extra.get(axis, 0) or None) for axis in axes)
-    return jax.tree.map(lambda leaf: jax.device_get(leaf)[(*kept, ...)].copy(), tree)
+    def crop(leaf: Any) -> np.ndarray:
+        kept = (
+            () if axes == "." else (slice(-extra.get(x, 0) or None) for x in _spelled(axes, leaf))
+        )
+        return np.asarray(jax.device_get(leaf))[(*kept, ...)].copy()
+
+    return jax.tree.map(crop, tree)

@@ -26,7 +26,8 @@ from jaxord._matching.inputs import KINDS
 from jaxord._matching.pipeline import from_estimates
 from jaxord._matching.repair import REPAIRS, factorize
 from jaxord._matching.reports import report_repair
-from jaxord._models.gaussian import GaussianCopula, from_matched, match
+from jaxord._models.gaussian import GaussianCopula
+from jaxord._models.match import from_matched, match
 
 _MOST_LEVELS = 20
 

@@ -56,7 +56,7 @@ class Stack(PyTree):
             block.padded([-(-block.size // 8) * 8, class_of("a", block.width)])
             for block in jax.device_get(self.blocks)
         ]
-        padded = Stack(tuple(blocks), None)
+        padded = self._replace(blocks=tuple(blocks), order=None)
         places = zip(padded.spans(), self.blocks, strict=True)
         return padded, self.to_given(
             np.concatenate([s.start + np.arange(b.size) for s, b in places])

@@ -74,6 +74,10 @@ class Block(PyTree):
     def var(self) -> Array:
         raise NotImplementedError
 
+    def spread(self) -> Array:
+        """The variance as computed, even if the tail is too heavy to trust it."""
+        return self.var()
+
     def has_variance(self) -> AnyArray:
         """Which margins have a Pearson correlation; a NumPy array if that is known already."""
         return np.ones(self.size, bool)

@@ -14,11 +14,13 @@ from jaxord._base.arrays import (
     read_array,
     read_floats,
     require,
+    require_finite,
     show,
 )
-from jaxord._base.labels import body
+from jaxord._base.labels import align_rows, body, row_labels
 from jaxord._base.sizes import size_classes
 from jaxord._margins.discrete import Discrete, DiscreteMargin
+from jaxord._margins.entropy import from_mean_and_sd
 from jaxord._margins.interface import as_columns
 from jaxord._margins.probabilities import normalize, read_rows, read_values, without_padding
 from jaxord._numerics import normal
@@ -133,10 +135,47 @@ class Ordinal(DiscreteMargin):
         probs = _masses(edges[:, :-1], edges[:, 1:])
         return cls._make()._build(read_floats("probs", probs), single, dtype, values, labels)
 
+    @classmethod
+    def from_moments(
+        cls, mean: Any, sd: Any, values: Any, labels: Sequence[Any] | None = None
+    ) -> "Ordinal":
+        """Builds the margin of greatest entropy that has this mean and standard deviation.
+
+        Its log-probabilities are a parabola in the values. It is differentiable in all three.
+
+        Args:
+            mean: The mean; a vector makes several variables.
+            sd: The population standard deviation.
+            values: The increasing values of the scale, such as `[1, 2, 3, 4, 5]`.
+            labels: A name for each category.
+
+        Raises:
+            InfeasibleError: With the range of `sd` that the mean allows on this scale.
+
+        Examples:
+            >>> item = jo.Ordinal.from_moments(3.8, 0.9, [1, 2, 3, 4, 5])
+            >>> round(float(item.mean()), 4), round(float(item.var()) ** 0.5, 4)
+            (3.8, 0.9)
+        """
+        dtype = float_dtype(mean, sd, values)
+        sd = align_rows("sd", sd, row_labels(mean))
+        given = (
+            require_finite(name, read_floats(name, x)) for name, x in (("mean", mean), ("sd", sd))
+        )
+        (centre, spread), single = as_columns("Ordinal.from_moments", *given)
+        scale = read_floats("values", values)
+        if scale.ndim != 1 or len(scale) == 0:
+            raise ValueError(
+                f"values has shape {scale.shape}. List the scale, as in [1, 2, 3, 4, 5]."
+            )
+        read_values(values, np.ones((1, len(scale))), dtype)
+        probs = from_mean_and_sd(centre, spread, scale[None], dtype)
+        return cls._make()._build(read_floats("probs", probs), single, dtype, values, labels)
+
     @property
     def labels(self) -> tuple[Any, ...] | None:
         """The categories' names, if they were given."""
-        return self._labels or None
+        return tuple(self._labels) if self._labels else None
 
     def _describe(self) -> str:
         labels = f", labels={list(self._labels)}" if self._labels else ""

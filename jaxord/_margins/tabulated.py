@@ -32,9 +32,10 @@ class Tabulated(Block):
         return _mean(self.table)[:, 0]
 
     def var(self) -> Array:
-        return jnp.where(
-            self.has_variance(), jnp.sum(_deviations(self.table) ** 2, axis=1), jnp.inf
-        )
+        return jnp.where(self.has_variance(), self.spread(), jnp.inf)
+
+    def spread(self) -> Array:
+        return jnp.sum(_deviations(self.table) ** 2, axis=1)
 
     def has_variance(self) -> AnyArray:
         xp = namespace(self.table)

@@ -25,17 +25,36 @@ from jaxord._base.arrays import (
 from jaxord._base.control import is_traced, map_selected, run_if, staged
 from jaxord._base.platform import by_platform
 from jaxord._base.pytree import PyTree, static
-from jaxord._base.sizes import size_classes
+from jaxord._base.sizes import pad, size_classes
 from jaxord._margins.collection import Stack
 from jaxord._margins.discrete import Discrete, thresholds
 from jaxord._margins.interface import Block
+from jaxord._margins.scaled import Rule, ScaledStack, given_scale
 from jaxord._margins.tabulated import Tabulated
 from jaxord._matching import fine, grid, series
 from jaxord._numerics import bivariate, normal
 
 _GRID_WIDTH = 2048  # Wider margins are so nearly smooth that a long series beats their grid.
 
-Side: TypeAlias = grid.Steps | fine.Table | None
+
+class Mixed(NamedTuple):
+    """A block at every scale of a t copula, as its middle axis, and how much each scale counts."""
+
+    side: Any
+    sds: Any
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.side.cuts) if isinstance(self.side, grid.Steps) else 0, self.sds.shape[1]
+
+    def padded(self, shape: list[int]) -> "Mixed":
+        scales = len(self.sds)
+        return Mixed(
+            self.side.padded([shape[0], scales, shape[1]]), pad(self.sds, (scales, shape[1]))
+        )
+
+
+Side: TypeAlias = grid.Steps | fine.Table | Mixed | None
 
 
 class Traits(NamedTuple):
@@ -64,12 +83,14 @@ class Curves(PyTree):
         coefs: Hermite coefficients; `None` for Kendall's tau, which has no such series.
         traits: A vector of each.
         sides: Each block as the exact paths take it; `None` if they need nothing of it.
+        offset: The correlations at a latent 0, which under a t copula are not 0.
         sizes: The number of variables in each block.
     """
 
     coefs: Array | None
     traits: Traits
     sides: tuple[Side, ...]
+    offset: Array | None
     sizes: tuple[int, ...] = static()
 
 
@@ -85,28 +106,73 @@ _KENDALL = Path(grid.kendall, functools.partial(grid.kendall, cov=bivariate.extr
 _FINE = Path(fine.pearson, fine.bound)
 
 
+def _over_scales(form: Callable[..., Array], a: Mixed, b: Mixed, rho: Array) -> Array:
+    return jnp.sum(a.sds * b.sds * jax.vmap(form, (1, 1, None))(a.side, b.side, rho), axis=0)
+
+
+_MIXED = {
+    path: Path(*(functools.partial(_over_scales, form) for form in path)) for path in (_GRID, _FINE)
+}
+
+
 def prepare(stack: Stack, kind: str) -> Curves:
-    terms = max(_terms(block, kind) for block in stack.blocks)
-    parts = [
-        _describe(block, _cuts(block), kind=kind, terms=terms, gridded=_is_gridded(block))
-        for block in stack.blocks
-    ]
-    coefs, traits = jax.tree.map(
+    scaled = isinstance(stack, ScaledStack)
+    terms = max(_terms(block, kind == "spearman" or scaled) for block in stack.blocks)
+
+    def describe(block: Block) -> tuple[Any, ...]:
+        options = {"kind": kind, "terms": terms, "gridded": _is_gridded(block)}
+        if isinstance(stack, ScaledStack):
+            *found, steps, table, sds = _describe_scaled(
+                block, stack.df, rule=stack.rule, **options
+            )
+            return *found, Mixed(steps or table, sds)
+        coefs, traits, steps, table = _describe(block, _cuts(block), **options)
+        return coefs, traits, None, steps or table
+
+    parts = list(map(describe, stack.blocks))
+    coefs, traits, means = jax.tree.map(
         lambda *leaves: library(leaves).concatenate(leaves, axis=-1) if leaves[1:] else leaves[0],
-        *(part[:2] for part in parts),
+        *(part[:3] for part in parts),
     )
-    sides = tuple(steps or table for _, _, steps, table in parts)
-    return Curves(coefs, traits, sides, tuple(block.size for block in stack.blocks))
+    sides, sizes = tuple(part[3] for part in parts), tuple(block.size for block in stack.blocks)
+    return Curves(coefs, traits, sides, _offset(means) if scaled else None, sizes)
+
+
+@size_classes("_d -> dd")
+def _offset(means: Array) -> Array:
+    product = series.products(means, means)
+    return with_diagonal((product + product.T) / 2, 0)
+
+
+def with_offset(curves: Curves, matrix: AnyArray, sign: int = 1) -> AnyArray:
+    return matrix if curves.offset is None else matrix + sign * curves.offset
+
+
+@size_classes("dk, . -> *d, d, _d, k_d, *d, _d", "rule", "kind", "terms", "gridded", effort="light")
+def _describe_scaled(
+    block: Block, df: Array, *, rule: Rule, kind: str, terms: int, gridded: bool
+) -> tuple[Any, ...]:
+    block = jax.tree.map(jnp.asarray, block)
+    ranked = block.midranks() if kind == "spearman" else block
+    given, means, sds = given_scale(ranked, df, rule)
+    coefs, each, *sides = jax.tree.map(
+        lambda x: x.reshape(*x.shape[:-1], *sds.shape),
+        _describe(given, _cuts(given), kind="pearson", terms=terms, gridded=gridded),
+    )
+    faulty = ~(block.valid() & ranked.has_variance()) | jnp.isnan(df)
+    remainder = jnp.sqrt(jnp.sum((lax.stop_gradient(sds) * each.remainder) ** 2, axis=0))
+    traits = Traits(faulty, ~block.is_constant(), each.gridded[0], remainder)
+    return coefs * sds[None], traits, means, *sides, sds
 
 
 def _is_gridded(block: Block) -> bool:
     return block.discrete and block.width <= _GRID_WIDTH
 
 
-def _terms(block: Block, kind: str) -> int:
+def _terms(block: Block, tabulated: bool) -> int:
     if block.discrete:
         return 256 if _is_gridded(block) else 2048
-    return 512 if isinstance(block, Tabulated) or kind == "spearman" else 256
+    return 512 if isinstance(block, Tabulated) or tabulated else 256
 
 
 def _cuts(block: Block) -> AnyArray | None:
@@ -204,6 +270,8 @@ def map_exact(
 def _path(a: Side, b: Side) -> Path | None:
     if a is None or b is None:
         return None
+    if isinstance(a, Mixed) and isinstance(b, Mixed):
+        return _MIXED[_path(a.side, b.side) or _FINE]
     narrow = all(isinstance(side, grid.Steps) and len(side.cuts) < _GRID_WIDTH for side in (a, b))
     return _GRID if narrow else _FINE
 
@@ -228,15 +296,16 @@ def _map_block(
         return function(*(functools.partial(form, left, right) for form in path), *entries)
 
     def on_batch(i: Array, j: Array, *entries: Array) -> Any:
-        left, right = jax.tree.map(lambda x: x[:, i], a), jax.tree.map(lambda x: x[:, j], b)
+        left, right = jax.tree.map(lambda x: x[..., i], a), jax.tree.map(lambda x: x[..., j], b)
         return on_pairs(left, right, *entries)
 
     cells = np.prod([side.shape[0] for side in (a, b) if side is not None], dtype=int)
-    cells = fine.CELLS if path is _FINE else max(cells, 32)
+    cells = fine.CELLS if path in (_FINE, _MIXED[_FINE]) else max(cells, 32)
+    cells *= len(a.sds) if isinstance(a, Mixed) else 1
     batch = max(1, by_platform(cpu=2**12, accelerator=2**20) // int(cells))
     if chosen.size <= batch:  # Compacting so few pairs would only add kernels.
-        left = jax.tree.map(lambda x: jnp.repeat(x, chosen.shape[1], axis=1), a)
-        right = jax.tree.map(lambda x: jnp.tile(x, (1, len(chosen))), b)
+        left = jax.tree.map(lambda x: jnp.repeat(x, chosen.shape[1], axis=-1), a)
+        right = jax.tree.map(lambda x: jnp.tile(x, (1,) * (x.ndim - 1) + (len(chosen),)), b)
         flat = on_pairs(left, right, *(jnp.where(chosen, x, 0).ravel() for x in matrices))
         found = jax.tree.map(lambda x: x.reshape(chosen.shape), flat)
     else:
@@ -253,14 +322,15 @@ def _map_block(
 def implied(curves: Curves, rho: AnyArray) -> AnyArray:
     """The observed correlations at these latent ones, with a zero diagonal."""
     observed, pending, any_pending = _implied_by_series(curves.coefs, curves.traits, rho)
-    return run_if(any_pending, lambda: map_exact(curves, _at, pending, observed, rho), observed)
+    found = run_if(any_pending, lambda: map_exact(curves, _at, pending, observed, rho), observed)
+    return with_offset(curves, found)
 
 
 def _at(curve: grid.Curve, bound: grid.Curve, rho: Array) -> Array:
     return curve(rho)
 
 
-@size_classes("_d, d, dd -> dd, dd, .")
+@size_classes("*d, d, dd -> dd, dd, .")
 def _implied_by_series(coefs: Array | None, traits: Traits, rho: Array) -> tuple[Array, ...]:
     rho = with_diagonal(rho, 0)
     pending = beyond_series(coefs, traits, rho)

@@ -36,7 +36,7 @@ class Table(NamedTuple):
         return 0, self.values.shape[1]
 
     def padded(self, shape: list[int]) -> "Table":
-        return Table(np.pad(self.values, ((0, 0), (0, shape[1] - self.shape[1])), mode="edge"))
+        return Table(self.values[..., np.minimum(np.arange(shape[-1]), self.values.shape[-1] - 1)])
 
 
 def _centres(dtype: np.dtype) -> Array:

@@ -23,11 +23,12 @@ from jaxord._base.arrays import (
     with_diagonal,
 )
 from jaxord._base.control import is_traced
-from jaxord._base.errors import check_choice
+from jaxord._base.errors import NotOfferedError, check_choice
 from jaxord._base.labels import align_rows, align_square
 from jaxord._base.platform import check_matrices_fit
-from jaxord._margins.collection import Margins
+from jaxord._margins.collection import Margins, Stack
 from jaxord._margins.reading import read_margins
+from jaxord._margins.scaled import ScaledStack
 
 KINDS = ("pearson", "spearman", "kendall")
 ROUNDING = 1e-6 * (1 + 1e-3)
@@ -50,10 +51,14 @@ def constant_variables(margins: Margins) -> AnyArray:
     return margins._stack.collect(lambda block: block.is_constant())
 
 
-def check_kind(margins: Margins, kind: str) -> None:
+def check_kind(margins: Margins, kind: str, matched: Stack | None = None) -> None:
     """Refuses a kind of correlation that these margins do not have."""
     check_choice("kind", kind, KINDS)
     stack = margins._stack
+    if kind == "kendall" and isinstance(matched, ScaledStack):
+        raise NotOfferedError(
+            'The t copula does not offer kind="kendall". Use "pearson" or "spearman", or leave df out.'
+        )
     if kind == "pearson":
         exists = stack.collect(lambda block: block.has_variance())
         if not is_traced(exists) and not np.all(exists):

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import AnyArray, with_diagonal
-from jaxord._base.control import run_if, staged
+from jaxord._base.control import is_traced, run_if, staged
+from jaxord._base.errors import InfeasibleError
 from jaxord._base.sizes import MOST_VARIABLES, is_loose, pad, size_classes
 from jaxord._margins.collection import Stack
 from jaxord._matching.curves import implied, prepare
@@ -119,3 +120,14 @@ def _search(stack: Stack, nearest: Array, target: Array, scale: Array | None, ki
     found = gram(minimize(lambda factor: loss(gram(factor)), start, max_steps=300))
     candidates = jnp.stack([nearest, found])
     return candidates[jnp.nanargmin(lax.map(loss, candidates))]
+
+
+def checked_factor(latent: Array, name: str = "latent_corr") -> tuple[Array, Array]:
+    """Factors a latent matrix that the user gave, and says if it is indefinite."""
+    _, factor, least, indefinite = factorize(latent)
+    if not is_traced(latent, indefinite) and indefinite:
+        raise InfeasibleError(
+            f"{name} is indefinite (least eigenvalue {float(least):.4g}), so no normal vector "
+            f"has it. Repair it with nearest_corr({name}), or weaken the correlations."
+        )
+    return factor, indefinite

@@ -94,24 +94,33 @@ def impossible_target(target: np.ndarray) -> str:
     )
 
 
-def report_repair(matched: Matched, target: AnyArray, repair: str, subject: str = "") -> None:
+def report_repair(
+    matched: Matched,
+    target: AnyArray,
+    repair: str,
+    subject: str = "",
+    copula: str = "Gaussian",
+    exact: bool = False,
+) -> None:
     """Raises or warns if the latent matrix was indefinite."""
     if is_traced(matched) or not matched.indefinite:
         return
-    subject += "" if target is None else impossible_target(np.asarray(target))
+    impossible = "" if target is None else impossible_target(np.asarray(target))
+    subject += impossible
+    other = " population(margins, corr) may reach it exactly." * (exact and not impossible)
     cause = (
         f"{subject}The latent correlation matrix is "
-        f"indefinite (least eigenvalue {float(matched.least_eigenvalue):.4g}), so the Gaussian "
+        f"indefinite (least eigenvalue {float(matched.least_eigenvalue):.4g}), so the {copula} "
         "copula cannot reach the target."
     )
     if repair == "none" or not matched.ok:
         raise InfeasibleError(
             f'{cause} Weaken the correlations, or use repair="nearest" or repair="observed" to '
-            "get the closest model."
+            f"get the closest model.{other}"
         )
     advice = ' repair="observed" may come closer.' if repair == "nearest" else ""
     warn(
         f"{cause} It was repaired: the largest error in the achieved correlations is "
-        f"{float(matched.max_error):.4g}. The marginals stay exact; see model.corr().{advice}",
+        f"{float(matched.max_error):.4g}. The marginals stay exact; see model.corr().{advice}{other}",
         RepairWarning,
     )

@@ -4,7 +4,8 @@ By Mehler's formula `c(rho) = sum_n a_in a_jn rho^n`, where `a_in` are the Hermi
 margin `i`. Stopping after `N` terms errs by at most `|rho|^(N+1) sqrt(r_i r_j)`, where `r_i` is
 the variance that those terms leave out. So every result comes with a certificate.
 
-Coefficients have shape `(terms, variables)`.
+Coefficients have shape `(terms, variables)`; or, under a t copula, `(terms, scales, variables)`,
+and then their products are summed over the scales.
 """
 
 import functools
@@ -25,6 +26,16 @@ _CHUNK = 16  # Terms that are unrolled into one pass over a tile.
 _FEW_VARIABLES = 64  # Up to here, compile time matters more than run time.
 
 
+def products(a: Array, b: Array) -> Array:
+    """One term of every pair."""
+    return outer(a, b) if a.ndim == 1 else matmul(a.T, b)
+
+
+def _squares(coefs: Array) -> Array:
+    squares = lax.stop_gradient(coefs) ** 2
+    return squares if coefs.ndim == 2 else jnp.sum(squares, axis=1)
+
+
 def _tolerance(coefs: Array) -> float:
     return by_precision(coefs, single=1e-7, double=1e-12)
 
@@ -43,7 +54,7 @@ def remainder(coefs: Array) -> Array:
 
 def _remainders(coefs: Array, chunk: int) -> Array:
     """`sqrt(r_i)` after each chunk of terms."""
-    parts = jnp.sum(lax.stop_gradient(coefs).reshape(-1, chunk, coefs.shape[1]) ** 2, axis=1)
+    parts = jnp.sum(_squares(coefs).reshape(-1, chunk, coefs.shape[-1]), axis=1)
     total = jnp.sum(parts, axis=0, keepdims=True)
     # Summing from the far end keeps the small remainders of smooth margins above rounding.
     beyond = jnp.where(total > 0, jnp.maximum(1 - total, 0), 0)
@@ -75,7 +86,7 @@ def _horner(left: Array, right: Array, rho: Array, chunks: Any, chunk: int) -> t
         first = (chunks - 1 - step) * chunk
         a, b = (lax.dynamic_slice_in_dim(side, first, chunk) for side in (left, right))
         for term in reversed(range(chunk)):
-            product = outer(a[term], b[term])
+            product = products(a[term], b[term])
             value = value * rho + product
             slope = slope * rho + product * (first + term + 1).astype(rho.dtype)
         return value, slope
@@ -122,7 +133,7 @@ def solve(coefs: Array, target: Array, limit: Array) -> tuple[Array, Array]:
             value, slope = _horner(left, right, rho, chunks, chunk)
             return value - goal, slope
 
-        linear = outer(left[0], right[0])
+        linear = products(left[0], right[0])
         start = jnp.clip(goal / jnp.where(linear > 0, linear, 1), -reach, reach)
         if chunk > 1:  # The first chunk alone brings most pairs within one full step of the root.
 
@@ -149,17 +160,23 @@ def solve(coefs: Array, target: Array, limit: Array) -> tuple[Array, Array]:
 
     starts = np.minimum(np.arange(0, d, size), d - size).astype(np.int32)
     corners = starts[np.transpose(np.triu_indices(len(starts)))]
-    empty = jnp.zeros_like(target * coefs[:1])  # Under shard_map it varies as both inputs do.
+    empty = jnp.zeros_like(
+        target * coefs.ravel()[0]
+    )  # Under shard_map it varies as both inputs do.
     return lax.scan(store_tile, (empty, empty), corners)[0]
 
 
 def _power_sum(left: Array, right: Array, rho: Array) -> Array:
     """`sum_n left[n, i] right[n, j] rho[i, j]^n` from `n = 0`, in a form cheap to transpose."""
-    terms, d = right.shape
+    terms, d = len(right), len(rho)
 
     @jax.checkpoint
     def row(item: tuple[Array, Array]) -> Array:
         weights, x = item
+        if right.ndim == 3:
+            return jnp.sum(
+                jnp.einsum("qn,nqj->nj", weights, right, precision="highest") * _powers(x, terms), 0
+            )
         return matmul(weights, _powers(x, terms) * right)
 
     rows = max(1, by_platform(cpu=2**15, accelerator=2**24) // (terms * d))
@@ -177,7 +194,7 @@ def _powers(x: Array, count: int) -> Array:
 
 def _adaptive_sum(left: Array, right: Array, rho: Array) -> Array:
     """`_power_sum` without the terms that the certificate shows to be negligible."""
-    if right.shape[1] <= _FEW_VARIABLES:
+    if len(rho) <= _FEW_VARIABLES:
         return _power_sum(left, right, rho)
     chunks = _chunks_needed(lax.stop_gradient(rho), _largest(_remainders(right, 64)) ** 2, 64)
 
@@ -198,7 +215,8 @@ def _shifted(coefs: Array, order: int) -> tuple[Array, np.ndarray]:
     dropped = max(order - 1, 0)
     powers = np.arange(1, len(coefs) + 1)[:, None] + dropped
     factors = np.prod(powers - np.arange(order), axis=1, keepdims=True, dtype=float)
-    return jnp.pad(coefs[dropped:], ((0, dropped), (0, 0))), factors.astype(coefs.dtype)
+    kept = jnp.pad(coefs[dropped:], [(0, dropped)] + [(0, 0)] * (coefs.ndim - 1))
+    return kept, factors.astype(coefs.dtype).reshape(-1, *(1,) * (coefs.ndim - 1))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
@@ -212,10 +230,10 @@ def _derivative(coefs: Array, rho: Array, order: int) -> Array:
         first = (chunks - 1 - step) * chunk
         a, scale = (lax.dynamic_slice_in_dim(x, first, chunk) for x in (kept, factors))
         for term in reversed(range(chunk)):
-            total = total * rho + outer(a[term], a[term]) * scale[term, 0]
+            total = total * rho + products(a[term], a[term]) * scale[term].ravel()[0]
         return total
 
-    total = lax.fori_loop(jnp.int32(0), chunks, add_chunk, jnp.zeros_like(rho * coefs[:1]))
+    total = lax.fori_loop(jnp.int32(0), chunks, add_chunk, jnp.zeros_like(rho * coefs.ravel()[0]))
     return total if order else total * rho
 
 

@@ -23,6 +23,7 @@ from jaxord._matching.curves import (
     map_exact,
     prepare,
     series_error,
+    with_offset,
 )
 from jaxord._numerics.roots import solve_correlation, with_slope
 
@@ -58,6 +59,7 @@ def solve(
 
 
 def _solve(curves: Curves, target: Array, method: str) -> tuple[Array, Array]:
+    target = with_offset(curves, target, -1)
     found, pending, any_pending = _by_series(curves.coefs, curves.traits, target, method=method)
     return run_if(
         any_pending, lambda: map_exact(curves, _invert, pending, found, target, found[0]), found
@@ -96,7 +98,7 @@ def _as_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 _as_root.defjvp(_as_root_jvp, symbolic_zeros=True)
 
 
-@size_classes("_d, d, dd -> dd, dd, .", "method", effort="light")
+@size_classes("*d, d, dd -> dd, dd, .", "method", effort="light")
 def _by_series(coefs: Array | None, traits: Traits, target: Array, *, method: str) -> Any:
     if coefs is None:
         rho = with_diagonal(jnp.sin(jnp.clip(target, -1, 1) * (jnp.pi / 2)), 0)
@@ -127,10 +129,12 @@ def _invert(curve: grid.Curve, end: grid.Curve, goal: Array, start: Array) -> tu
     return jnp.where(reached, on_bound, root), jnp.abs(jnp.where(reached, goal - bound, left))
 
 
-@size_classes("_d, d, dd, dd, . -> dd, dd, .")
+@size_classes("*d, d, dd, dd, . -> dd, dd, .")
 def _conclude(coefs: Array | None, traits: Traits, rho: Array, miss: Array, clip: Any) -> Solution:
     miss = lax.stop_gradient(miss)
     slack = by_precision(rho, single=4e-6, double=1e-10)
+    if coefs is not None and coefs.ndim == 3:  # The quadrature over a t copula's scale.
+        slack += 1e-7
     doubt = 0 if coefs is None else _doubt(coefs, traits, lax.stop_gradient(rho))
     invalid = jnp.isnan(miss) | ~traits.sound_pairs()
     beyond = jnp.where(clip, CLIPPED, OUT_OF_BOUNDS)

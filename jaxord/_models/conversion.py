@@ -27,8 +27,8 @@ from jaxord._matching.pipeline import match_arrays
 from jaxord._matching.repair import REPAIRS
 from jaxord._matching.reports import report_bounds, report_repair
 from jaxord._models.blocks import Sampler
-from jaxord._models.gaussian import matched_info
 from jaxord._models.marginal import MarginalModel
+from jaxord._models.match import matched_info
 from jaxord._numerics.correlated import by_variable, correlated_normals
 from jaxord._numerics.draws import uniforms
 

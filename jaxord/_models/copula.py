@@ -2,35 +2,42 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxord._base.arrays import poison, read_floats, require
+from jaxord._base.arrays import AnyArray, namespace, poison, read_floats, require, with_diagonal
 from jaxord._base.batching import refuse_batch
+from jaxord._base.control import is_traced
 from jaxord._base.errors import read_count
 from jaxord._base.platform import check_fits
 from jaxord._base.sharding import by_rows
-from jaxord._base.sizes import as_result, is_loose
-from jaxord._margins.collection import Stack
-from jaxord._margins.discrete import Discrete
+from jaxord._base.sizes import as_result, is_loose, on_device
+from jaxord._margins.collection import Margins, Stack
+from jaxord._margins.discrete import Discrete, thresholds
 from jaxord._margins.interface import Transform
 from jaxord._margins.observations import read_observations
+from jaxord._margins.precision import warn_of_rare_categories
 from jaxord._matching.curves import implied_matrix
 from jaxord._matching.inputs import check_kind
-from jaxord._models import exact, likelihood, tiles
+from jaxord._matching.repair import checked_factor
+from jaxord._models import conditional, exact, likelihood, tiles
 from jaxord._models.blocks import Sampler, draw_shape
+from jaxord._models.info import unmatched_info
 from jaxord._models.marginal import MarginalModel
-from jaxord._models.model import check_key
+from jaxord._models.model import read_sizes
 from jaxord._numerics import bivariate, normal
 from jaxord._numerics.correlated import WIDE, LatentSampler, Source
+from jaxord._numerics.keys import check_key
 
 
 class Copula(MarginalModel):
     """Margins joined by correlated standard normal variables."""
+
+    _tiled: ClassVar[bool] = True
 
     @property
     def latent_corr(self) -> Array:
@@ -47,9 +54,20 @@ class Copula(MarginalModel):
         """What `_latent_sampler` draws, in the order of the keys that it splits off."""
         raise NotImplementedError
 
+    def _matched_stack(self, stack: Stack) -> Stack:
+        """Margins as matching must see them under this copula."""
+        return stack
+
+    def _pair_table(self, a: Discrete, b: Discrete, rho: Array) -> Array:
+        return pair_table(thresholds(a), thresholds(b), rho)
+
+    def _box_sampler(self) -> tuple[conditional.BoxSampler, int]:
+        return conditional.dense_sampler(self.latent_corr)
+
     def _draw(self, key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
         n, stack = math.prod(shape), self.margins._stack
-        if not (tiles.can_draw(stack, n) and is_loose(self, key) and jax.device_get(self.info.ok)):
+        small = self._tiled and tiles.can_draw(stack, n) and is_loose(self, key)
+        if not (small and jax.device_get(self.info.ok)):
             return super()._draw(key, shape, dtype)
         return jax.device_put(tiles.sample(self, key, n, dtype).reshape(*shape, stack.size))
 
@@ -64,8 +82,9 @@ class Copula(MarginalModel):
         Args:
             kind: `"pearson"`, `"spearman"` or `"kendall"`, whichever kind was matched.
         """
-        check_kind(self.margins, kind)
-        return as_result(implied_matrix(self.margins._stack, self.latent_corr, kind))
+        stack = self._matched_stack(self.margins._stack)
+        check_kind(self.margins, kind, stack)
+        return as_result(implied_matrix(stack, self.latent_corr, kind))
 
     def pair_probs(self, i: Any, j: Any) -> Array:
         """The exact joint probabilities of two discrete variables.
@@ -75,7 +94,7 @@ class Copula(MarginalModel):
             j: That of the variable whose categories are the columns.
         """
         i, j = self.margins._position(i), self.margins._position(j)
-        blocks = self.margins[i]._block, self.margins[j]._block
+        blocks: Any = self.margins[i]._block, self.margins[j]._block
         for position, block in zip((i, j), blocks, strict=True):
             if not block.discrete:
                 raise ValueError(
@@ -84,13 +103,15 @@ class Copula(MarginalModel):
                 )
         size = 8.0 * blocks[0].width * blocks[1].width * blocks[0].dtype.itemsize
         check_fits(size, "The table of this pair", "Round the observations, or bin them.")
-        return _pair_table(*blocks, self._latent_pair(i, j), self.info.ok)
+        a, b = blocks
+        return _tidied(self._pair_table(a, b, self._latent_pair(i, j)), a, b, self.info.ok)
 
     def log_prob(self, x: Any, *, key: Array | None = None, draws: int = 1024) -> Array:
         """The joint log-probability (a density in the continuous variables) of each row.
 
         It is exact for rows with up to two observed discrete variables. Beyond that it is a
-        quasi-Monte Carlo estimate (tilted GHK), which is smooth in the parameters.
+        quasi-Monte Carlo estimate (tilted GHK), which is smooth in the parameters. A
+        `FactorCopula` of rank up to 3 uses quadrature instead, and needs no `key` or `draws`.
 
         Args:
             x: Values of shape `(..., d)`, or a data frame. NaN is missing, and is integrated out.
@@ -127,6 +148,27 @@ class Copula(MarginalModel):
         rows, shape, _ = read_observations(self.margins, x)
         arguments = (self.margins._stack, self.latent_corr, rows, self.info.ok)
         return likelihood.pairwise(*arguments).reshape(shape)
+
+    def sample_conditional(self, key: Array, x: Any, shape: Any = ()) -> Array:
+        """Draws the missing values of each row given its others, as in multiple imputation.
+
+        The draw is exact for a row with at most one given discrete value. Otherwise it is the end
+        of a short Markov chain of its own, whose accuracy the manual gives.
+
+        Args:
+            key: A JAX random key.
+            x: Values of shape `(..., d)`, or a data frame, with NaN where a value is to be drawn.
+            shape: The number of independent completions, or a tuple of sizes.
+
+        Returns:
+            An array of shape `shape + x.shape`, in the type and the order of variables that
+            `sample` gives. Given values come back unchanged.
+
+        Raises:
+            ValueError: If given values are impossible. With traced input, their row is invalid.
+        """
+        refuse_batch(self, "model.sample_conditional(key, x)")
+        return conditional.sample(self, check_key(key), x, read_sizes(shape))
 
     def sample_relaxed(
         self, key: Array, shape: Any = (), *, temperature: Any, straight_through: bool = False
@@ -177,6 +219,22 @@ class Copula(MarginalModel):
         return exact.sample(self, check_key(key), n, dtype)
 
 
+def latent_fields(margins: Margins, latent: AnyArray, sound: AnyArray = True) -> dict[str, Any]:
+    """The fields of a copula whose latent matrix was given."""
+    factor, indefinite = checked_factor(latent)
+    xp = namespace(latent, indefinite)
+    ok = margins._stack.valid() & ~xp.isnan(xp.sum(latent)) & ~xp.asarray(indefinite) & sound
+    if is_traced(indefinite):
+        latent = with_diagonal(poison(~indefinite, latent), 1)
+    warn_of_rare_categories(margins)
+    info = unmatched_info(ok, latent.dtype, latent.shape)
+    return {
+        "info": info,
+        "margins": on_device(margins),
+        **as_result({"_latent": latent, "_factor": factor}),
+    }
+
+
 def joined(latent: LatentSampler, transform: Transform, d: int) -> Sampler:
     if d < WIDE:
         return lambda key, rows: transform(latent(key, rows)).T
@@ -185,9 +243,15 @@ def joined(latent: LatentSampler, transform: Transform, d: int) -> Sampler:
 
 
 @jax.jit
-def _pair_table(a: Discrete, b: Discrete, rho: Array, ok: Array) -> Array:
-    h, k = (normal.finite(block.thresholds()).T for block in (a, b))
-    cells = bivariate.cell_probs(bivariate.cdf_grid(h, k, rho[None]))[..., 0]
+def pair_table(h: Array, k: Array, rho: Array) -> Array:
+    """The cells' probabilities, from two single rows of thresholds."""
+    return bivariate.cell_probs(
+        bivariate.cdf_grid(normal.finite(h).T, normal.finite(k).T, rho[None])
+    )[..., 0]
+
+
+@jax.jit
+def _tidied(cells: Array, a: Discrete, b: Discrete, ok: Array) -> Array:
     # Rounding can leave a cell just below zero; mend the value and keep the derivative.
     tidy = jnp.where(a.probs.T * b.probs > 0, jnp.maximum(cells, 0), 0)
     return poison(ok, lax.stop_gradient(tidy) + (cells - lax.stop_gradient(cells)))

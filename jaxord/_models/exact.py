@@ -10,6 +10,8 @@ from jax import Array, lax
 
 from jaxord._base.arrays import matmul, poison, with_diagonal
 from jaxord._base.control import is_traced, run_if
+from jaxord._margins.scaled import ScaledStack
+from jaxord._matching.curves import implied_matrix
 from jaxord._matching.inputs import KINDS, check_kind
 from jaxord._numerics.concordance import by_sorting
 
@@ -25,10 +27,12 @@ def sample(model: Any, key: Array, n: int, dtype: np.dtype) -> Array:
     code = model.info._kind
     if not is_traced(code):
         kind = KINDS[int(code)]
-        check_kind(model.margins, kind)
+        check_kind(model.margins, kind, model._matched_stack(model.margins._stack))
         return _sample(model, key, n, dtype, kind)
     found = [functools.partial(_sample, model, key, n, dtype, kind) for kind in KINDS]
-    return run_if(code == 2, found[2], run_if(code == 1, found[1], found[0]()))
+    draws = run_if(code == 1, found[1], found[0]())
+    has_tau = not isinstance(model._matched_stack(model.margins._stack), ScaledStack)
+    return run_if(code == 2, found[2], draws) if has_tau else draws
 
 
 @functools.partial(jax.jit, static_argnames=("n", "dtype", "kind"))
@@ -43,10 +47,14 @@ def _sample(model: Any, key: Array, n: int, dtype: np.dtype, kind: str) -> Array
         sides = (functools.partial(jnp.searchsorted, side=side) for side in ("left", "right"))
         columns = sum(jax.vmap(search)(scores, scores) for search in sides).astype(stack.dtype)
     start = model._latent_sampler()(start_key, n)
-    target = model.corr("pearson" if kind == "pearson" else "spearman")
+
+    def corr(kind: str) -> Array:
+        return implied_matrix(model._matched_stack(stack), model.latent_corr, kind)
+
+    target = corr("pearson" if kind == "pearson" else "spearman")
     ranks = arrange(swap_key, columns, start, target)
     if kind == "kendall":
-        ranks = _toward_kendall(swap_key, columns, ranks, target, model.corr("kendall"))
+        ranks = _toward_kendall(swap_key, columns, ranks, target, corr("kendall"))
     return poison(model.info.ok, jnp.take_along_axis(values, ranks, axis=1).T)
 
 

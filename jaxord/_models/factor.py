@@ -13,8 +13,9 @@ from jaxord._base.batching import over_batch
 from jaxord._base.control import refuse_derivative
 from jaxord._base.errors import read_count
 from jaxord._base.platform import check_matrices_fit
-from jaxord._base.sizes import as_result, on_device
+from jaxord._base.sizes import MOST_VARIABLES, as_result, on_device
 from jaxord._margins.collection import Stack
+from jaxord._margins.observations import read_observations
 from jaxord._margins.precision import warn_of_rare_categories
 from jaxord._margins.reading import read_margins
 from jaxord._matching.curves import bound_matrices
@@ -23,7 +24,10 @@ from jaxord._matching.pipeline import largest_error
 from jaxord._matching.repair import observed_loss
 from jaxord._matching.reports import report_bounds
 from jaxord._matching.solver import solve
+from jaxord._models import factor_likelihood
+from jaxord._models.conditional import BoxSampler
 from jaxord._models.copula import Copula
+from jaxord._models.factor_posterior import Items, draw_given, sampling_work
 from jaxord._models.info import Info, kind_code, unmatched_info
 from jaxord._numerics.correlated import WIDE, LatentSampler, Source, factor_normals, unique_spread
 from jaxord._numerics.factorization import gram_correlation
@@ -33,8 +37,8 @@ from jaxord._numerics.minimize import minimize
 class FactorCopula(Copula):
     """A Gaussian copula whose latent matrix is `loadings @ loadings.T` off the diagonal.
 
-    Sampling takes `O(n * d * rank)` time and never forms a `d x d` matrix. `latent_corr`, `corr`
-    and the likelihoods do form one.
+    Sampling, conditional sampling and, up to rank 3, `log_prob` take time linear in `d`.
+    `latent_corr`, `corr` and `pairwise_log_prob` form a `d x d` matrix.
 
     Args:
         margins: The variables' distributions, in any form that `match` takes.
@@ -75,6 +79,20 @@ class FactorCopula(Copula):
         loadings = jax.device_get(self.loadings)
         spread = np.diagflat(unique_spread(loadings))
         return [Source(loadings, False), Source(spread, len(loadings) < WIDE)]
+
+    def _log_prob(self, x: Any, key: Array | None, draws: int) -> Array:
+        stack = self.margins._stack
+        few = stack.size <= MOST_VARIABLES and sum(b.size for b in stack.blocks if b.discrete) <= 2
+        if few or self.loadings.shape[1] > factor_likelihood.MOST_FACTORS:
+            return super()._log_prob(x, key, draws)
+        rows, shape, _ = read_observations(self.margins, x)
+        return factor_likelihood.log_prob(stack, self.loadings, rows, self.info.ok).reshape(shape)
+
+    def _box_sampler(self) -> tuple[BoxSampler, int]:
+        if len(self.margins) <= MOST_VARIABLES:
+            return super()._box_sampler()
+        items = Items.of(self.loadings)
+        return functools.partial(draw_given, items), sampling_work(items)
 
     def _summary(self) -> str:
         return f"{super()._summary()}; rank {self.loadings.shape[-1]}"

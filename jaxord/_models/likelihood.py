@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxord._base.arrays import matmul, outer, poison, with_diagonal
-from jaxord._base.control import map_in_batches
+from jaxord._base.arrays import matmul, poison, with_diagonal
 from jaxord._base.platform import by_platform
 from jaxord._margins.collection import Stack, merge_blocks
 from jaxord._margins.discrete import Discrete
 from jaxord._numerics import bivariate, ghk, normal
+from jaxord._numerics.box import log_box, map_rows, marginalized
 from jaxord._numerics.factorization import definite_cholesky
 from jaxord._numerics.rectangle import UNBOUNDED, log_rectangle
 
@@ -28,7 +28,7 @@ class Evidence(NamedTuple):
         z: Values of the continuous variables; zero if missing or impossible.
         seen: Which values, of either kind, were observed.
         log_jacobian: Each row's sum of `log dz/dx`.
-        possible: Which rows are on the support.
+        supported: Which values are missing or on the support.
     """
 
     low: Array
@@ -36,10 +36,14 @@ class Evidence(NamedTuple):
     z: Array
     seen: Array
     log_jacobian: Array
-    possible: Array
+    supported: Array
+
+    @property
+    def possible(self) -> Array:
+        return jnp.all(self.supported, axis=0)
 
 
-def _evidence(stack: Stack, x: Array) -> Evidence:
+def gather_evidence(stack: Stack, x: Array) -> Evidence:
     x = stack.to_stacked(x)
     parts = [
         block.invert(x[span] if block.discrete else x[span].astype(stack.dtype))
@@ -56,20 +60,15 @@ def _evidence(stack: Stack, x: Array) -> Evidence:
         jnp.where(used[count:], first[count:], 0),
         seen,
         jnp.sum(jnp.where(used[count:], second[count:], 0), axis=0),
-        jnp.all(supported | ~seen, axis=0),
+        supported | ~seen,
     )
-
-
-def _marginalized(matrix: Array, seen: Array) -> Array:
-    """Makes the unseen variables independent of the rest, which integrates them out."""
-    return jnp.where(outer(seen, seen), matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
 @functools.partial(jax.jit, static_argnames=("draws", "complete"))
 def joint(
     stack: Stack, latent: Array, x: Array, ok: Array, key: Array | None, draws: int, complete: bool
 ) -> Array:
-    evidence = _evidence(stack, x)
+    evidence = gather_evidence(stack, x)
     latent = stack.to_stacked(latent, (0, 1))
     count = len(evidence.low)
     uniforms = ghk.quasi_uniforms(key, count, draws, stack.dtype) if count > 2 else None
@@ -83,7 +82,7 @@ def joint(
         else:
             order = jnp.argsort(~seen[:count])
         index = jnp.concatenate([jnp.arange(count, len(seen)), order])
-        factor = definite_cholesky(_marginalized(latent, seen)[index][:, index])
+        factor = definite_cholesky(marginalized(latent, seen)[index][:, index])
         known = len(z)
         whitened = (
             jax.scipy.linalg.solve_triangular(factor[:known, :known], z, lower=True) if known else z
@@ -91,37 +90,18 @@ def joint(
         terms = normal.log_pdf(whitened) - jnp.log(jnp.diagonal(factor)[:known])
         mean = matmul(factor[known:, :known], whitened)
         low, high = low[order] - mean, high[order] - mean
-        discrete = _log_box(factor[known:, known:], low, high, jnp.sum(seen[:count]), uniforms)
+        discrete = log_box(factor[known:, known:], low, high, jnp.sum(seen[:count]), uniforms)
         return jnp.sum(jnp.where(seen[count:], terms, 0)) + discrete
 
     work = len(latent) ** 2 + (count * draws if count > 2 else 0)
-    batch = max(1, by_platform(cpu=2**16, accelerator=2**24) // work)
     rows = (evidence.low.T, evidence.high.T, evidence.z.T, evidence.seen.T)
-    # Recomputing is needed only where a gradient would otherwise keep every batch's draws.
-    function = jax.checkpoint(row_log_prob) if x.shape[1] > batch else row_log_prob
-    total = map_in_batches(function, rows, batch) + evidence.log_jacobian
+    total = map_rows(row_log_prob, rows, work) + evidence.log_jacobian
     return poison(ok, jnp.where(evidence.possible, total, -jnp.inf))
-
-
-def _log_box(
-    factor: Array, low: Array, high: Array, observed: Array, uniforms: Array | None
-) -> Array:
-    """`log P(low < factor @ Z <= high)`, where only the first `observed` limits bind."""
-    if len(low) == 0:
-        return jnp.zeros((), factor.dtype)
-    sd = jnp.sqrt(jnp.sum(factor[:2] ** 2, axis=1))
-    lower, upper = low[:2] / sd, high[:2] / sd
-    if len(low) == 1:
-        return normal.log_interval(lower[0], upper[0])
-    exact = log_rectangle(lower[0], upper[0], lower[1], upper[1], factor[1, 0] / sd[1])
-    if uniforms is None:
-        return exact
-    return jnp.where(observed <= 2, exact, ghk.log_probability(factor, low, high, uniforms))
 
 
 @jax.jit
 def pairwise(stack: Stack, latent: Array, x: Array, ok: Array) -> Array:
-    low, high, z, seen, log_jacobian, possible = _evidence(stack, x)
+    low, high, z, seen, log_jacobian, supported = gather_evidence(stack, x)
     latent = with_diagonal(stack.to_stacked(latent, (0, 1)), 0)
     count, rows = low.shape
     d = len(latent)
@@ -156,7 +136,7 @@ def pairwise(stack: Stack, latent: Array, x: Array, ok: Array) -> Array:
     for members, term in enumerate((discrete_term, mixed, two_continuous)):
         chosen = continuous_members == members
         total += _sum_over_pairs(term, i[chosen], j[chosen], total)
-    return poison(ok, jnp.where(possible, total, -jnp.inf))
+    return poison(ok, jnp.where(jnp.all(supported, axis=0), total, -jnp.inf))
 
 
 def _by_table(block: Discrete, latent: Array, x: Array) -> Callable[[Array, Array], Array]:

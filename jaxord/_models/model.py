@@ -20,7 +20,10 @@ from jaxord._models import blocks
 from jaxord._models.blocks import BLOCK_VALUES, Sampler
 from jaxord._models.info import Info
 from jaxord._numerics.correlated import WIDE
-from jaxord._numerics.keys import spend
+from jaxord._numerics.keys import check_key
+
+MODELS: dict[str, type["Model"]] = {}
+"""Every class of model, by the name that a saved file has for it."""
 
 
 class Model(PyTree):
@@ -34,6 +37,8 @@ class Model(PyTree):
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
+        if cls.__module__.startswith("jaxord."):
+            MODELS[cls.__name__] = cls
         for name in {"mean", "var", "corr", "probs", "pair_probs"} & set(vars(cls)):
             setattr(cls, name, over_batch(vars(cls)[name]))
 
@@ -190,12 +195,3 @@ def check_model(model: Any, call: str | None = None) -> None:
         )
     if call is not None:
         refuse_batch(model, call)
-
-
-def check_key(key: Any) -> Array:
-    if not isinstance(key, jax.Array | np.ndarray) or (
-        key.dtype != np.uint32 and not jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-    ):
-        raise ValueError(f"key must be a JAX random key, not {key!r}. Use jax.random.key(seed).")
-    spend(key)  # type: ignore[arg-type]
-    return key  # type: ignore[return-value]

@@ -80,12 +80,7 @@ def _tilts(unit: Array, low: Array, high: Array) -> Array:
     identity = jnp.eye(len(unit), dtype=unit.dtype)
 
     def moments(shift: Array, low: Array, high: Array) -> tuple[Array, Array]:
-        ends = jnp.stack([low - shift, high - shift])
-        log_mass = jnp.maximum(normal.log_interval(*ends), -1e30)
-        density = jnp.exp(jnp.minimum(normal.log_pdf(ends) - log_mass[None, :], 30))
-        mean = density[0] - density[1]
-        lost_variance = mean**2 - ends[0] * density[0] + ends[1] * density[1]
-        return mean, jnp.clip(lost_variance, 0, 1)
+        return normal.truncated_moments(low - shift, high - shift)
 
     def newton(shift: Array, unit: Array, low: Array, high: Array) -> Array:
         coupling = matmul(unit, unit.T) - identity

@@ -49,7 +49,7 @@ def _diagonal_matrix(entries: Array) -> Array:
     return with_diagonal(jnp.zeros((len(entries),) * 2, entries.dtype), entries[None, :])
 
 
-def _conjugate_gradients(
+def conjugate_gradients(
     apply: Callable[[Array], Array], right: Array, scale: Array, tolerance: Array | float
 ) -> Array:
     """With a diagonal preconditioner. JAX's own `cg` fails inside `shard_map` in JAX 0.12."""
@@ -128,7 +128,7 @@ def _solve_by_products(spectrum: Spectrum, right: Array, tolerance: Any, ridge: 
 
     squares = vectors**2
     scale = over_panels(lambda c, weights: matmul(squares, weights) * c**2, jnp.ones_like(sizes))
-    return _conjugate_gradients(apply, right, jnp.maximum(scale, 1e-8), tolerance)
+    return conjugate_gradients(apply, right, jnp.maximum(scale, 1e-8), tolerance)
 
 
 def _optimal_shift(matrix: Array, unshifted: Spectrum) -> tuple[Array, Spectrum]:

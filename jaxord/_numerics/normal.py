@@ -108,6 +108,15 @@ def log_interval(low: Array, high: Array) -> Array:
     return jnp.where(empty, -jnp.inf, log_high + log_share)
 
 
+def truncated_moments(low: Array, high: Array) -> tuple[Array, Array]:
+    """The mean on an interval with finite limits, and 1 less the variance there."""
+    ends = jnp.stack([low, high])
+    log_mass = jnp.maximum(log_interval(low, high), -1e30)
+    density = jnp.exp(jnp.minimum(log_pdf(ends) - log_mass[None], 30))
+    mean = density[0] - density[1]
+    return mean, jnp.clip(mean**2 - low * density[0] + high * density[1], 0, 1)
+
+
 def weighted_hermite(z: Array, weight: Array, terms: int, reduce: Any) -> Array:
     """Stacks `reduce(weight * He_n(z) / sqrt(n!))` for `n = 0, ..., terms - 1`."""
 

@@ -17,7 +17,7 @@ from jaxord._studies.replication import Design
 REPLAYED = 256
 """How many stored replications are recomputed when the programs cannot be compared."""
 
-_DERIVED = r"^\.info|^\._factor|\.rest\["
+_DERIVED = r"^\.(info|_factor|_scale_series)|\.rest\["
 
 
 class Study(NamedTuple):

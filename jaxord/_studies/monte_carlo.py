@@ -19,7 +19,8 @@ from jaxord._base.platform import by_platform, check_fits, memory_bytes
 from jaxord._base.progress import progress_bar
 from jaxord._base.sizes import as_result, on_device
 from jaxord._base.threads import cores, side_by_side
-from jaxord._models.model import Model, check_key, check_model
+from jaxord._models.model import Model, check_model
+from jaxord._numerics.keys import check_key
 from jaxord._studies import identity
 from jaxord._studies.checkpoint import Checkpoint, Results, sharing
 from jaxord._studies.replication import Design, Statistic, replicated, run_batch

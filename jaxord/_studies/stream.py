@@ -14,7 +14,8 @@ from jaxord._base.platform import by_platform, on_cpu
 from jaxord._base.sizes import is_loose
 from jaxord._base.threads import cores
 from jaxord._models.blocks import Threads, draw_window, rows_per_block
-from jaxord._models.model import Model, check_key, check_model
+from jaxord._models.model import Model, check_model
+from jaxord._numerics.keys import check_key
 
 
 def stream(

@@ -17,11 +17,12 @@ from jaxord._base.arrays import (
     require_finite,
     show,
 )
+from jaxord._base.control import is_traced
 from jaxord._base.errors import check_choice
 from jaxord._base.platform import check_fits
+from jaxord._base.sizes import as_result
 from jaxord._matching.inputs import ROUNDING, read_correlation
-from jaxord._matching.repair import REPAIRS
-from jaxord._models.gaussian import checked_factor
+from jaxord._matching.repair import REPAIRS, checked_factor
 from jaxord._models.info import unmatched_info
 from jaxord.regression._clusters import match_clusters, report_clusters
 from jaxord.regression._families import FAMILIES
@@ -38,6 +39,7 @@ def binary(
     corr: Any = None,
     repair: str = "nearest",
     clip: bool = False,
+    observed: Any = None,
 ) -> RegressionModel:
     """Clustered binary responses with `P(Y = 1) = F(intercept + eta)`.
 
@@ -45,7 +47,8 @@ def binary(
 
     Args:
         intercepts: One number, or one per occasion.
-        eta: The linear predictor without intercept, with shape `(N, T)`.
+        eta: The linear predictor without intercept, with shape `(N, T)`. An infinite one makes
+            the response certain, and `corr` does not apply to it.
         latent_corr: The `(T, T)` correlations of the normals behind the errors, or one number.
             `None` means independence.
         link: `"logit"`, `"probit"`, `"cloglog"` (`F(x) = 1 - exp(-exp(x))`) or `"cauchit"`.
@@ -53,6 +56,8 @@ def binary(
             have, in every cluster.
         repair: With `corr`, as for `match`.
         clip: With `corr`, as for `match`.
+        observed: A boolean `(N, T)` mask, for clusters of unequal size and missed visits. Where
+            it is false, `eta` may be NaN, samples hold -1, and `corr` does not apply.
 
     Raises:
         InfeasibleError: Listing the clusters that cannot reach `corr`.
@@ -62,7 +67,7 @@ def binary(
         >>> [round(float(r), 4) for r in model.corr()[:, 0, 1]]
         [0.4, 0.4]
     """
-    return _build("binary", intercepts, eta, latent_corr, link, corr, repair, clip)
+    return _build("binary", intercepts, eta, latent_corr, link, observed, corr, repair, clip)
 
 
 def cumulative(
@@ -74,6 +79,7 @@ def cumulative(
     corr: Any = None,
     repair: str = "nearest",
     clip: bool = False,
+    observed: Any = None,
 ) -> RegressionModel:
     """Clustered ordinal responses with `P(Y <= j) = F(intercepts[j] + eta)`.
 
@@ -82,23 +88,25 @@ def cumulative(
 
     Args:
         intercepts: `J - 1` increasing numbers, or a `(T, J - 1)` matrix with a row per occasion.
-        eta: The linear predictor without intercepts, with shape `(N, T)`.
+        eta: The linear predictor without intercepts, with shape `(N, T)`; or `(N, T, J - 1)`
+            for non-proportional odds, whose curves must not cross.
         latent_corr: As for `binary`.
         link: As for `binary`.
         corr: As for `binary`; the correlation is that of the codes.
         repair: With `corr`, as for `match`.
         clip: With `corr`, as for `match`.
+        observed: As for `binary`.
 
     Examples:
         >>> model = jo.regression.cumulative([-1.0, 1.0], np.zeros((50, 3)), latent_corr=0.5)
         >>> model.sample(jax.random.key(0)).shape
         (50, 3)
     """
-    return _build("cumulative", intercepts, eta, latent_corr, link, corr, repair, clip)
+    return _build("cumulative", intercepts, eta, latent_corr, link, observed, corr, repair, clip)
 
 
 def continuation_ratio(
-    intercepts: Any, eta: Any, latent_corr: Any = None, link: str = "logit"
+    intercepts: Any, eta: Any, latent_corr: Any = None, link: str = "logit", *, observed: Any = None
 ) -> RegressionModel:
     """Clustered ordinal responses with `P(Y = j | Y >= j) = F(intercepts[j] + eta)`.
 
@@ -109,30 +117,37 @@ def continuation_ratio(
             occasions. Or the full matrix of all `T * (J - 1)` errors, ordered by occasion and
             then by category, with identity blocks on its diagonal. `None` means independence.
         link: As for `binary`.
+        observed: As for `binary`.
     """
-    return _build("continuation_ratio", intercepts, eta, latent_corr, link)
+    return _build("continuation_ratio", intercepts, eta, latent_corr, link, observed)
 
 
-def adjacent_category(intercepts: Any, eta: Any, latent_corr: Any = None) -> RegressionModel:
+def adjacent_category(
+    intercepts: Any, eta: Any, latent_corr: Any = None, *, observed: Any = None
+) -> RegressionModel:
     """Clustered ordinal responses with `log(P(Y = j) / P(Y = j + 1)) = intercepts[j] + eta`.
 
     Args:
         intercepts: `J - 1` numbers, or a `(T, J - 1)` matrix.
         eta: The linear predictor without intercepts, with shape `(N, T)`.
         latent_corr: As for `continuation_ratio`, but with `J` errors per occasion.
+        observed: As for `binary`.
     """
-    return _build("adjacent_category", intercepts, eta, latent_corr, "logit")
+    return _build("adjacent_category", intercepts, eta, latent_corr, "logit", observed)
 
 
-def baseline_category(intercepts: Any, eta: Any, latent_corr: Any = None) -> RegressionModel:
+def baseline_category(
+    intercepts: Any, eta: Any, latent_corr: Any = None, *, observed: Any = None
+) -> RegressionModel:
     """Clustered nominal responses with `log(P(Y = j) / P(Y = J - 1)) = intercepts[j] + eta[j]`.
 
     Args:
         intercepts: `J - 1` numbers, or a `(T, J - 1)` matrix. The last category is the reference.
         eta: The linear predictors without intercepts, with shape `(N, T, J - 1)`.
         latent_corr: As for `continuation_ratio`, but with `J` errors per occasion.
+        observed: As for `binary`.
     """
-    return _build("baseline_category", intercepts, eta, latent_corr, "logit")
+    return _build("baseline_category", intercepts, eta, latent_corr, "logit", observed)
 
 
 def _build(
@@ -141,6 +156,7 @@ def _build(
     eta: Any,
     latent_corr: Any,
     link: str,
+    observed: Any,
     corr: Any = None,
     repair: str = "nearest",
     clip: bool = False,
@@ -148,8 +164,11 @@ def _build(
     check_choice("link", link, LINKS)
     check_choice("repair", repair, REPAIRS)
     dtype = float_dtype(intercepts, eta, latent_corr, corr)
-    predictor = _read_eta(family, eta, dtype)
-    cuts = jnp.asarray(_read_intercepts(family, intercepts, predictor.shape).astype(dtype))
+    predictor, mask = _read_eta(family, eta, observed, dtype)
+    cuts = _read_intercepts(family, intercepts, predictor.shape).astype(dtype)
+    if family == "cumulative" and predictor.ndim == 3:
+        predictor = _uncrossed(cuts, predictor, mask)
+    cuts, predictor = jnp.asarray(cuts), jnp.array(predictor)
     clusters, times = predictor.shape[:2]
     size = 5.0 * times**2 * dtype.itemsize * (1 if corr is None else clusters)
     check_fits(
@@ -166,16 +185,15 @@ def _build(
     elif latent_corr is None:
         target = read_correlation("corr", corr, times, dtype, latent=False)
         probs = marginal_probs(cuts, predictor, family, link)
-        matched, info = match_clusters(probs, target, repair, bool(clip))
+        matched, info = match_clusters(probs, target, _free(predictor, mask), repair, bool(clip))
         report_clusters(matched, probs, target, repair)
         latent, factor = matched.latent, matched.factor
     else:
         raise ValueError(
             "Give latent_corr (for the latent normals) or corr (for the responses), not both."
         )
-    return RegressionModel(
-        info, cuts, predictor, jnp.asarray(latent), jnp.asarray(factor), family, link
-    )
+    latent, factor, mask = as_result((latent, factor, mask))
+    return RegressionModel(info, cuts, predictor, latent, factor, family, link, mask)
 
 
 @jax.jit
@@ -185,15 +203,69 @@ def _is_valid(intercepts: Array, eta: Array, latent: Array, indefinite: Array) -
     )
 
 
-def _read_eta(family: str, eta: Any, dtype: np.dtype) -> Array:
+@jax.jit
+def _free(eta: Array, observed: Array | None) -> Array:
+    """The responses that can have a correlation."""
+    eta = eta.reshape(*eta.shape[:2], -1)
+    return jnp.isfinite(eta).any(axis=2) & (True if observed is None else observed)
+
+
+def _read_eta(family: str, eta: Any, observed: Any, dtype: np.dtype) -> tuple[AnyArray, AnyArray]:
     array = read_array("eta", eta)
     nominal = family == "baseline_category"
-    if array.ndim != 2 + nominal or array.size == 0:
+    ranks = (3,) if nominal else (2, 3) if family == "cumulative" else (2,)
+    if array.ndim not in ranks or array.size == 0:
         raise ValueError(
             f"eta has shape {array.shape}, but {family} needs (N, T{', J - 1' * nominal}): a row "
             "per cluster and a column per occasion. linear_predictor builds it from a data frame."
         )
-    return jnp.array(require_finite("eta", array.astype(dtype, copy=False)))
+    array, mask = array.astype(dtype, copy=False), None
+    if observed is not None:
+        mask = _read_mask(observed, array.shape[:2])
+        array = namespace(array, mask).where(mask if array.ndim == 2 else mask[..., None], array, 0)
+    xp = namespace(array)
+    array = require(
+        ~xp.isnan(array),
+        array,
+        lambda *at: (
+            f"eta{list(at)} is nan, but must be finite or infinite. If that occasion does not "
+            "exist, mark it as false in observed=."
+        ),
+    )
+    if nominal:
+        array = require(
+            xp.sum(array == np.inf, axis=2) < 2,
+            array,
+            lambda *at: f"eta{list(at)} makes two categories certain. Only one may be infinite.",
+        )
+    return array, mask
+
+
+def _read_mask(observed: Any, shape: tuple[int, ...]) -> AnyArray:
+    mask = read_array("observed", observed)
+    binary = mask.dtype == bool or (not is_traced(mask) and np.isin(mask, (0, 1)).all())
+    if mask.shape != shape or not binary:
+        raise ValueError(
+            f"observed has shape {mask.shape} and type {mask.dtype}. Give a boolean mask of shape "
+            f"{shape}, such as ~np.isnan(eta)."
+        )
+    return mask.astype(bool)
+
+
+def _uncrossed(intercepts: AnyArray, eta: AnyArray, observed: AnyArray) -> AnyArray:
+    xp = namespace(intercepts, eta, observed)
+    if observed is not None:  # Whatever the intercepts, the curves of an absent occasion are level.
+        eta = xp.where(observed[..., None], eta, -intercepts[None])
+    curves = intercepts[None] + eta
+    return require(
+        ~xp.any(curves[..., 1:] < curves[..., :-1], axis=2),
+        eta,
+        lambda *at: (
+            f"The curves cross in cluster {at[0]} at occasion {at[1]}: intercepts + eta is "
+            f"{show(curves[at])}, but must be increasing, as P(Y <= j) is. Bring the categories' "
+            "coefficients closer together, or the intercepts further apart."
+        ),
+    )
 
 
 def _read_intercepts(family: str, intercepts: Any, eta_shape: tuple[int, ...]) -> AnyArray:
@@ -209,7 +281,7 @@ def _read_intercepts(family: str, intercepts: Any, eta_shape: tuple[int, ...]) -
             else f"shape (J - 1,) or ({times}, J - 1), leaving out the last category"
         )
         raise ValueError(f"intercepts has shape {array.shape} and eta {eta_shape}. Give {allowed}.")
-    if family == "cumulative":
+    if family == "cumulative" and len(eta_shape) == 2:
         table = require(
             xp.all(table[:, 1:] >= table[:, :-1], axis=1),
             table,

@@ -18,6 +18,7 @@ from jaxord._matching.curves import bound_matrices, implied_matrix
 from jaxord._matching.pipeline import Matched, match_arrays
 from jaxord._matching.reports import describe_range, report_repair
 from jaxord._models.info import Info
+from jaxord._numerics.box import marginalized
 
 
 def cluster_margins(probs: AnyArray) -> Stack:
@@ -32,11 +33,15 @@ def _each_cluster(function: Any, probs: Array, *others: Array) -> Any:
 
 
 @functools.partial(jax.jit, static_argnames=("repair", "clip"))
-def match_clusters(probs: Array, target: Array, repair: str, clip: bool) -> tuple[Matched, Info]:
-    """Matches `(N, T, J)` probabilities to one `(T, T)` target."""
-    matched = _each_cluster(
-        lambda stack: match_arrays(stack, target, None, "pearson", repair, clip), probs
-    )
+def match_clusters(
+    probs: Array, target: Array, free: Array, repair: str, clip: bool
+) -> tuple[Matched, Info]:
+    """Matches `(N, T, J)` probabilities to one `(T, T)` target, among the free occasions."""
+
+    def match(stack: Stack, own: Array) -> Matched:
+        return match_arrays(stack, marginalized(target, own), None, "pearson", repair, clip)
+
+    matched = _each_cluster(match, probs, free)
     repaired = jnp.any(matched.indefinite) & (repair != "none")
     return matched, Info(jnp.all(matched.ok), repaired, jnp.max(matched.max_error), matched.status)
 

@@ -29,6 +29,11 @@ class Family(NamedTuple):
     by_utility: bool = False
 
 
+def by_category(intercepts: Array, eta: Array) -> tuple[Array, Array]:
+    """Both arrays, shaped to broadcast to `(J - 1, N, T)`."""
+    return intercepts.T[:, None, :], eta[None] if eta.ndim == 2 else eta.transpose(2, 0, 1)
+
+
 def _with(array: Array, before: float | None = None, after: float | None = None) -> Array:
     ends = [[] if end is None else [jnp.full_like(array[:1], end)] for end in (before, after)]
     return jnp.concatenate([*ends[0], array, *ends[1]])
@@ -44,10 +49,12 @@ def _cumulative_probs(predictors: Array, link: Link) -> Array:
 
 def _count_exceeded(intercepts: Array, eta: Array, errors: Array) -> Array:
     # Unrolled, each comparison would get its own copy of the code that makes the errors.
-    def add(count: Array, intercept: Array) -> tuple[Array, None]:
-        return count + (errors[0] > intercept + eta[0]).astype(jnp.int32), None
+    def add(count: Array, item: tuple[Array, Array | None]) -> tuple[Array, None]:
+        own = eta[0] if item[1] is None else item[1]
+        return count + (errors[0] > item[0] + own).astype(jnp.int32), None
 
-    return lax.scan(add, jnp.zeros_like(errors[0], jnp.int32), intercepts)[0]
+    items = (intercepts, eta if len(eta) > 1 else None)
+    return lax.scan(add, jnp.zeros_like(errors[0], jnp.int32), items)[0]
 
 
 def _continuation_probs(predictors: Array, link: Link) -> Array:
@@ -71,7 +78,10 @@ def _adjacent_utilities(predictors: Array) -> Array:
     return _with(lax.cumsum(predictors, 0, reverse=True), after=0)
 
 
-def _utility_family(utilities: Callable[[Array], Array]) -> Family:
+def _utility_family(of_finite: Callable[[Array], Array]) -> Family:
+    def utilities(predictors: Array) -> Array:
+        return of_finite(jnp.clip(predictors, -1e30, 1e30))
+
     def respond(intercepts: Array, eta: Array, errors: Array) -> Array:
         def compare(leader: Any, item: tuple[Array, ...]) -> tuple[Any, None]:
             (best, response), (category, utility, error) = leader, item

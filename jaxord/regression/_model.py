@@ -12,28 +12,32 @@ from jax import Array
 from jaxord._base.arrays import namespace, poison, read_floats, require
 from jaxord._base.batching import refuse_batch
 from jaxord._base.control import map_in_batches
+from jaxord._base.errors import NotOfferedError, read_count
 from jaxord._base.platform import by_platform, check_fits
 from jaxord._base.pytree import static
 from jaxord._margins.collection import Stack
+from jaxord._margins.discrete import Discrete
 from jaxord._models.blocks import BLOCK_VALUES, Sampler
 from jaxord._models.model import Model
 from jaxord._numerics.correlated import repeatable_matmul
 from jaxord._numerics.draws import normals
-from jaxord._numerics.keys import fold, is_batchable
+from jaxord._numerics.keys import check_key, fold, is_batchable
+from jaxord.regression import _likelihood
 from jaxord.regression._association import categorical_corr, code_moments, latent_by_category
-from jaxord.regression._clusters import cluster_margins, implied_by_cluster
-from jaxord.regression._families import FAMILIES
+from jaxord.regression._clusters import implied_by_cluster
+from jaxord.regression._families import FAMILIES, by_category
 from jaxord.regression._links import LINKS, gumbel_from_normal
 
 
 class RegressionModel(Model):
     """Correlated responses of `N` clusters at `T` occasions, whose marginals follow a regression.
 
-    The functions of `jaxord.regression` build it. Responses are codes `0, ..., J - 1`.
+    The functions of `jaxord.regression` build it. Responses are codes `0, ..., J - 1`. Where an
+    occasion is not observed, samples hold -1 and moments NaN.
 
     Attributes:
         intercepts: Shape `(T, J - 1)`.
-        eta: The linear predictor, without intercepts.
+        eta: The linear predictor, without intercepts; 0 where not observed.
         latent_corr: The normal correlations behind the errors: `(T, T)`, the full matrix if one
             was given, or `(N, T, T)` with `corr=`.
         family: The name of the function that built the model.
@@ -46,24 +50,41 @@ class RegressionModel(Model):
     _factor: Array
     family: str = static()
     link: str = static()
+    _observed: Array | None = None
+
+    @property
+    def observed(self) -> Array:
+        """Which occasions of each cluster exist, with shape `(N, T)`."""
+        shape = self._batch_shape + self._event_shape
+        return jnp.ones(shape, bool) if self._observed is None else self._observed
+
+    def _masked(self, array: Array, fill: float = np.nan) -> Array:
+        if self._observed is None:
+            return array
+        return jnp.where(
+            self._observed.reshape(*self._event_shape, *(1,) * (array.ndim - 2)), array, fill
+        )
+
+    def _probs(self) -> Array:
+        return marginal_probs(self.intercepts, self.eta, self.family, self.link)
 
     def probs(self) -> Array:
         """The exact marginal probabilities, with shape `(N, T, J)`."""
-        return marginal_probs(self.intercepts, self.eta, self.family, self.link)
+        return self._masked(self._probs())
 
     def mean(self) -> Array:
         """The exact mean of each response, with shape `(N, T)`."""
-        return code_moments(self.probs())[0]
+        return self._masked(code_moments(self._probs())[0])
 
     def var(self) -> Array:
         """The exact variance of each response, with shape `(N, T)`."""
-        return code_moments(self.probs())[1]
+        return self._masked(code_moments(self._probs())[1])
 
     def corr(self) -> Array:
         """The correlations of the responses in each cluster, with shape `(N, T, T)`.
 
         They are exact for `binary`, `cumulative` and `continuation_ratio`. The other two families
-        use quadrature, good to about 1e-4 for latent correlations up to 0.95 in size. With one
+        use quadrature, good to about 1e-4. With one
         error per category, errors of different categories must be independent.
         """
         clusters, times = self._event_shape
@@ -71,11 +92,42 @@ class RegressionModel(Model):
             4.0 * clusters * times**2 * self.eta.dtype.itemsize, "corr()", "Use fewer clusters."
         )
         if self._errors == 1:
-            corr = implied_by_cluster(self.probs(), self.latent_corr)
+            corr = implied_by_cluster(self._probs(), self.latent_corr)
         else:
             latent = latent_by_category(self.latent_corr, self._event_shape[1], self._errors)
-            corr = categorical_corr(self.probs(), latent, FAMILIES[self.family].by_utility)
-        return poison(self.info.ok, corr)
+            corr = categorical_corr(self._probs(), latent, FAMILIES[self.family].by_utility)
+        return poison(self.info.ok, self._masked(self._masked(corr).mT))
+
+    def log_prob(self, y: Any, *, key: Array | None = None, draws: int = 1024) -> Array:
+        """The log-probability of each cluster's responses, for `binary` and `cumulative`.
+
+        It is exact for up to two responses in a cluster, and otherwise a quasi-Monte Carlo
+        estimate that is smooth in the parameters.
+
+        Args:
+            y: Codes of shape `(..., N, T)`. NaN and -1 are missing, and are integrated out, as
+                are the occasions that were not observed.
+            key: Randomises the points. Without one, they are always the same.
+            draws: The number of points; a power of two is best.
+
+        Returns:
+            An array of shape `(..., N)`; minus infinity off the support.
+        """
+        refuse_batch(self, "model.log_prob(y)")
+        if self.family not in ("binary", "cumulative"):
+            raise NotOfferedError(
+                f"A {self.family} model has no likelihood. Use binary or cumulative; or probs(), "
+                "which gives the likelihood under independence."
+            )
+        array = read_floats("y", y)
+        if array.shape[-2:] != self._event_shape:
+            raise ValueError(
+                f"y has shape {array.shape}, but must end in {self._event_shape}: a row per "
+                "cluster and a column per occasion."
+            )
+        rows = array.reshape(-1, *self._event_shape).astype(self.eta.dtype)
+        key, draws = None if key is None else check_key(key), read_count("draws", draws, 1)
+        return _likelihood.log_prob(self, rows, key, draws).reshape(array.shape[:-1])
 
     def from_errors(self, errors: Any) -> Array:
         """The responses that your own latent errors give.
@@ -99,8 +151,11 @@ class RegressionModel(Model):
                 f"errors has shape {array.shape}, but this model needs {expected}: subject, "
                 f"occasion{', category' * has_axis}. Reshape a wide matrix occasion first."
             )
+        xp = namespace(array, self._observed)
+        unused = ~xp.asarray(self.observed) if self._observed is not None else np.False_
+        unused = xp.broadcast_to(unused[..., None] if has_axis else unused, array.shape)
         array = require(
-            ~namespace(array).isnan(array),
+            ~xp.isnan(array) | unused,
             array,
             lambda *index: f"errors{list(index)} is NaN. Every latent error must be a number.",
         )
@@ -116,10 +171,11 @@ class RegressionModel(Model):
 
     @property
     def _event_shape(self) -> tuple[int, ...]:
-        return self.eta.shape[-3:-1] if self.family == "baseline_category" else self.eta.shape[-2:]
+        return self.eta.shape[len(self._batch_shape) :][:2]
 
     def _support(self) -> Stack:
-        return cluster_margins(np.ones((1, self._categories), self.eta.dtype))
+        values = np.arange(-(self._observed is not None), self._categories, dtype=np.int32)[None]
+        return Stack((Discrete(np.ones(values.shape, self.eta.dtype), values),), None)
 
     @property
     def _draws_rows_last(self) -> bool:
@@ -164,7 +220,8 @@ class RegressionModel(Model):
             )
             drawn = drawn.transpose(2, 0, 3, 1)
             last = drawn[:, -1, len(starts) * size - clusters :]
-            return jnp.concatenate([drawn[:, :-1].reshape(rows, -1, times), last], axis=1)
+            y = jnp.concatenate([drawn[:, :-1].reshape(rows, -1, times), last], axis=1)
+            return y if self._observed is None else jnp.where(self._observed[None], y, -1)
 
         return draw
 
@@ -183,14 +240,9 @@ def _mix_by_cluster(factors: Array, z: Array) -> Array:
     return jax.lax.scan(add_column, jnp.zeros_like(z), (factors.T, z))[0]
 
 
-def _by_category(intercepts: Array, eta: Array) -> tuple[Array, Array]:
-    """Both arrays, shaped to broadcast to `(J - 1, N, T)`."""
-    return intercepts.T[:, None, :], eta[None] if eta.ndim == 2 else eta.transpose(2, 0, 1)
-
-
 @functools.partial(jax.jit, static_argnames=("family", "link"))
 def marginal_probs(intercepts: Array, eta: Array, family: str, link: str) -> Array:
-    predictors = jnp.add(*_by_category(intercepts, eta))
+    predictors = jnp.add(*by_category(intercepts, eta))
     return FAMILIES[family].probs(predictors, LINKS[link]).transpose(1, 2, 0)
 
 
@@ -198,7 +250,9 @@ def marginal_probs(intercepts: Array, eta: Array, family: str, link: str) -> Arr
 def _from_errors(model: RegressionModel, errors: Array) -> Array:
     batch_axes = range(1, errors.ndim - 2)
     intercepts, eta = (
-        jnp.expand_dims(x, batch_axes) for x in _by_category(model.intercepts, model.eta)
+        jnp.expand_dims(x, batch_axes) for x in by_category(model.intercepts, model.eta)
     )
     responses = FAMILIES[model.family].respond(intercepts, eta, jnp.moveaxis(errors, -1, 0))
-    return poison(model.info.ok & ~jnp.isnan(errors).any(axis=-1), responses)
+    seen = jnp.broadcast_to(model.observed, responses.shape)
+    sound = model.info.ok & ~(jnp.isnan(errors).any(axis=-1) & seen)
+    return poison(sound, jnp.where(seen, responses, -1))

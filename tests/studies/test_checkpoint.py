@@ -130,6 +130,8 @@ def test_killed_run_resumes_on_more_devices(tmp_path, launch):
     while len(list(path.glob("part-*"))) < 3:
         assert child.poll() is None, child.communicate()[1]
         time.sleep(0.002)
+    with pytest.raises(ValueError, match="in use by another run"):
+        study.run(301, checkpoint=path)
     child.kill()
     child.wait()
     (path / ".unfinished-write").write_bytes(b"PK")  # As a kill during a write leaves.

@@ -74,7 +74,9 @@ def test_a_grid_of_scenarios_is_traced_once():
     results = np.asarray(run(build(rhos)))
     assert results.shape == (400, 3)
     assert np.all(np.abs(results.mean(0) - rhos) < SIGMAS * results.std(0) / 20)
+    chex.clear_trace_counter()  # Each call traces it once.
     assert_close(jax.vmap(run)(build(rhos)).T, results, 1e-6)
+    chex.clear_trace_counter()
     faulty = build(np.array([-0.5, 1.5, 0.8]))
     assert np.isnan(jax.vmap(run)(faulty)).all(axis=1).tolist() == [False, True, False]
     with pytest.raises(ValueError, match=r"invalid in scenarios \[\[1\]\]"):

@@ -1,0 +1,3 @@
+from jax.typing import ArrayLike as Scalar
+
+__all__ = ["Scalar"]

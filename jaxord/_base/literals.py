@@ -1,0 +1,49 @@
+"""Names and labels as JSON values that keep their types."""
+
+import datetime
+import decimal
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxord._base.errors import import_extra
+
+_READERS: dict[str, Callable[[Any], Any]] = {
+    "tuple": lambda items: tuple(map(from_json, items)),
+    "bytes": bytes.fromhex,
+    "decimal": decimal.Decimal,
+    "datetime": datetime.datetime.fromisoformat,
+    "date": datetime.date.fromisoformat,
+    "datetime64": np.datetime64,
+    "interval": lambda parts: import_extra("pandas", "pandas").Interval(*from_json(parts)),
+}
+
+
+def to_json(value: Any) -> Any:
+    if isinstance(value, np.datetime64):
+        return {"datetime64": str(value)}
+    value = value.item() if isinstance(value, np.generic) else value
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, tuple):
+        return {"tuple": list(map(to_json, value))}
+    if isinstance(value, bytes):
+        return {"bytes": value.hex()}
+    if isinstance(value, decimal.Decimal):
+        return {"decimal": str(value)}
+    if isinstance(value, datetime.date):
+        return {"datetime" if isinstance(value, datetime.datetime) else "date": value.isoformat()}
+    if type(value).__name__ == "Interval":  # What pandas.cut gives.
+        return {"interval": to_json((value.left, value.right, value.closed))}
+    raise ValueError(
+        f"The name or label {value!r} is a {type(value).__name__}, which cannot be saved. Use "
+        "text, numbers, dates or tuples of them."
+    )
+
+
+def from_json(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    ((kind, content),) = value.items()
+    return _READERS[kind](content)

@@ -1,0 +1,85 @@
+"""The distribution of greatest entropy on given values, for a given mean and variance."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxord._base.arrays import AnyArray, matmul, namespace, poison, show
+from jaxord._base.control import is_traced
+from jaxord._base.errors import InfeasibleError
+from jaxord._base.sizes import size_classes
+
+_STEPS = 60
+
+
+def from_mean_and_sd(mean: AnyArray, sd: AnyArray, values: AnyArray, dtype: np.dtype) -> AnyArray:
+    """Probabilities for columns of means and standard deviations, and one row of values."""
+    xp, span = namespace(mean, sd, values), values[:, -1:] - values[:, :1]
+    least, most = _variance_range(mean, values)
+    slack = (1e-6 if is_traced(mean, sd, values) and dtype == np.float32 else 1e-12) * span**2
+    inside = (mean >= values[:, :1]) & (mean <= values[:, -1:])
+    sound = inside & (sd >= 0) & (sd**2 >= least - slack) & (sd**2 <= most + slack)
+    if xp is np and not sound.all():
+        row = int(np.argmin(sound))
+        allowed = (
+            f"sd is {sd[row, 0]:.6g}, but with that mean the attainable range is "
+            f"{least[row, 0] ** 0.5:.4f} to {most[row, 0] ** 0.5:.4f}"
+            if inside[row]
+            else "it must lie between the lowest and the highest"
+        )
+        raise InfeasibleError(
+            f"The mean is {mean[row, 0]:.6g}{f' in row {row}' * (len(mean) > 1)} on the values "
+            f"{show(values)}; {allowed}. Check the scale, and that sd is not a variance or a "
+            "standard error."
+        )
+    unit = xp.where(span > 0, span, 1)
+    gaps, variance = (x.astype(dtype) for x in ((values - mean) / unit, (sd / unit) ** 2))
+    return poison(sound, _greatest_entropy(gaps, np.ones(gaps.shape, bool), variance))
+
+
+def _variance_range(mean: AnyArray, values: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The least has only the two values next to the mean, and the greatest only the two ends."""
+    xp, gaps = namespace(mean, values), values - mean
+    below = xp.max(xp.where(gaps <= 0, gaps, gaps[:, :1]), axis=1, keepdims=True)
+    above = xp.min(xp.where(gaps >= 0, gaps, gaps[:, -1:]), axis=1, keepdims=True)
+    return abs(below * above), abs(gaps[:, :1] * gaps[:, -1:])
+
+
+@size_classes("dk, dk, d_ -> dk")
+def _greatest_entropy(gaps: Array, real: Array, variance: Array) -> Array:
+    """For values less the mean, in units of their range. The log-probabilities are a parabola."""
+    return jax.vmap(_solve)(gaps, real, variance[:, 0])
+
+
+def _solve(gaps: Array, real: Array, variance: Array) -> Array:
+    eps = float(jnp.finfo(gaps.dtype).eps)
+    features = jnp.stack([gaps, gaps**2 - variance])
+
+    def newton(logits: Array, features: Array) -> Array:
+        """The change in the logits, which are carried in place of the dual variables."""
+        probs = jax.nn.softmax(logits)
+        gradient = matmul(features, probs)
+        centred = features - gradient[:, None]
+        (a, b), (_, c) = matmul(centred * probs[None], centred.T)
+        a, c = (x * (1 + 16 * eps) + eps**2 for x in (a, c))
+        step = jnp.stack([c * gradient[0] - b * gradient[1], a * gradient[1] - b * gradient[0]])
+        return -matmul(step / (a * c - b * b), features)
+
+    fixed = lax.stop_gradient(features)
+
+    def advance(logits: Array, _: Any) -> tuple[Array, None]:
+        change, lengths = newton(logits, fixed), 0.25 ** np.arange(8, dtype=gaps.dtype)
+        dual = jax.nn.logsumexp(logits[None] + lengths[:, None] * change[None], axis=1)
+        allowed = dual <= jnp.min(dual) + 4 * eps
+        best = logits + jnp.asarray(lengths)[jnp.argmax(allowed)] * change
+        return jax.nn.log_softmax(jnp.where(jnp.min(dual) <= 4 * eps, best, logits)), None
+
+    start = jax.nn.log_softmax(jnp.where(real, 0 * fixed[1], -1e30))
+    logits = lax.scan(advance, start, length=_STEPS)[0]
+    for _ in range(2):  # At the solution, these carry its first two derivatives and move nothing.
+        change = newton(logits, features)
+        logits += change - lax.stop_gradient(change)
+    return jax.nn.softmax(logits)

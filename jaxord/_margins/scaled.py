@@ -1,0 +1,81 @@
+"""Margins under a t copula. Given the common scale, each is again a function of a normal variable."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxord._base.control import is_traced
+from jaxord._base.pytree import static
+from jaxord._margins.collection import Stack
+from jaxord._margins.discrete import Discrete
+from jaxord._margins.interface import Block
+from jaxord._margins.tabulated import NODES, Tabulated
+from jaxord._numerics import normal, student
+
+
+class Rule(NamedTuple):
+    """The size of the quadrature over the scale."""
+
+    count: int
+    depth: float
+
+
+class ScaledStack(Stack):
+    """Margins whose latent variables are Student's t. Matching takes it as it takes any stack."""
+
+    df: Array
+    rule: Rule = static()
+
+    @classmethod
+    def of(cls, stack: Stack, df: Array) -> "ScaledStack":
+        # The range of the scale grows as 1 / df, and a continuous margin needs its far tail.
+        depth = 25 if stack.discrete else 40
+        heavy = is_traced(df) or float(df) < 2
+        return cls(
+            stack.blocks, stack.order, df, Rule(round(depth * (3.8 if heavy else 2.2)), depth)
+        )
+
+
+def score_table(df: Array) -> Tabulated:
+    """The normal score as a function of the flattened t."""
+    return Tabulated(student.normal_score(jnp.asarray(NODES, df.dtype), df)[None])
+
+
+def to_normal(table: Tabulated, t: Array, df: Array) -> Array:
+    return table.transform(t.dtype)(student.flattened(t, df).reshape(1, -1)).reshape(t.shape)
+
+
+def given_scale(block: Block, df: Array, rule: Rule) -> tuple[Block, Array, Array]:
+    """The margins at every scale, as one block with the scale as its slower axis.
+
+    Also their means and standard deviations, each `(scales, variables)`, weighted and standardised
+    so that the products of two variables sum to a correlation.
+    """
+    scales, weights = student.scale_rule(df, *rule)
+    block, count = block.centred(), len(scales)
+    given: Block
+    if isinstance(block, Discrete):
+        edges = (
+            normal.finite(student.from_normal(block.edges(), df), 1e20)[None]
+            * scales[:, None, None]
+        )
+        probs = normal.interval(edges[..., :-1], edges[..., 1:]).reshape(-1, block.width)
+        # What is left of a category far from this scale would only overflow derivatives.
+        probs = jnp.where(probs > jnp.finfo(probs.dtype).eps ** 1.5, probs, 0)
+        span = lax.stop_gradient(block.values[:, -1:])
+        given = Discrete(probs, jnp.tile(block.values / jnp.where(span > 0, span, 1), (count, 1)))
+    else:
+        z = to_normal(score_table(df), NODES.astype(df.dtype)[None] / scales[:, None], df)
+        values = block.transform(df.dtype)(jnp.broadcast_to(z.reshape(1, -1), (block.size, z.size)))
+        values = (values - block.mean()[:, None]) * lax.rsqrt(block.var())[:, None]
+        given = Tabulated(
+            values.reshape(block.size, count, -1).swapaxes(0, 1).reshape(-1, len(NODES))
+        )
+    mean, var = (x.reshape(count, -1) for x in (given.mean(), given.spread()))
+    weights = weights[:, None]
+    mean -= jnp.sum(weights * mean, axis=0, keepdims=True)
+    total = jnp.sum(weights * (var + mean**2), axis=0, keepdims=True)
+    varies = ~block.is_constant()[None]
+    unit = jnp.where(varies, jnp.sqrt(weights + 1e-30) * lax.rsqrt(jnp.where(varies, total, 1)), 0)
+    return given, unit * mean, unit * jnp.where(var > 0, jnp.sqrt(jnp.where(var > 0, var, 1)), 0)

@@ -1,0 +1,86 @@
+"""Drawing some variables of a copula given the others."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxord._base.arrays import poison
+from jaxord._base.control import is_traced
+from jaxord._base.platform import by_platform, check_fits
+from jaxord._margins.observations import read_observations
+from jaxord._models.likelihood import gather_evidence
+from jaxord._numerics.gibbs import OPEN, draw_in_boxes
+from jaxord._numerics.keys import fold
+from jaxord._numerics.rectangle import UNBOUNDED
+
+BoxSampler: TypeAlias = Callable[[Array, Array, Array], tuple[Array, Array]]
+"""From a key and `(rows, d)` limits: latent draws, and which rows are possible."""
+
+
+def dense_sampler(latent: Array) -> tuple[BoxSampler, int]:
+    """The sampler for a full matrix, and its work per row."""
+    return lambda key, low, high: draw_in_boxes(key, latent, low, high), len(latent) ** 2
+
+
+def sample(model: Any, key: Array, x: Any, shape: tuple[int, ...]) -> Array:
+    given, own_shape, _ = read_observations(model.margins, x)
+    dtype, d = model._read_dtype(None), len(model.margins)
+    size = 8.0 * math.prod(shape + own_shape) * d * given.dtype.itemsize
+    check_fits(size, "This conditional sample", "Draw it in parts, each with its own key.")
+    if given.size * math.prod(shape) == 0:
+        return jnp.zeros((*shape, *own_shape, d), dtype)
+    draws, supported, possible = _sample(model, key, given, math.prod(shape), dtype)
+    if not is_traced(draws) and model.info.ok:
+        _report(model, np.asarray(given), np.asarray(supported), np.asarray(possible))
+    return draws.reshape(*shape, *own_shape, d)
+
+
+def _report(model: Any, given: np.ndarray, supported: np.ndarray, possible: np.ndarray) -> None:
+    if not supported.all():
+        row, variable = np.argwhere(~supported.T)[0]
+        value = given[variable, row]
+        shown = "a label or value" if np.isinf(value) else f"the value {value:g}"
+        raise ValueError(
+            f"Row {row} of x gives variable {model.margins._name(variable)} {shown} that has no "
+            f"probability under its margin, {model.margins[int(variable)]!r}. Correct it, or "
+            "write NaN to have it drawn."
+        )
+    if not possible.all():
+        raise ValueError(
+            f"The values in row {possible.argmin()} of x are impossible together, because the "
+            "latent matrix is singular, as it is after a repair. Write NaN for one of them, or "
+            "shrink the matrix a little toward the identity."
+        )
+
+
+@functools.partial(jax.jit, static_argnames=("copies", "dtype"))
+def _sample(model: Any, key: Array, x: Array, copies: int, dtype: np.dtype) -> tuple[Array, ...]:
+    model, x = lax.stop_gradient((model, x))
+    stack = model.margins._stack
+    evidence = gather_evidence(stack, x)
+    known = evidence.seen[len(evidence.low) :]
+
+    def limits(ends: Array, sign: int) -> Array:
+        ends = jnp.where(sign * ends >= UNBOUNDED, sign * OPEN, ends)
+        both = jnp.concatenate([ends, jnp.where(known, evidence.z, sign * OPEN)])
+        return jnp.tile(stack.to_given(both).T, (copies, 1))
+
+    low, high = limits(evidence.low, -1), limits(evidence.high, 1)
+    draw, work = model._box_sampler()
+    batches = -(-len(low) // max(1, by_platform(cpu=2**18, accelerator=2**25) // work))
+    size = -(-len(low) // batches)
+    rows = jnp.minimum(jnp.arange(batches * size), len(low) - 1).reshape(batches, size)
+    found = lax.map(lambda at: draw(fold(key, at[0]), low[at], high[at]), rows)
+    z, possible = (part.reshape(-1, *part.shape[2:])[: len(low)] for part in found)
+    drawn = stack.transform(lambda block: block.transform(dtype))(z.T).T.reshape(copies, -1, len(x))
+    missing = jnp.isnan(x)
+    possible = jnp.all(possible.reshape(copies, -1), axis=0) | ~jnp.any(missing, axis=0)
+    filled = jnp.where(missing.T[None], drawn, jnp.where(missing, 0, x).T[None].astype(dtype))
+    ok = model.info.ok & possible & evidence.possible
+    return poison(ok[None], filled), stack.to_given(evidence.supported), possible

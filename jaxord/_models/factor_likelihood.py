@@ -1,0 +1,121 @@
+"""The likelihood of a factor copula, by quadrature over its factors: linear in the variables."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from jaxord._base.arrays import matmul, poison
+from jaxord._base.control import batch_max
+from jaxord._margins.collection import Stack
+from jaxord._margins.discrete import Discrete
+from jaxord._models.factor_posterior import Items, hermite_rule, log_marginal
+from jaxord._models.likelihood import Evidence, gather_evidence
+from jaxord._numerics import normal
+from jaxord._numerics.box import map_rows
+from jaxord._numerics.rectangle import UNBOUNDED
+
+MOST_FACTORS = 3
+_NODES, _CHUNKS = 64, 16  # Nodes in a chunk; and chunks in a group, and groups.
+_TABLED = 32  # Up to this many categories, a table of each category at each node is cheapest.
+
+
+@jax.jit
+def log_prob(stack: Stack, loadings: Array, x: Array, ok: Array) -> Array:
+    evidence, items = gather_evidence(stack, x), Items.of(stack.to_stacked(loadings))
+    if loadings.shape[1] == 1:
+        total = _on_shared_grid(stack, items, stack.to_stacked(x), evidence)
+    else:
+        known = evidence.seen[len(evidence.low) :]
+        rows = [
+            jnp.concatenate([ends, jnp.where(known, evidence.z, side * UNBOUNDED)]).T
+            for ends, side in ((evidence.low, -1), (evidence.high, 1))
+        ]
+        work = len(loadings) * len(hermite_rule(*loadings.shape[::-1])[1])
+        total = map_rows(lambda row: log_marginal(items, *row), rows, work)
+    return poison(ok, jnp.where(evidence.possible, total + evidence.log_jacobian, -jnp.inf))
+
+
+def _on_shared_grid(stack: Stack, items: Items, x: Array, evidence: Evidence) -> Array:
+    """One factor, by the trapezoid rule on one even grid for all the rows.
+
+    No posterior is narrower than if every latent variable were known. A step of 0.8 times that
+    width leaves an error of about 1e-13, whatever the posterior's shape.
+    """
+    terms = [
+        _block_term(block, Items(*(part[span] for part in items)), x[span], evidence, span)
+        for block, span in zip(stack.blocks, stack.spans(), strict=True)
+    ]
+
+    @jax.jit
+    def log_joint(nodes: Array) -> Array:
+        return sum((term(nodes) for term in terms), normal.log_pdf(nodes)[None])
+
+    # Every posterior is concave, and falls at least as fast as the prior does from its mode.
+    probes = (jnp.arange(_NODES, dtype=items.spread.dtype) - _NODES / 2 + 0.5) * 2
+    modes = probes[jnp.argmax(lax.stop_gradient(log_joint(probes)), axis=1)]
+    first, last = jnp.min(modes, initial=0) - 8, jnp.max(modes, initial=0) + 8
+    width = lax.rsqrt(1 + jnp.sum(lax.stop_gradient(items.loadings[:, 0] / items.spread) ** 2))
+    step = jnp.maximum(0.8 * width, (last - first) / (_NODES * _CHUNKS**2))
+    needed = batch_max(jnp.ceil(jnp.nan_to_num((last - first) / step / _NODES)).astype(jnp.int32))
+
+    def add_chunk(total: Array, chunk: Array) -> Array:
+        nodes = first + step * (chunk * _NODES + jnp.arange(_NODES, dtype=jnp.int32)).astype(
+            step.dtype
+        )
+        return jnp.logaddexp(total, logsumexp(log_joint(nodes), axis=1))
+
+    def over(add: Callable[..., Array], stride: int, total: Array, start: Array) -> Array:
+        # Steps past the last chunk are skipped. Unlike a dynamic loop, this has a gradient.
+        @jax.checkpoint
+        def visit(total: Array, chunk: Array) -> tuple[Array, None]:
+            return lax.cond(chunk < needed, add, lambda total, _: total, total, chunk), None
+
+        return lax.scan(visit, total, start + stride * jnp.arange(_CHUNKS, dtype=jnp.int32))[0]
+
+    nothing = jnp.full_like(modes, -1e30)
+    return over(functools.partial(over, add_chunk, 1), _CHUNKS, nothing, jnp.int32(0)) + jnp.log(
+        step
+    )
+
+
+def _block_term(
+    block: Any, items: Items, x: Array, evidence: Evidence, span: slice
+) -> Callable[[Array], Array]:
+    """From nodes to the `(rows, nodes)` log-likelihood of one block."""
+    slope, sd = items.loadings / items.spread[:, None], items.spread[:, None]
+    if not isinstance(block, Discrete):
+        count, seen = len(evidence.low), evidence.seen[span]
+        z = evidence.z[span.start - count : span.stop - count] / sd
+        # A parabola in the factor, about its own vertex so that nothing cancels.
+        bend = jnp.sum(jnp.where(seen, slope**2, 0), axis=0)
+        vertex = jnp.sum(slope * z, axis=0) / jnp.where(bend > 0, bend, 1)
+        top = jnp.sum(jnp.where(seen, normal.log_pdf(z - slope * vertex[None]) - jnp.log(sd), 0), 0)
+        return lambda nodes: top[:, None] - bend[:, None] / 2 * (nodes[None] - vertex[:, None]) ** 2
+
+    def log_masses(low: Array, high: Array, slope: Array, sd: Array, nodes: Array) -> Array:
+        shift = slope[..., None] * nodes[None, None]
+        found = normal.log_interval((low / sd)[..., None] - shift, (high / sd)[..., None] - shift)
+        return jnp.maximum(found, -1e20)
+
+    if block.width > min(_TABLED, x.shape[1]):
+        rows = (evidence.low[span].T[..., None], evidence.high[span].T[..., None])
+        return lambda nodes: map_rows(
+            lambda row: jnp.sum(log_masses(*row, slope, sd, nodes), axis=(0, 1)),
+            rows,
+            len(x) * _NODES,
+        )
+    codes, found = block.codes(x)
+    chosen = found[:, None] & (
+        codes[:, None] == jnp.arange(block.width, dtype=codes.dtype)[None, :, None]
+    )
+    indicators = chosen.reshape(-1, x.shape[1]).T.astype(sd.dtype)
+    edges = normal.finite(block.edges(), UNBOUNDED)
+    return lambda nodes: matmul(
+        indicators,
+        log_masses(edges[:, :-1], edges[:, 1:], slope, sd, nodes).reshape(-1, len(nodes)),
+    )

@@ -1,0 +1,96 @@
+"""`match`, which builds the copula whose variables have the wanted correlations."""
+
+from typing import Any, overload
+
+import numpy as np
+
+from jaxord._base.aliases import Scalar
+from jaxord._base.errors import check_choice
+from jaxord._base.sizes import as_result, on_device
+from jaxord._margins.collection import Margins
+from jaxord._margins.precision import warn_of_rare_categories
+from jaxord._margins.scaled import ScaledStack
+from jaxord._matching.curves import bound_matrices
+from jaxord._matching.inputs import check_kind, read_problem
+from jaxord._matching.pipeline import Matched, match_arrays
+from jaxord._matching.repair import REPAIRS
+from jaxord._matching.reports import report_bounds, report_repair
+from jaxord._models.gaussian import GaussianCopula
+from jaxord._models.info import Info, kind_code
+from jaxord._models.student import StudentCopula, df_fields, read_df
+
+
+def matched_info(matched: Matched, repair: str, kind: str = "pearson") -> Info:
+    repaired: Any = np.False_ if repair == "none" else matched.indefinite
+    return as_result(Info(matched.ok, repaired, matched.max_error, matched.status, kind_code(kind)))
+
+
+def from_matched(
+    margins: Margins, matched: Matched, repair: str, kind: str = "pearson"
+) -> GaussianCopula:
+    return GaussianCopula._make(
+        info=matched_info(matched, repair, kind),
+        margins=on_device(margins),
+        _latent=as_result(matched.latent),
+        _factor=as_result(matched.factor),
+    )
+
+
+@overload
+def match(
+    margins: Any, corr: Any, *, kind: str = ..., repair: str = ..., clip: bool = ..., df: None = ...
+) -> GaussianCopula: ...
+@overload
+def match(
+    margins: Any, corr: Any, *, kind: str = ..., repair: str = ..., clip: bool = ..., df: Scalar
+) -> StudentCopula: ...
+def match(
+    margins: Any,
+    corr: Any,
+    *,
+    kind: str = "pearson",
+    repair: str = "nearest",
+    clip: bool = False,
+    df: Scalar | None = None,
+) -> GaussianCopula | StudentCopula:
+    """Builds the model whose variables have exactly these margins and correlations.
+
+    Args:
+        margins: A list of probability vectors, margin objects and frozen `scipy.stats`
+            distributions; a `(d, k)` array padded with zeros or NaN; one margin object; or a dict
+            from names to any of these. Categories are `0, ..., k - 1` unless given values.
+        corr: The `(d, d)` target matrix, or one number for every pair. A data frame is aligned
+            with named margins.
+        kind: `"pearson"`, `"spearman"` (Pearson on midranks) or `"kendall"` (tau-b).
+        repair: What to do if the latent matrix is indefinite. `"nearest"` takes the nearest
+            correlation matrix. `"observed"` searches for the one whose achieved correlations are
+            closest to the target, and has no derivative. `"none"` raises.
+        clip: Move targets that are outside their bounds onto them, with a warning.
+        df: Gives a `StudentCopula` with these degrees of freedom, in place of a `GaussianCopula`.
+
+    Returns:
+        The model. With traced input nothing can raise: check `model.info.ok`.
+
+    Raises:
+        InfeasibleError: If a target is outside its bounds, or needs a repair that is forbidden.
+
+    Examples:
+        >>> model = jo.match([[0.25, 0.75], [0.5, 0.2, 0.3]], 0.4)
+        >>> round(float(model.latent_corr[0, 1]), 4), round(float(model.corr()[0, 1]), 4)
+        (0.6616, 0.4)
+        >>> model.sample(jax.random.key(0), 1000).shape
+        (1000, 2)
+    """
+    check_choice("repair", repair, REPAIRS)
+    read, target = read_problem(margins, corr, "corr", latent=False)
+    freedom = None if df is None else read_df(df, read._stack.dtype)
+    stack = read._stack if freedom is None else ScaledStack.of(read._stack, freedom)
+    check_kind(read, kind, stack)
+    matched = match_arrays(stack, target, None, kind, repair, bool(clip))
+    report_bounds(read, target, matched.status, lambda: bound_matrices(read._stack, kind))
+    report_repair(
+        matched, target, repair, copula="Gaussian" if df is None else "t", exact=stack.discrete
+    )
+    warn_of_rare_categories(read)
+    model = from_matched(read, matched, repair, kind)
+    return model if freedom is None else StudentCopula._make(**vars(model), **df_fields(freedom))

@@ -1,0 +1,276 @@
+"""Building a population: the whole table of outcomes if it is small, or else a renewed pool."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxord._base.arrays import by_precision, matmul
+from jaxord._base.control import is_staging, is_traced
+from jaxord._base.errors import InfeasibleError, RepairWarning, check_choice, read_count, warn
+from jaxord._base.platform import check_fits
+from jaxord._base.progress import progress_bar
+from jaxord._base.sizes import as_result, on_device, size_classes
+from jaxord._margins.collection import Margins, merge_blocks
+from jaxord._margins.discrete import Discrete
+from jaxord._matching.curves import bound_matrices
+from jaxord._matching.inputs import constant_variables, read_problem
+from jaxord._matching.pipeline import Matched, match_arrays
+from jaxord._matching.reports import impossible_target, report_bounds
+from jaxord._matching.tilting import Goal, Tilted, renew, reweight, to_codes
+from jaxord._models.info import Info, kind_code
+from jaxord._models.population import Population, standardized
+from jaxord._numerics import normal
+from jaxord._numerics.draws import normals
+from jaxord._numerics.keys import check_key, fold
+
+_WHOLE_TABLE = 2**15
+_MOST_CATEGORIES = 200
+_NEGLIGIBLE = 1e-12
+_MOST_ROUNDS, _PATIENCE = 80, 12
+
+
+class _Found(NamedTuple):
+    codes: Array
+    tilted: Tilted
+
+
+def population(
+    margins: Any,
+    corr: Any,
+    *,
+    kind: str = "pearson",
+    key: Array | None = None,
+    size: int | None = None,
+    progress: bool | None = None,
+) -> Population:
+    """Builds a finite weighted population with exactly these margins and correlations.
+
+    It reaches targets that `match` must repair, such as those of small or sparse real tables, and
+    otherwise stays as close to the Gaussian copula as it can, in relative entropy. Building is a
+    search, so it works neither under `jit` nor under `grad`; the model that it gives does.
+
+    Args:
+        margins: Discrete margins, in any form that `match` takes.
+        corr: The target matrix, or one number for every pair.
+        kind: `"pearson"` or `"spearman"`.
+        key: Picks one of the many such populations. Without one, it is always the same.
+        size: The number of rows in the pool. If the table of all outcomes has no more (by default,
+            32,768), that is used instead.
+        progress: Whether to show a tqdm bar. By default, in long interactive runs.
+
+    Returns:
+        The model. If the target was not reached, it is the closest that was found, with exact
+        margins, a `RepairWarning` and the error in `info.max_error`.
+
+    Raises:
+        InfeasibleError: If no distribution has the target, and that can be proved.
+
+    Examples:
+        >>> coins = jo.population(jo.Binary([0.5] * 6), -0.2)  # Always three heads.
+        >>> round(float(coins.corr()[0, 1]), 4)
+        -0.2
+    """
+    check_choice("kind", kind, ("pearson", "spearman"))
+    read, target = read_problem(margins, corr, "corr", latent=False)
+    if is_traced(read, target, key) or is_staging():
+        raise ValueError(
+            "population is a search. Build it outside jit, vmap and grad, and pass it in."
+        )
+    key = jax.random.key(0) if key is None else check_key(key)
+    size = None if size is None else read_count("size", size, 2)
+    goal, probs = _read_goal(read, target, kind)
+    matched = match_arrays(read._stack, target, None, kind, "nearest", False)
+    advice = "No distribution has it. Change the targets or the margins."
+    report_bounds(read, target, matched.status, lambda: bound_matrices(read._stack, kind), advice)
+    if reason := impossible_target(target):
+        raise InfeasibleError(f"{reason}Correct it, or pass nearest_corr(corr).")
+    outcomes = math.prod(np.count_nonzero(probs > _NEGLIGIBLE, axis=1).tolist())
+    with progress_bar(progress, None, 0, "round") as advance:
+        if outcomes <= (size or _WHOLE_TABLE):
+            found = _from_table(key, goal, probs, matched, advance)
+        else:
+            found = _from_pool(key, goal, matched, _pool_size(goal, size), advance)
+    return _finished(read, goal, found, matched.status, kind)
+
+
+def _read_goal(read: Margins, target: np.ndarray, kind: str) -> tuple[Goal, np.ndarray]:
+    stack = read._stack
+    counts = stack.collect(
+        lambda b: (
+            np.sum(np.asarray(b.probs) > 1e-9, 1)
+            if isinstance(b, Discrete)
+            else np.full(b.size, np.inf)
+        )
+    )
+    if counts.max() > _MOST_CATEGORIES:
+        problem = "is continuous" if np.isinf(counts.max()) else f"has {counts.max():,.0f} values"
+        raise ValueError(
+            f"Variable {read._name(int(counts.argmax()))} {problem}, but a population takes discrete "
+            f"margins of up to {_MOST_CATEGORIES} values. Bin it, as in Ordinal([0.05] * 20, "
+            "values=quantile((np.arange(20) + 0.5) / 20)), or use match."
+        )
+    block: Any = merge_blocks(stack.blocks, stack.dtype)
+    block = block.rows(stack.to_given(np.arange(stack.size)))
+    probs = np.asarray(block.probs)
+    constrained = probs > _NEGLIGIBLE
+    constrained[np.arange(len(probs)), probs.argmax(axis=1)] = False  # The others imply this one.
+    owner, code = (x.astype(np.int32) for x in np.nonzero(constrained))
+    scores, cuts = _describe(block, kind=kind)
+    edges = np.pad(cuts, ((0, 0), (1, 1)), constant_values=((0, 0), (-normal.FAR, normal.FAR)))
+    varies = ~constant_variables(read)
+    wanted = np.where(np.outer(varies, varies), target, 0)
+    return as_result(Goal(scores, edges, owner, code, probs[constrained], wanted)), probs
+
+
+@size_classes("dk -> dk", "kind")
+def _describe(block: Discrete, *, kind: str) -> tuple[Array, Array]:
+    return standardized(block, kind), normal.finite(block.thresholds())
+
+
+def _tolerance(goal: Goal) -> float:
+    return by_precision(goal.target, single=2e-6, double=1e-9)
+
+
+def _least_ridge(goal: Goal) -> float:
+    return by_precision(goal.target, single=1e-7, double=1e-11)
+
+
+def _reweight(goal: Goal, codes: Any, log_weights: Any, ridge: float) -> Tilted:
+    return reweight(
+        goal, codes, log_weights, *np.array([ridge, _tolerance(goal) / 8], goal.target.dtype)
+    )
+
+
+@functools.partial(jax.jit, static_argnames="rows")
+def _draw_latent(key: Array, factor: Array, shrink: float, rows: int) -> Array:
+    noise = normals(key, (2, rows, len(factor)), factor.dtype)
+    return (1 - shrink) ** 0.5 * matmul(noise[0], factor.T) + shrink**0.5 * noise[1]
+
+
+def _from_table(
+    key: Array, goal: Goal, probs: np.ndarray, matched: Matched, advance: Callable
+) -> _Found:
+    used = probs > _NEGLIGIBLE
+    shape = used.sum(axis=1)
+    strides = np.cumprod(shape[::-1])[::-1] // shape
+    places = np.arange(shape.prod())[:, None] // strides % shape
+    codes = np.take_along_axis(np.argsort(~used, axis=1, kind="stable").T, places, axis=0).astype(
+        np.int32
+    )
+    # The copula's own table, from draws, with a little independence so that no outcome is lost.
+    independent = np.take_along_axis(probs.T.astype(float), codes, axis=0).prod(axis=1)
+    counts, rank = 100 * independent, np.maximum(np.cumsum(used, axis=1) - 1, 0)
+    for part in range(16):
+        latent = _draw_latent(fold(key, np.uint32(part)), matched.factor, 0.0, 2**16)
+        cells = np.take_along_axis(rank.T, np.asarray(to_codes(goal, latent)), axis=0) @ strides
+        counts += np.bincount(cells, minlength=len(counts))
+    log_weights, ridge = np.log(counts).astype(probs.dtype), 1e-3
+    for _ in range(_MOST_ROUNDS // 4):
+        tilted = _reweight(goal, codes, log_weights, ridge)
+        advance(1)
+        if tilted.excess > 10 * _tolerance(goal):
+            raise InfeasibleError(
+                "No distribution has these margins and correlations together: every one misses "
+                f"some correlation or share by {float(tilted.excess):.2g} or more, as the table of "
+                f"all {len(codes):,} outcomes proves. Weaken the correlations, or accept the "
+                "repair that match makes."
+            )
+        log_weights, ridge = tilted.log_weights, max(ridge / 100, _least_ridge(goal))
+        if tilted.error < _tolerance(goal):
+            break
+    return _Found(codes, tilted)
+
+
+def _pool_size(goal: Goal, size: int | None) -> int:
+    d = len(goal.target)
+    constraints = len(goal.share) + d * (d - 1) // 2
+    size = size or int(np.clip(8 * constraints, 2**13, 2**16))
+    if size < 4 * len(goal.share):
+        raise ValueError(
+            f"size is {size:,}, too few for the margins. Use {4 * constraints:,} or more."
+        )
+    check_fits(64.0 * size * (len(goal.share) + d + 640), "The pool", "Pass a smaller size.")
+    return size
+
+
+def _from_pool(key: Array, goal: Goal, matched: Matched, size: int, advance: Callable) -> _Found:
+    shrink, d = 0.1 if matched.indefinite else 0.02, len(goal.target)
+    precision = _precision(matched.latent, shrink)
+    # These rows, with all the variables at one quantile, can always give the margins exactly.
+    cuts = np.unique(np.clip(goal.edges, -8, 8))
+    stairs = np.repeat((cuts[1:] + cuts[:-1])[:, None] / 2, d, axis=1)[: size // 2]
+    latent = _draw_latent(fold(key, np.uint32(0)), matched.factor, shrink, size)
+    log_weights, total = np.zeros(size, goal.target.dtype), 0
+    best: _Found | None = None
+    ridge, stalled = 1e-2, 0
+    for count in range(1, _MOST_ROUNDS + 1):
+        latent, log_weights = np.array(latent), np.array(log_weights)
+        lightest = np.argsort(log_weights, kind="stable")[: len(stairs)]
+        latent[lightest], log_weights[lightest] = stairs, log_weights.max() - 12
+        codes = to_codes(goal, latent)
+        tilted = _reweight(goal, codes, log_weights, ridge)
+        total = total + np.asarray(tilted.tilt)
+        polished, sharper = tilted, ridge
+        # While the error falls with the ridge, the pool may hold the target already.
+        while polished.error >= _tolerance(goal):
+            sharper, before = max(sharper / 10, _least_ridge(goal)), polished
+            polished = _reweight(goal, codes, before.log_weights, sharper)
+            if not polished.error < 0.4 * before.error:
+                polished = min(before, polished, key=_miss)
+                break
+        advance(1)
+        stalled = 0 if best is None or _miss(polished) < 0.8 * _miss(best.tilted) else stalled + 1
+        if best is None or _miss(polished) < _miss(best.tilted):
+            best = _Found(codes, polished)
+        if _miss(best.tilted) < _tolerance(goal) or stalled >= _PATIENCE:
+            break
+        # The next tilt is about the error over the ridge, and must not outrun the pool.
+        ridge = float(np.clip(tilted.error / 2, _least_ridge(goal), 1e-2))
+        latent, log_weights = renew(
+            fold(key, np.uint32(count)), goal, precision, total, latent, tilted.log_weights
+        )
+    assert best is not None
+    return best
+
+
+def _miss(tilted: Tilted) -> float:
+    return float(np.nan_to_num(max(tilted.error, tilted.margin_error), nan=np.inf))
+
+
+@size_classes("ddI, . -> dd")
+def _precision(latent: Array, shrink: float) -> Array:
+    return jnp.linalg.inv((1 - shrink) * latent + shrink * jnp.eye(len(latent), dtype=latent.dtype))
+
+
+def _finished(read: Margins, goal: Goal, found: _Found, status: Array, kind: str) -> Population:
+    codes, tilted = found
+    for _ in range(5):  # With the pairs held by a huge ridge, this only rakes the margins.
+        if tilted.margin_error > _tolerance(goal) / 8:
+            tilted = _reweight(goal, codes, tilted.log_weights, 1e6)
+    rows, which = np.unique(np.asarray(codes), axis=0, return_inverse=True)
+    weights = np.bincount(which.ravel(), np.exp(np.asarray(tilted.log_weights, float)))
+    kept = np.flatnonzero(weights > 1e-16)
+    kept = kept[
+        np.argsort(weights[kept], kind="stable")
+    ]  # Light rows first keep their digits in a sum.
+    dtype = goal.target.dtype
+    arrays = as_result((rows[kept], (weights[kept] / weights[kept].sum()).astype(dtype)))
+    info = Info(np.True_, np.False_, dtype.type(0), status, kind_code(kind))  # type: ignore[arg-type]
+    model = Population(as_result(info), on_device(read), *arrays)
+    gaps = np.abs(np.asarray(model.corr(kind)) - np.asarray(goal.target))
+    error = np.triu(gaps, 1).max()
+    missed = error > by_precision(gaps, single=1e-4, double=1e-5)
+    if missed:
+        warn(
+            f"The population did not reach the target, which may be impossible: the largest error "
+            f"in its correlations is {error:.4g}. The marginals stay exact; see model.corr(). A "
+            "larger size may come closer.",
+            RepairWarning,
+        )
+    return model._replace(info=as_result(info._replace(repaired=np.bool_(missed), max_error=error)))

@@ -1,0 +1,106 @@
+"""A finite weighted population: a model that reaches correlations which no Gaussian copula has."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxord._base.arrays import matmul, outer, with_diagonal
+from jaxord._base.control import is_traced
+from jaxord._base.errors import check_choice
+from jaxord._margins.discrete import Discrete
+from jaxord._matching.inputs import KINDS
+from jaxord._models.blocks import Sampler
+from jaxord._models.marginal import MarginalModel
+from jaxord._numerics.concordance import by_sorting
+from jaxord._numerics.draws import uniforms
+
+
+class Population(MarginalModel):
+    """The model that `population` returns: it draws whole rows, each with its weight.
+
+    Attributes:
+        weights: Each row's probability, with shape `(m,)`.
+    """
+
+    _codes: Array
+    weights: Array
+
+    @property
+    def rows(self) -> Array:
+        """The distinct rows, with shape `(m, d)`."""
+        return _rows(self, self._read_dtype(None))
+
+    def corr(self, kind: str = "pearson") -> Array:
+        """The exact correlation matrix of the weighted rows. A constant's correlations are 0.
+
+        Args:
+            kind: `"pearson"`, `"spearman"` or `"kendall"`.
+        """
+        check_choice("kind", kind, KINDS)
+        return _corr(self, kind)
+
+    def pair_probs(self, i: Any, j: Any) -> Array:
+        """The exact joint probabilities of two variables, given by position or by name."""
+        pair = [self.margins._position(variable) for variable in (i, j)]
+        table = jnp.zeros([self.margins._widths[at] for at in pair], self.weights.dtype)
+        return table.at[self._codes[:, pair[0]], self._codes[:, pair[1]]].add(self.weights)
+
+    @property
+    def _draws_rows_last(self) -> bool:
+        return False
+
+    def _sampler(self, dtype: np.dtype) -> Sampler:
+        table, below = _rows(self, dtype), jnp.cumsum(self.weights)
+
+        def draw(key: Array, rows: int) -> Array:
+            u = uniforms(key, (rows,), below.dtype) * below[-1]
+            return jnp.take(table, jnp.searchsorted(below[:-1], u), axis=0, mode="clip")
+
+        return draw
+
+    def _summary(self) -> str:
+        if is_traced(self.weights) or self._batch_shape:
+            return super()._summary()
+        effective = 1 / np.sum(np.asarray(self.weights, float) ** 2)
+        return f"{super()._summary()}; {len(self.weights):,} rows, {effective:,.0f} effective"
+
+
+def _looked_up(model: Population, table: Any) -> Array:
+    """`table(block)` at the code of each variable and row, with shape `(d, m)`."""
+    return model.margins._stack.transform(
+        lambda block: Partial(jnp.take_along_axis, table(block), axis=1)
+    )(model._codes.T)
+
+
+@functools.partial(jax.jit, static_argnames="dtype")
+def _rows(model: Population, dtype: np.dtype) -> Array:
+    if model._batch_shape:
+        return jax.vmap(lambda member: _rows(member, dtype))(model)
+    return _looked_up(model, lambda block: block.values.astype(dtype)).T
+
+
+@functools.partial(jax.jit, static_argnames="kind")
+def _corr(model: Population, kind: str) -> Array:
+    weights, d = model.weights, len(model.margins)
+    if kind == "kendall":
+        upper = np.triu(np.ones((d, d), bool), 1)
+        half = jnp.nan_to_num(by_sorting(model._codes + 1, model._codes + 1, weights, upper))
+        return with_diagonal(half + half.T, 1)
+    z = _looked_up(model, lambda block: standardized(block, kind))
+    z -= matmul(z, weights)[:, None]
+    cov = matmul(z * weights[None], z.T)
+    variance = jnp.diagonal(cov)
+    scale = jnp.where(variance > 0, lax.rsqrt(jnp.where(variance > 0, variance, 1)), 0)
+    return with_diagonal(jnp.clip((cov + cov.T) / 2 * outer(scale, scale), -1, 1), 1)
+
+
+def standardized(block: Discrete, kind: str) -> Array:
+    """Each category's standardised value or midrank; 0 for a constant."""
+    block = block.midranks() if kind == "spearman" else block
+    values = jnp.pad(jnp.cumsum(block.weights(), axis=1), ((0, 0), (1, 0)))
+    return values - jnp.sum(block.probs * values, axis=1, keepdims=True)

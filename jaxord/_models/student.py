@@ -1,0 +1,150 @@
+"""The t copula: the same margins and correlations as the Gaussian one, with dependent tails."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxord._base.arrays import AnyArray, namespace, read_floats, require
+from jaxord._base.control import apart, is_traced
+from jaxord._base.errors import NotOfferedError
+from jaxord._base.sizes import as_result, size_classes
+from jaxord._margins.collection import Stack
+from jaxord._margins.discrete import Discrete, step_function
+from jaxord._margins.interface import Block, Transform
+from jaxord._margins.scaled import ScaledStack, score_table, to_normal
+from jaxord._matching.inputs import read_problem
+from jaxord._models.blocks import Sampler
+from jaxord._models.copula import Copula, joined, latent_fields, pair_table
+from jaxord._numerics import normal, student
+from jaxord._numerics.correlated import LatentSampler, correlated_normals
+from jaxord._numerics.draws import normals
+from jaxord._numerics.keys import fold
+
+
+class StudentCopula(Copula):
+    """Variables with given margins, each a monotone function of a latent t variable.
+
+    The latent vector is a normal one over a common random scale, so extremes come together, also
+    at a latent correlation of 0. `match(..., df=)` builds one from the correlations that the
+    variables themselves should have. It has no likelihood, conditional draws or Kendall's tau.
+
+    Args:
+        margins: The variables' distributions, in any form that `match` takes.
+        latent_corr: A positive semidefinite correlation matrix, or one number for every pair.
+        df: The degrees of freedom, from 1 up. As it grows, the copula becomes the Gaussian one.
+
+    Attributes:
+        df: The degrees of freedom.
+
+    Examples:
+        >>> model = jo.StudentCopula(jo.Binary([0.05, 0.05]), 0.0, df=3)
+        >>> round(float(model.corr()[0, 1]), 2)
+        0.11
+    """
+
+    _latent: Array
+    _factor: Array
+    df: Array
+    _scale_series: Array
+    _tiled: ClassVar[bool] = False
+
+    def __init__(self, margins: Any, latent_corr: Any, df: Any) -> None:
+        read, latent = read_problem(margins, latent_corr, "latent_corr", latent=True)
+        df = read_df(df, read._stack.dtype)
+        self._assign(**latent_fields(read, latent, ~namespace(df).isnan(df)), **df_fields(df))
+
+    @property
+    def latent_corr(self) -> Array:
+        """The correlation matrix of the latent normal vector, after any repair."""
+        return self._latent
+
+    def _latent_pair(self, i: int, j: int) -> Array:
+        return self._latent[i, j]
+
+    def _matched_stack(self, stack: Stack) -> Stack:
+        return ScaledStack.of(stack, self.df)
+
+    def _t_sampler(self) -> LatentSampler:
+        latent = correlated_normals(self._factor)
+
+        def draw(key: Array, rows: int) -> Array:
+            own = normals(fold(key, np.uint32(1)), (rows,), self.df.dtype)
+            scale = apart(lambda: student.inverse_scale(self._scale_series, own))
+            z = latent(key, rows)
+            return z * scale[None] if self._draws_rows_last else (z.T * scale[:, None]).T
+
+        return draw
+
+    def _latent_sampler(self) -> LatentSampler:
+        draw, table = self._t_sampler(), score_table(self.df)
+        return lambda key, rows: to_normal(table, draw(key, rows), self.df)
+
+    def _sampler(self, dtype: np.dtype) -> Sampler:
+        def on_t_scale(block: Block) -> Transform:
+            if isinstance(block, Discrete):
+                cuts = student.from_normal(block.thresholds(), self.df)
+                return step_function(cuts, jnp.asarray(block.values, dtype))
+            table, transform = score_table(self.df), block.transform(dtype)
+            return lambda t: transform(to_normal(table, t, self.df))
+
+        return joined(
+            self._t_sampler(), self.margins._stack.transform(on_t_scale), len(self.margins)
+        )
+
+    def _pair_table(self, a: Discrete, b: Discrete, rho: Array) -> Array:
+        return _mixed_table(a, b, rho, self.df)
+
+    def _summary(self) -> str:
+        df = f"; df={float(self.df):g}" if not is_traced(self.df) and np.ndim(self.df) == 0 else ""
+        return super()._summary() + df
+
+    def log_prob(self, x: Any, *, key: Array | None = None, draws: int = 1024) -> Array:
+        """Not offered: raises."""
+        raise _not_offered("likelihood")
+
+    def pairwise_log_prob(self, x: Any) -> Array:
+        """Not offered: raises."""
+        raise _not_offered("likelihood")
+
+    def sample_conditional(self, key: Array, x: Any, shape: Any = ()) -> Array:
+        """Not offered: raises."""
+        raise _not_offered("conditional draws")
+
+
+def _not_offered(what: str) -> NotOfferedError:
+    return NotOfferedError(
+        f"A StudentCopula (t copula) offers no {what}. Use pair_probs for two discrete variables, "
+        "or a GaussianCopula."
+    )
+
+
+def read_df(df: Any, dtype: np.dtype) -> AnyArray:
+    given = read_floats("df", df)
+    if given.ndim:
+        raise ValueError(f"df must be one number, but has shape {given.shape}. Use vmap for many.")
+    return require(
+        (given >= 1) & (given < 1e30),
+        given,
+        lambda: f"df is {given}, but must be finite and at least 1. The Gaussian copula has no df.",
+    ).astype(dtype)
+
+
+def df_fields(df: AnyArray) -> dict[str, Array]:
+    return as_result({"df": df, "_scale_series": _scale_series(df)})
+
+
+_scale_series = size_classes(". -> .")(student.scale_series)
+
+
+@jax.jit
+def _mixed_table(a: Discrete, b: Discrete, rho: Array, df: Array) -> Array:
+    scales, weights = student.scale_rule(df, 128, 32)
+    cuts = [normal.finite(student.from_normal(x.thresholds(), df), 1e20) for x in (a, b)]
+
+    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+        return total + node[1] * pair_table(*(x * node[0] for x in cuts), rho), None
+
+    return jax.lax.scan(add, jnp.zeros_like(a.probs.T * b.probs * rho), (scales, weights))[0]

@@ -1,0 +1,76 @@
+"""The probability that a normal vector lies in a box, in any dimension."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxord._base.arrays import outer, poison
+from jaxord._base.control import map_in_batches
+from jaxord._base.platform import by_platform
+from jaxord._numerics import ghk, normal
+from jaxord._numerics.factorization import definite_cholesky
+from jaxord._numerics.rectangle import UNBOUNDED, log_rectangle
+
+
+def marginalized(matrix: Array, seen: Array) -> Array:
+    """Makes the unseen variables independent of the rest, which integrates them out."""
+    return jnp.where(outer(seen, seen), matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+
+
+def log_box(
+    factor: Array, low: Array, high: Array, observed: Array, uniforms: Array | None
+) -> Array:
+    """`log P(low < factor @ Z <= high)`, where only the first `observed` limits bind."""
+    if len(low) == 0:
+        return jnp.zeros((), factor.dtype)
+    sd = jnp.sqrt(jnp.sum(factor[:2] ** 2, axis=1))
+    lower, upper = low[:2] / sd, high[:2] / sd
+    if len(low) == 1:
+        return normal.log_interval(lower[0], upper[0])
+    exact = log_rectangle(lower[0], upper[0], lower[1], upper[1], factor[1, 0] / sd[1])
+    if uniforms is None:
+        return exact
+    return jnp.where(observed <= 2, exact, ghk.log_probability(factor, low, high, uniforms))
+
+
+def map_rows(function: Any, rows: Any, work: int) -> Array:
+    """Maps over rows that each take this much work, in batches that stay in cache."""
+    batch = max(1, by_platform(cpu=2**16, accelerator=2**24) // work)
+    # Recomputing is needed only where a gradient would otherwise keep every batch's draws.
+    many = len(jax.tree.leaves(rows)[0]) > batch
+    return map_in_batches(jax.checkpoint(function) if many else function, rows, batch)
+
+
+@functools.partial(jax.jit, static_argnames=("draws", "reorder"))
+def log_boxes(
+    corr: Array, low: Array, high: Array, key: Array | None, draws: int, reorder: bool
+) -> Array:
+    """Log-probabilities for limits of shape `(rows, d)`, which may be infinite.
+
+    `corr` is one matrix, or one per row. `reorder` takes the tightest limits first, which is more
+    accurate, but can move the estimate by its own error where the order changes.
+    """
+    d = low.shape[1]
+    uniforms = ghk.quasi_uniforms(key, d, draws, corr.dtype) if d > 2 else None
+    unknown, empty = jnp.any(jnp.isnan(low) | jnp.isnan(high), 1), jnp.any(low >= high, axis=1)
+    unused = (unknown | empty)[:, None]
+    low = normal.finite(jnp.where(unused, -jnp.inf, low), UNBOUNDED)
+    high = normal.finite(jnp.where(unused, jnp.inf, high), UNBOUNDED)
+
+    def one_box(row: tuple[Array, ...]) -> Array:
+        low, high, matrix = (*row, corr)[:3]
+        if d == 2:
+            return log_rectangle(low[0], high[0], low[1], high[1], matrix[0, 1])
+        binds = (low > -UNBOUNDED) | (high < UNBOUNDED)
+        # In coarse steps, so that equal limits keep their order when they move a little.
+        mass = jnp.floor(3 * normal.log_interval(*lax.stop_gradient((low, high))) + 0.37)
+        order = jnp.argsort(jnp.where(binds, mass if reorder else 0, 1))
+        factor = definite_cholesky(marginalized(matrix, binds)[order][:, order])
+        return log_box(factor, low[order], high[order], jnp.sum(binds), uniforms)
+
+    rows = (low, high, corr)[: corr.ndim]
+    found = map_rows(one_box, rows, d * d + (d * draws if d > 2 else 0))
+    return poison(~unknown, jnp.where(empty, -jnp.inf, jnp.minimum(found, 0)))

@@ -1,0 +1,184 @@
+"""Saving a model to one file, and loading it.
+
+Version 1 is a NumPy archive without pickle. Its `header` is JSON with the `format`, the `version`,
+the `model`'s class, its `settings`, and a description of its `margins`. The other members are
+arrays, named for what they mean: the manual lists them.
+"""
+
+import dataclasses
+import json
+import os
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxord._base.archive import DamagedError, local_path, read_archive, write_archive
+from jaxord._base.control import is_traced
+from jaxord._base.errors import warn
+from jaxord._base.labels import Unordered
+from jaxord._base.literals import from_json, to_json
+from jaxord._base.sizes import as_result
+from jaxord._margins.collection import Margins, Stack
+from jaxord._margins.discrete import Discrete, rounding_errors
+from jaxord._margins.gaussian import Linear
+from jaxord._margins.tabulated import Tabulated
+from jaxord._models.info import Info
+from jaxord._models.model import MODELS, Model, check_model
+
+VERSION = 1
+_FORMAT = "jaxord model"
+_KINDS: dict[str, tuple[Any, tuple[str, ...]]] = {
+    "discrete": (Discrete, ("probs", "values")),
+    "normal": (Linear, ("loc", "scale")),
+    "continuous": (Tabulated, ("quantiles",)),
+}
+_RENAMED = {"_latent": "latent_corr", "_factor": "latent_root", "_common": "corr"}
+
+
+def _stored_name(field: str) -> str:
+    return _RENAMED.get(field, field.lstrip("_"))
+
+
+def save(path: str | os.PathLike[str], model: Model) -> None:
+    """Writes a model, with its names and labels, to one file that later releases can read.
+
+    The file is replaced only once the new one is safely on disk. Nothing in it is pickled.
+
+    Args:
+        path: The file's name, which is used as it is.
+        model: Any model, or a batch of models made with `vmap`.
+
+    Examples:
+        >>> import os, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     jo.save(os.path.join(folder, "coins.jaxord"), jo.match(jo.Binary([0.5, 0.5]), 0.3))
+        ...     jo.load(os.path.join(folder, "coins.jaxord"))
+        GaussianCopula(2 discrete)
+    """
+    check_model(model)
+    if is_traced(model):
+        raise ValueError("The model is traced, and has no values yet. Save it outside jit.")
+    if MODELS.get(type(model).__name__) is not type(model):
+        raise ValueError(
+            f"{type(model).__name__} is not one of jaxord's models, so cannot be saved."
+        )
+    header: dict[str, Any] = {"format": _FORMAT, "version": VERSION, "model": type(model).__name__}
+    header["settings"], arrays = {}, {}
+    for field in dataclasses.fields(model):  # type: ignore[arg-type]
+        name, value = _stored_name(field.name), getattr(model, field.name)
+        if isinstance(value, Margins):
+            header["margins"] = _write_margins(value, arrays)
+        elif isinstance(value, Info):
+            own = dataclasses.fields(value)  # type: ignore[arg-type]
+            arrays |= {f"info/{_stored_name(f.name)}": getattr(value, f.name) for f in own}
+        elif field.metadata.get("static"):
+            header["settings"][name] = value
+        elif value is not None:
+            arrays[name] = value
+    header["arrays"] = sorted(arrays)
+    target = local_path(path)
+    try:
+        write_archive(target, {"header": np.array(json.dumps(header)), **jax.device_get(arrays)})
+    except OSError as error:
+        raise OSError(
+            error.errno,
+            f"Could not write {target}: {error.strerror or error}. Any earlier file there is intact.",
+        ) from error
+
+
+def _write_margins(margins: Margins, arrays: dict[str, Any]) -> dict[str, Any]:
+    stack, groups = margins._stack, []
+    order = stack.order or range(stack.size)
+    for number, (block, span) in enumerate(zip(stack.blocks, stack.spans(), strict=True)):
+        kind = next(kind for kind, (cls, _) in _KINDS.items() if isinstance(block, cls))
+        names = (*_KINDS[kind][1], "values_error", "values_last_error")
+        pairs = zip(names, jax.tree.leaves(block), strict=False)
+        arrays |= {f"margins/{number}/{name}": leaf for name, leaf in pairs}
+        groups.append({"kind": kind, "variables": list(order[span])})
+    return {
+        "groups": groups,
+        "names": to_json(margins._names),
+        "sizes": margins._widths,
+        "labels": [to_json(labels and tuple(labels)) for labels in margins._labels],
+        "nominal": [i for i, labels in enumerate(margins._labels) if isinstance(labels, Unordered)],
+    }
+
+
+def load(path: str | os.PathLike[str]) -> Any:
+    """Reads a model that `save` wrote. A key gives the same draws from it as from the original.
+
+    Args:
+        path: The file's name.
+
+    Raises:
+        ValueError: If the file is damaged, is not a saved model, or is from a newer jaxord.
+    """
+    source = local_path(path)
+    foreign = f"{source} is damaged, or is not a model that jaxord.save wrote"
+    try:
+        arrays = read_archive(source)
+        header = json.loads(arrays.pop("header").item())
+        form, version = header["format"], int(header["version"])
+    except DamagedError as error:
+        raise ValueError(f"{foreign} ({error}). Restore it, or save the model again.") from error
+    except (KeyError, TypeError, ValueError):
+        form = None
+    if form != _FORMAT:
+        raise ValueError(f"{foreign}. Check the path.")
+    if version > VERSION or header.get("model") not in MODELS:
+        raise ValueError(
+            f"{source} is from a newer jaxord (a {header.get('model')} in format version "
+            f"{version}; this one reads up to version {VERSION}). Upgrade jaxord."
+        )
+    try:
+        model = _read_model(header, {name: arrays[name] for name in header["arrays"]})
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"{foreign} (it lacks {error}). Restore it, or save it again.") from error
+    if jax.dtypes.canonicalize_dtype(model.info.max_error.dtype) != model.info.max_error.dtype:
+        warn(
+            f"{source} holds a float64 model, which was rounded to float32, so a few draws may "
+            "differ. Set the environment variable JAX_ENABLE_X64=1 to load it as it was."
+        )
+        model = jax.tree.map(_rounded, model, is_leaf=lambda node: isinstance(node, Discrete))
+    return as_result(model)
+
+
+def _rounded(node: Any) -> Any:
+    if isinstance(node, Discrete) and not node.whole and node.values.ndim == 2:
+        return Discrete(node.probs, *rounding_errors(node.exact_values(), np.dtype(np.float32)))
+    return node
+
+
+def _read_model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
+    cls, fields = MODELS[header["model"]], {}
+    for field in dataclasses.fields(cls):  # type: ignore[arg-type]
+        name = _stored_name(field.name)
+        value: Any
+        if name == "margins":
+            value = _read_margins(header["margins"], arrays)
+        elif name == "info":
+            own = dataclasses.fields(Info)  # type: ignore[arg-type]
+            value = Info._make(**{f.name: arrays[f"info/{_stored_name(f.name)}"] for f in own})
+        elif field.metadata.get("static"):
+            value = header["settings"][name]
+        else:
+            value = arrays.get(name) if field.default is None else arrays[name]
+        fields[field.name] = value
+    return cls._make(**fields)
+
+
+def _read_margins(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Margins:
+    blocks = []
+    for number, group in enumerate(header["groups"]):
+        (cls, names), prefix = _KINDS[group["kind"]], f"margins/{number}/"
+        parts: list[Any] = [arrays[prefix + name] for name in names]
+        if f"{prefix}values_error" in arrays:
+            parts.append((arrays[f"{prefix}values_error"], arrays[f"{prefix}values_last_error"]))
+        blocks.append(cls(*parts))
+    order = tuple(position for group in header["groups"] for position in group["variables"])
+    stack = Stack(tuple(blocks), None if order == tuple(range(len(order))) else order)
+    labels = list(map(from_json, header["labels"]))
+    for position in header["nominal"]:
+        labels[position] = Unordered(labels[position])
+    return Margins(stack, from_json(header["names"]), tuple(header["sizes"]), tuple(labels))
