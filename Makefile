@@ -4,18 +4,22 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs notebooks bench check-install clean
+.PHONY: demo test test-all lint docs notebooks bench check-install check-lowest check-gpu clean
 
 demo: $(VENV)/.has-core
 	$(BIN)/python -m jaxord
 
 test: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow" $(TESTS)
+
+test-all: $(VENV)/.has-test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal $(TESTS)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/python .ci/check_types.py
 
 docs: $(VENV)/.has-dev
 	$(BIN)/mkdocs build --strict
@@ -24,10 +28,25 @@ notebooks: $(VENV)/.has-dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python notebooks/execute.py $(NOTEBOOK_FLAGS)
 
 bench: $(VENV)/.has-test
+	-$(BIN)/python -m pip install --quiet --editable ".[bench]"
 	$(BIN)/python -m benchmarks $(BENCHMARKS)
 
 check-install: $(VENV)/.has-dev
 	PYTHON="$(abspath $(BIN))/python" bash .ci/check-install
+
+check-lowest:
+	PYTHON="$(PYTHON)" bash .ci/check-lowest
+
+# CUDA's libraries take about 4 GB, so they get an environment of their own.
+GPU_VENV ?= .venv-gpu
+
+check-gpu: $(GPU_VENV)/.has-cuda
+	JAX_PLATFORMS=cpu $(GPU_VENV)/bin/python -m benchmarks.gpu $(GPU_FLAGS)
+
+$(GPU_VENV)/.has-cuda: pyproject.toml
+	$(PYTHON) -m venv $(GPU_VENV)
+	$(GPU_VENV)/bin/python -m pip install --quiet --no-compile --editable . "jax[cuda13]"
+	touch $@
 
 clean:
 	rm -rf .venv .venv-* build dist site

@@ -7,12 +7,16 @@ theme:
 nav:
   - Start: index.md
   - Choosing a method: methods.md
+  - From a table to a model: tables.md
   - Input and errors: input.md
   - What can be reached: reach.md
-  - Gradients and fitting: gradients.md
+  - Gradients and likelihoods: gradients.md
   - Studies: studies.md
-  - Accuracy and speed: accuracy.md
-  - Benchmark results: results.md
+  - Recipes: recipes.md
+  - Saving a model: saving.md
+  - Compilation and devices: devices.md
+  - Accuracy: accuracy.md
+  - Speed: results.md
   - Coming from R or SAS: migrating.md
   - API: api.md
   - Architecture: architecture.md

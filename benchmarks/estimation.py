@@ -1,4 +1,4 @@
-"""Polychoric correlations against R's lavaan, in float64."""
+"""Polychoric correlations against R's lavaan, in float64; and `fit` on long tables."""
 
 import shutil
 import subprocess
@@ -8,7 +8,7 @@ import numpy as np
 
 import jaxord as jo
 from benchmarks import baseline
-from benchmarks.harness import race, row, seconds, speedup
+from benchmarks.harness import isolated, measured, memory, race, row, seconds, speedup, two_digits
 
 WORK = "`polychoric`, 4,000 rows of 135 six-point items"
 SCRIPT = """
@@ -26,7 +26,7 @@ def has_lavaan():
 
 def polychoric():
     data = baseline.sample(np.random.default_rng(0), *baseline.workload(135, 6), 4000)
-    (ours,) = race(lambda: jo.polychoric(data), repeats=3)
+    (ours,) = race(lambda: jo.polychoric(data), repeats=7)
     if not has_lavaan():
         return [row(WORK, ours, "lavaan", "**skipped**: R with lavaan is not installed")]
     with tempfile.NamedTemporaryFile(suffix=".csv") as file:
@@ -34,9 +34,9 @@ def polychoric():
         output = subprocess.check_output(["Rscript", "-e", SCRIPT, file.name], text=True)
     elapsed, *estimates = map(float, output.split())
     np.testing.assert_allclose(np.ravel(jo.polychoric(data).corr), estimates, rtol=0, atol=1e-4)
-    figure = f"{elapsed / ours.first:.1f}x faster"
+    figure = f"{two_digits(elapsed / ours.first)}x faster"
     return [
-        speedup(WORK, ours, "`lavCor`", elapsed, 20),
+        speedup(WORK, ours, "`lavCor`", elapsed, 100),
         row(
             "The same with compilation",
             seconds(ours.first),
@@ -45,4 +45,30 @@ def polychoric():
             "at least 1x",
             ours.first < elapsed,
         ),
+    ]
+
+
+def fit_mixed(rows):
+    """Thirty ratings, ten columns of text, and ten of measurements, of which two never repeat."""
+    import pandas as pd
+
+    rng, columns = np.random.default_rng(0), {}
+    common = rng.normal(size=rows)
+    for i in range(50):
+        z = 0.5 * common + rng.normal(size=rows)
+        codes = np.searchsorted([-1, -0.3, 0.3, 1], z)
+        text = pd.Categorical.from_codes(codes, list("cebad"))
+        columns[f"x{i}"] = codes if i < 30 else text if i < 40 else z.round(2) if i < 48 else z
+    frame = pd.DataFrame(columns, copy=False)
+    return measured(lambda: jo.fit(frame), repeats=0)
+
+
+def long_tables():
+    small, large = (isolated(fit_mixed, rows) for rows in (10**5, 10**6))
+    growth = large["time"][0] / small["time"][0], large["peak"] / small["peak"]
+    figure = f"{growth[0]:.1f}x the time, {growth[1]:.1f}x the memory"
+    return [
+        memory("`fit`, 100,000 rows of 50 mixed columns", small),
+        memory("`fit`, 1,000,000 rows", large, 3),
+        row("The larger against the smaller", "", "", figure, "at most 12x", max(growth) <= 12),
     ]

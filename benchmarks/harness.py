@@ -40,15 +40,19 @@ def race(*works, repeats=5):
     return [Timing(own[0], min(own[1:] or own)) for own in times]
 
 
+def two_digits(value):
+    return f"{float(f'{value:.2g}'):,g}"
+
+
 def row(work, ours, against, figure, target="", met=None):
     first = seconds(ours.first) if isinstance(ours, Timing) else ""
-    verdict = "" if met is None else " (met)" if met else " (**missed**)"
+    verdict = "" if met is None else " (met)" if met else " (missed)"
     return [work, str(ours), first, against, figure, target + verdict]
 
 
 def speedup(work, ours, name, theirs, target=None):
     ratio = theirs / ours.best
-    figure = f"{ratio:,.0f}x faster" if ratio >= 100 else f"{ratio:.1f}x faster"
+    figure = f"{two_digits(ratio)}x faster"
     goal = ("", None) if target is None else (f"at least {target:g}x", ratio >= target)
     return row(work, ours, f"{name}: {seconds(theirs)}", figure, *goal)
 
@@ -57,7 +61,7 @@ def cost(work, ours, name, theirs, limit=None):
     ratio = getattr(ours, "best", ours) / theirs
     goal = ("", None) if limit is None else (f"at most {limit:g}x", ratio <= limit)
     shown = ours if isinstance(ours, Timing) else seconds(ours)
-    return row(work, shown, f"{name}: {seconds(theirs)}", f"{ratio:.2f}x the time", *goal)
+    return row(work, shown, f"{name}: {seconds(theirs)}", f"{two_digits(ratio)}x the time", *goal)
 
 
 def memory(work, result, limit=None):
@@ -73,14 +77,21 @@ def peak_gigabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
-def isolated(function, *arguments, float64=False):
+def isolated(function, *arguments, float64=False, settings=(), cores=None):
     """Calls a function in a new process, and returns its result, which must be JSON."""
     code = (
         f"import json; from {function.__module__} import {function.__name__} as f; "
         f"print(json.dumps(f(*{arguments!r})))"
     )
+    if cores:  # Before JAX sizes its pool of threads.
+        code = (
+            f"import os; os.sched_setaffinity(0, {sorted(os.sched_getaffinity(0))[:cores]}); {code}"
+        )
     # A child must not find the accelerator's memory already taken by its parent.
-    settings = {"JAX_ENABLE_X64": str(int(float64)), "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    settings = dict(settings) | {
+        "JAX_ENABLE_X64": str(int(float64)),
+        "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
+    }
     output = subprocess.check_output(
         [sys.executable, "-c", code], cwd=ROOT, env={**os.environ, **settings}, text=True
     )

@@ -27,7 +27,11 @@ def against_baseline(work, probs, corr, target):
 
 
 def speed():
-    rows = [against_baseline("`latent_corr`, d = 1,000, k = 5", *baseline.workload(1000, 5), 300)]
+    return [against_baseline("`latent_corr`, d = 1,000, k = 5", *baseline.workload(1000, 5), 300)]
+
+
+def other_speeds():
+    rows = []
     probs, corr = baseline.workload(1000, 5, loadings=(0.7, 0.9))
     corr = np.minimum(corr, np.asarray(jo.corr_bounds(probs)[1]) - 0.005 * (1 - np.eye(1000)))
     rows.append(against_baseline("The same with loadings 0.7 to 0.9", probs, corr, 40))

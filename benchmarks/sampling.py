@@ -1,9 +1,7 @@
 """Sampling about 1e7 values, in JAX's default float32."""
 
-import functools
 import itertools
-import subprocess
-import sys
+import os
 
 import jax
 import jax.numpy as jnp
@@ -11,43 +9,71 @@ import numpy as np
 
 import jaxord as jo
 from benchmarks import baseline, numpy_samplers
-from benchmarks.harness import ROOT, cost, isolated, measured, memory, race, seconds, speedup
-from jaxord._base.compilation import jit_with
-from jaxord._numerics.draws import normals
+from benchmarks.harness import (
+    Timing,
+    isolated,
+    measured,
+    memory,
+    race,
+    row,
+    seconds,
+    speedup,
+)
 
 VALUES = 10**7
 RNG = np.random.default_rng(0)
 
 
-@jit_with("wide", "n", "draw")
-def floor(key, factor, n, draw):
-    """Normals in blocks of the sampler's size, and their product with the factor. Nothing else."""
-    rows = 2**19 // len(factor)
-
-    def block(index):
-        z = draw(jax.random.fold_in(key, index), (len(factor), rows), factor.dtype)
-        product = jax.lax.optimization_barrier(jnp.matmul(factor, z, precision="highest"))
-        return product[index % len(factor)]
-
-    return jax.lax.map(block, jnp.arange(round(n / rows)))
-
-
 def copula_rows(d, target):
     (probs, latent), n, key = baseline.workload(d, 5), VALUES // d, jax.random.key(0)
-    model, factor = jo.GaussianCopula(probs, latent), jnp.asarray(np.linalg.cholesky(latent))
-    ours, plain, tuned, stock, own = race(
-        lambda: model.sample(key, n, dtype=jnp.int8),
-        lambda: baseline.sample(RNG, probs, latent, n),
-        lambda: numpy_samplers.tuned_copula(RNG, probs, latent, n),
-        lambda: floor(key, factor, n, jax.random.normal),
-        lambda: floor(key, factor, n, normals),
-    )
+    model, factor = jo.GaussianCopula(probs, latent), np.linalg.cholesky(latent).astype("f4")
+    rivals = {
+        "baseline": lambda: baseline.sample(RNG, probs, latent, n),
+        "tuned NumPy": lambda: numpy_samplers.tuned_copula(RNG, probs, latent, n),
+    }
+    if mkl := numpy_samplers.mkl_copula():
+        rivals["MKL and Numba"] = lambda: mkl(probs, factor, n)
+    ours, *theirs = race(lambda: model.sample(key, n, dtype=jnp.int8), *rivals.values(), repeats=3)
     work = f"`sample`, int8, k = 5, d = {d:,}"
+    rows = [
+        speedup(work, ours, *rival)
+        for rival in zip(rivals, (t.best for t in theirs), (target, 1, 1), strict=False)
+    ]
+    return rows if mkl else [*rows, row(work, ours, "MKL and Numba", "**skipped**: not installed")]
+
+
+def times_on_cores():
+    (probs, latent), key = baseline.workload(10, 5), jax.random.key(0)
+    model = jo.GaussianCopula(probs, latent)
+    works = {
+        "`sample`": lambda: model.sample(key, 4 * 10**6, dtype=jnp.int8),
+        "`stream`": lambda: [
+            len(chunk) for chunk in jo.stream(key, model, 4 * 10**6, dtype=jnp.int8)
+        ],
+        "`monte_carlo`": lambda: jo.monte_carlo(
+            key, model, lambda x: x.mean(0), n=200, reps=40_000
+        ),
+    }
+    if mkl := numpy_samplers.mkl_copula():
+        works["MKL and Numba"] = lambda: mkl(
+            probs, np.linalg.cholesky(latent).astype("f4"), 4 * 10**6
+        )
+    return dict(zip(works, race(*works.values(), repeats=7), strict=True))
+
+
+def second_core():
+    if not hasattr(os, "sched_getaffinity") or len(os.sched_getaffinity(0)) < 2:
+        return [row("A second core", "", "", "**skipped**: the cores cannot be chosen here")]
+    one, two = (isolated(times_on_cores, cores=count) for count in (1, 2))
     return [
-        speedup(work, ours, "baseline", plain.best, target),
-        speedup(work, ours, "tuned NumPy", tuned.best, 1),
-        cost(work, ours, "floor, `jax.random.normal`", stock.best),
-        cost(work, ours, "floor, our normals", own.best),
+        speedup(
+            f"{name}, d = 10, on two cores",
+            Timing(*two[name]),
+            "one core",
+            one[name][1],
+            1.7 if name[0] == "`" else None,
+        )
+        for name in one
     ]
 
 
@@ -101,20 +127,6 @@ def sizes():
     ]
 
 
-def first_result():
-    programs = (
-        "import jax, jaxord as jo; "
-        "jo.match([[0.25, 0.75], [0.5, 0.2, 0.3], [0.2, 0.15, 0.25, 0.4]], "
-        "[[1, 0.4, 0.3], [0.4, 1, 0.4], [0.3, 0.4, 1]]).sample(jax.random.key(0), 1000)",
-        "import jax; jax.random.normal(jax.random.key(0), (1000, 3))",
-    )
-    commands = ([sys.executable, "-c", f"{code}.block_until_ready()"] for code in programs)
-    ours, bare = race(
-        *(functools.partial(subprocess.check_call, c, cwd=ROOT) for c in commands), repeats=3
-    )
-    return [cost("A new process: import, match 3, draw 1,000", ours.best, "bare JAX", bare.best, 3)]
-
-
 def kaiser():
     """Section 4 of Kaiser, Träger and Leisch (2011), which does not give its targets."""
     rows, key = [], jax.random.key(0)
@@ -131,7 +143,7 @@ def kaiser():
         errors = (
             f"{error:.5f}" for error in (gaps.mean(), gaps.max(), np.abs(shares - probs).mean())
         )
-        verdict = "met" if gaps.mean() < 0.003 else "**missed**"
+        verdict = "below 0.003 (met)" if gaps.mean() < 0.003 else "below 0.003 (missed)"
         rows.append(
             [
                 str(d),

@@ -1,64 +1,16 @@
-"""The demo: simulates a million respondents to a real 25-item questionnaire."""
+"""`python -m jaxord`: the demo, or the check of a device."""
 
-import json
-import time
-from collections.abc import Callable
-from importlib import resources
-from typing import Any
+import argparse
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-
-import jaxord as jo
-
-_RESPONDENTS = 1_000_000
-_AGREEMENT = 5e-6
-
-
-def _timed(label: str, work: Callable[[], Any]) -> Any:
-    seconds = []
-    for _ in range(2):
-        start = time.perf_counter()
-        result = jax.block_until_ready(work())
-        seconds.append(time.perf_counter() - start)
-    print(
-        f"{label:<32}{seconds[1] * 1e3:8.1f} ms  (first call, with compilation: {seconds[0]:.2f} s)"
-    )
-    return result
+from jaxord import _check, _demo
 
 
 def _main() -> int:
-    data = json.loads(resources.files("jaxord").joinpath("_data/bfi.json").read_text("utf-8"))
-    print(f"The bfi questionnaire: {len(data['names'])} six-point items, {data['n']:,} respondents")
-    print("(SAPA project; W. Revelle, R package psych)\n")
-    items = jo.Ordinal.from_counts(data["counts"], values=data["values"])
-    print(f"Device: {jax.devices()[0].device_kind}; JAX {jax.__version__}; {items.probs.dtype}")
-
-    model = _timed("Match all 300 pairs", lambda: jo.match(items, data["corr"]))
-    key = jax.random.key(0)
-    draws = _timed(
-        f"Draw {_RESPONDENTS:,} respondents",
-        lambda: model.sample(key, _RESPONDENTS, dtype=jnp.int8),
+    parser = argparse.ArgumentParser("python -m jaxord", description=_demo.__doc__)
+    parser.add_argument(
+        "--check", action="store_true", help="test and time the device that JAX finds"
     )
-
-    x = np.asarray(draws)
-    shares = np.stack([np.mean(x == value, axis=0) for value in data["values"][0]], axis=1)
-    target = np.array(data["corr"])
-    gaps = {
-        "latent matrix against GenOrd's": np.asarray(model.latent_corr)
-        - data["genord_latent_corr"],
-        "exact correlations": np.asarray(model.corr()) - target,
-        "sample marginals": shares - np.asarray(items.probs),
-        "sample correlations": np.corrcoef(x, rowvar=False) - target,
-    }
-    print(f"\nLargest error (sampling noise is about {3 * _RESPONDENTS**-0.5:.0e})")
-    for label, gap in gaps.items():
-        print(f"  {label:<32}{np.abs(gap).max():.1e}")
-    if not np.abs(gaps["latent matrix against GenOrd's"]).max() <= _AGREEMENT:
-        print(f"The latent matrix should agree with GenOrd's to {_AGREEMENT}, and does not.")
-        return 1
-    return 0
+    return _check.run() if parser.parse_args().check else _demo.run()
 
 
 if __name__ == "__main__":

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxord._base.aliases import Numbers
 from jaxord._base.arrays import read_array
 from jaxord._base.errors import import_extra
 from jaxord._base.frames import as_pandas, as_series
 from jaxord._base.labels import Unordered
-from jaxord._margins.collection import Margins
+from jaxord._margins.collection import Margins, block_at
 from jaxord._margins.discrete import Discrete
 from jaxord._models.marginal import MarginalModel
 from jaxord._models.model import Model, check_model
@@ -20,7 +21,7 @@ from jaxord.regression._layout import cluster_rows, layout_column
 
 def to_frame(
     model: Model,
-    samples: Any,
+    samples: Numbers,
     covariates: Any = None,
     *,
     long: bool | None = None,
@@ -75,7 +76,7 @@ def to_frame(
 
 
 def _column(pandas: Any, margins: Margins, position: int, x: np.ndarray, categorical: bool) -> Any:
-    block, labels = margins[position]._block, margins._labels[position]
+    block, labels = block_at(margins, position), margins._labels[position]
     if not isinstance(block, Discrete):
         return x
     stored, exact = np.asarray(block.values)[0], block.exact_values()[0]

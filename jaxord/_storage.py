@@ -19,7 +19,7 @@ from jaxord._base.errors import warn
 from jaxord._base.labels import Unordered
 from jaxord._base.literals import from_json, to_json
 from jaxord._base.sizes import as_result
-from jaxord._margins.collection import Margins, Stack
+from jaxord._margins.collection import Margins, Stack, stack_of
 from jaxord._margins.discrete import Discrete, rounding_errors
 from jaxord._margins.gaussian import Linear
 from jaxord._margins.tabulated import Tabulated
@@ -64,7 +64,8 @@ def save(path: str | os.PathLike[str], model: Model) -> None:
             f"{type(model).__name__} is not one of jaxord's models, so cannot be saved."
         )
     header: dict[str, Any] = {"format": _FORMAT, "version": VERSION, "model": type(model).__name__}
-    header["settings"], arrays = {}, {}
+    header["settings"] = {}
+    arrays: dict[str, Any] = {}
     for field in dataclasses.fields(model):  # type: ignore[arg-type]
         name, value = _stored_name(field.name), getattr(model, field.name)
         if isinstance(value, Margins):
@@ -83,12 +84,13 @@ def save(path: str | os.PathLike[str], model: Model) -> None:
     except OSError as error:
         raise OSError(
             error.errno,
-            f"Could not write {target}: {error.strerror or error}. Any earlier file there is intact.",
+            f"Could not write {target}: {error.strerror or error}. "
+            "An earlier file there is intact.",
         ) from error
 
 
 def _write_margins(margins: Margins, arrays: dict[str, Any]) -> dict[str, Any]:
-    stack, groups = margins._stack, []
+    stack, groups = stack_of(margins), []
     order = stack.order or range(stack.size)
     for number, (block, span) in enumerate(zip(stack.blocks, stack.spans(), strict=True)):
         kind = next(kind for kind, (cls, _) in _KINDS.items() if isinstance(block, cls))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxord._base.errors import check_choice, import_extra
+from jaxord._base.errors import check_choice, import_extra, warn
 from jaxord._models.copula import Copula
 from jaxord._models.model import Model
 from jaxord._models.student import StudentCopula
@@ -17,11 +17,10 @@ from jaxord.regression._model import RegressionModel
 __all__ = ["distribution"]
 
 _numpyro: Any = import_extra("numpyro", "numpyro")
-_distributions = _numpyro.distributions
+_distributions: Any = _numpyro.distributions
 _USE_NAN = (
-    "obs_mask cannot mask single values of a jaxord site, nor can inference sum over the discrete "
-    "rows that it leaves. Leave it out, and put NaN in obs where a value is missing: the "
-    "likelihood then integrates it out. model.sample_conditional imputes such values."
+    "Leave it out, and put NaN in obs where a value is missing: the likelihood then integrates it "
+    "out. model.sample_conditional imputes such values."
 )
 
 
@@ -45,7 +44,6 @@ class _ModelDistribution(_distributions.Distribution):
 
     pytree_data_fields = ("model",)
     pytree_aux_fields = ("likelihood", "draws")
-    _drawn_under_mask = False
 
     def __init__(self, model: Any, likelihood: str, draws: int) -> None:
         self.model, self.likelihood, self.draws = model, likelihood, draws
@@ -60,11 +58,13 @@ class _ModelDistribution(_distributions.Distribution):
     def support(self) -> Any:
         return _distributions.constraints.real_vector if self.has_rsample else _Values()
 
-    @property
-    def has_enumerate_support(self) -> bool:
-        if self._drawn_under_mask and not self.has_rsample:  # Inference is about to give up.
-            raise ValueError(_USE_NAN)
-        return False
+    def mask(self, mask: Any) -> Any:
+        by_value = jnp.ndim(mask) > 1 and jnp.shape(mask)[-1:] == self.event_shape
+        if by_value and self.event_shape not in ((1,), self.batch_shape[-1:]):
+            raise ValueError(
+                f"obs_mask marks whole rows of a jaxord site, not single values. {_USE_NAN}"
+            )
+        return super().mask(mask)
 
     def _members(self, function: Callable[..., Array], items: Array, axis: int) -> Array:
         """Maps over the models, whose batch axes start at `axis` of the items and of the result."""
@@ -73,10 +73,8 @@ class _ModelDistribution(_distributions.Distribution):
         return function(self.model, items)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        mask = _numpyro.get_mask()
-        self._drawn_under_mask = mask is not None and not isinstance(mask, bool)
-        if jnp.shape(mask if self._drawn_under_mask else 0) == (*sample_shape, *self.shape()):
-            raise ValueError(_USE_NAN)
+        if jnp.ndim(_numpyro.get_mask() is None or _numpyro.get_mask()) and not self.has_rsample:
+            warn(f"obs_mask leaves discrete latent rows, which MCMC cannot sum over. {_USE_NAN}")
         batch = self.model._batch_shape
         keys = jax.random.split(key, batch) if batch else key
         draws = self._members(lambda model, key: model.sample(key, sample_shape), keys, 0)

@@ -11,10 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxord._base.aliases import Corr, Data
 from jaxord._base.arrays import read_floats
 from jaxord._base.batching import refuse_batch
 from jaxord._base.errors import import_extra
-from jaxord._margins.collection import Margins
+from jaxord._margins.aliases import MarginsLike
+from jaxord._margins.collection import Margins, block_at, stack_of
 from jaxord._margins.discrete import Discrete
 from jaxord._margins.observations import as_values
 from jaxord._margins.reading import read_margins
@@ -33,7 +35,7 @@ _MOST_LABELS = 8
 _LATENT_RANGE = 3.2
 
 
-def achieved(model: Model, samples: Any, corr: Any = None, *, axes: Any = None) -> Any:
+def achieved(model: Model, samples: Data, corr: Corr | None = None, *, axes: Any = None) -> Any:
     """Plots a sample's marginals and Pearson correlations against the requested ones.
 
     Args:
@@ -80,7 +82,9 @@ def achieved(model: Model, samples: Any, corr: Any = None, *, axes: Any = None) 
     return figure
 
 
-def curve(margins: Any, i: Any = 0, j: Any = 1, *, kind: str = "pearson", ax: Any = None) -> Any:
+def curve(
+    margins: MarginsLike | Copula, i: Any = 0, j: Any = 1, *, kind: str = "pearson", ax: Any = None
+) -> Any:
     """Plots a pair's observed correlation against its latent one, with the bounds.
 
     Args:
@@ -95,10 +99,12 @@ def curve(margins: Any, i: Any = 0, j: Any = 1, *, kind: str = "pearson", ax: An
     figure, (ax,) = _axes(ax, 1, (3.7, 3.5))
     own = float(margins._latent_pair(i, j)) if isinstance(margins, Copula) else 0.0
     latent = np.append(np.sin(np.linspace(-np.pi / 2, np.pi / 2, 201)), own).astype(
-        read._stack.dtype
+        stack_of(read).dtype
     )
     pair = read_margins([read[i], read[j]])
-    stack = margins._matched_stack(pair._stack) if isinstance(margins, Copula) else pair._stack
+    stack = (
+        margins._matched_stack(stack_of(pair)) if isinstance(margins, Copula) else stack_of(pair)
+    )
     check_kind(pair, kind, stack)
     matrices = latent[:, None, None] * np.ones((1, 2, 2), latent.dtype)
     observed = np.asarray(jax.vmap(lambda rho: implied_matrix(stack, rho, kind)[0, 1])(matrices))
@@ -193,14 +199,14 @@ def _title(margins: Margins, position: int) -> str:
 
 def _shares(margins: Margins, position: int, x: np.ndarray) -> np.ndarray:
     """Requested and sampled probabilities: of each category, or of five fixed ranges."""
-    block = margins[position]._block
+    block = block_at(margins, position)
     if isinstance(block, Discrete):
         values, probs = np.asarray(block.values, float)[0], np.asarray(block.probs)[0]
         cuts, probs = (values[probs > 0][1:] + values[probs > 0][:-1]) / 2, probs[probs > 0]
     else:
         probs = np.array([0.05, 0.2, 0.5, 0.2, 0.05])
         z = np.array(
-            [[NormalDist().inv_cdf(p) for p in np.cumsum(probs)[:-1]]], margins._stack.dtype
+            [[NormalDist().inv_cdf(p) for p in np.cumsum(probs)[:-1]]], stack_of(margins).dtype
         )
         cuts = np.asarray(block.transform(z.dtype)(jnp.asarray(z)))[0]
     return np.stack([probs, np.bincount(np.searchsorted(cuts, x), minlength=len(probs)) / len(x)])
@@ -231,7 +237,7 @@ def _identity_plot(ax: Any, requested: np.ndarray, sampled: np.ndarray, title: s
 
 def _draw_cuts(margins: Margins, position: int, line: Any, axis: Any) -> dict[int, float]:
     """Draws a variable's thresholds, and returns the centre of each category that can be seen."""
-    block, centres = margins[position]._block, {}
+    block, centres = block_at(margins, position), {}
     labels: dict[float, Any] = {}
     if isinstance(block, Discrete):
         edges = np.clip(np.asarray(block.edges())[0], -_LATENT_RANGE, _LATENT_RANGE)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxord._base.aliases import Numbers
 from jaxord._base.arrays import (
     AnyArray,
     float_dtype,
@@ -66,7 +67,7 @@ def toeplitz(first_row: Any) -> Array:
     return with_diagonal(_by_lag(jnp.asarray(row)), 1)
 
 
-def factor(loadings: Any) -> Array:
+def factor(loadings: Numbers) -> Array:
     """`loadings @ loadings.T` with a unit diagonal, for loadings of shape `(d, rank)` or `(d,)`.
 
     Examples:

@@ -1,5 +1,6 @@
 """The tests' environment, which must be set before JAX starts a backend."""
 
+import collections
 import gc
 import os
 from importlib.metadata import version
@@ -17,6 +18,8 @@ import jax
 import numpy as np
 import pytest
 from hypothesis import settings
+
+from jaxord._base import compilation
 
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_traceback_in_locations_limit", 0)
@@ -42,3 +45,27 @@ def single(_strict_float64):
 def dtype(request, _strict_float64):
     with jax.enable_x64(request.param is np.float64):
         yield request.param
+
+
+@pytest.fixture
+def optimised(monkeypatch):
+    """Turns XLA's optimiser back on for the samplers, in tests that mostly wait for them to run."""
+    usual = compilation._options
+    level = {"xla_backend_optimization_level": 2}
+    monkeypatch.setattr(
+        compilation, "_options", lambda effort: usual(effort) | (level if effort == "wide" else {})
+    )
+
+
+def pytest_collection_modifyitems(items):
+    """The quick run takes the first case of each test, in float32 and float64 by turns."""
+    cases = collections.defaultdict(list)
+    for item in items:
+        cases[item.path, item.originalname].append(item)
+    for (_, name), own in cases.items():
+        if not own[0].get_closest_marker("every_case"):
+            single = [item for item in own if "float32" in item.name]
+            quick = single[0] if single and len(name) % 2 else own[0]
+            for item in own:
+                if item is not quick:
+                    item.add_marker(pytest.mark.slow)

@@ -19,7 +19,8 @@ N = 200_000
 
 
 def load(name):
-    return json.loads((ROOT / "tests" / "data" / f"{name}.json").read_text())
+    folder = "jaxord/_data" if name in ("bvn", "matching") else "tests/data"
+    return json.loads((ROOT / folder / f"{name}.json").read_text())
 
 
 def padded(rows, width=4):

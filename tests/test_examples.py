@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import jaxord as jo
-from jaxord import __main__ as demo
+from jaxord import _check, _demo
 from tests.support import ROOT
 
 pytestmark = pytest.mark.usefixtures("single")
@@ -44,8 +44,26 @@ def test_page(page):
 
 
 def test_demo(capsys):
-    assert demo._main() == 0
+    assert _demo.run() == 0
     errors = dict(re.findall(r"  (\w.*?) +(\d\.\de-\d+)", capsys.readouterr().out))
     assert float(errors["latent matrix against GenOrd's"]) < 5e-6
     assert float(errors["sample marginals"]) < 4.5 * 0.5e-3
     assert float(errors["sample correlations"]) < 4.5 * 1.2e-3
+
+
+def test_the_device_check_fails_on_a_miss(capsys, monkeypatch):
+    sound = _check._CHECKS[:2]
+    monkeypatch.setattr(_check, "_CHECKS", sound)
+    assert _check.run() == 0
+    monkeypatch.setattr(
+        _check,
+        "_CHECKS",
+        [
+            *sound,
+            ("off", lambda: 1, 0.1),
+            ("lost", lambda: np.nan, 1),
+            ("broken", lambda: 1 / 0, 1),
+        ],
+    )
+    assert _check.run() == 1
+    assert "3 of 5 checks missed" in capsys.readouterr().out

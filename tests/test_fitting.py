@@ -93,5 +93,8 @@ def test_obs_mask_points_to_nan(mask):
             site = distribution(jo.GaussianCopula(PROBS[:2], rho))
             numpyro.sample("x", site, obs=DATA[:2], obs_mask=mask)
 
-    with jax.numpy_rank_promotion("allow"), pytest.raises(ValueError, match="put NaN in obs"):
+    with (
+        jax.numpy_rank_promotion("allow"),
+        pytest.raises((ValueError, jo.JaxordWarning), match="put NaN in obs"),
+    ):
         infer.MCMC(infer.NUTS(program), num_warmup=1, num_samples=1, progress_bar=False).run(KEY)

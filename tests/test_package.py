@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import inspect
+import re
 import subprocess
 import sys
 
@@ -10,6 +11,7 @@ import pytest
 
 import jaxord as jo
 import jaxord.numpyro
+import jaxord.typing
 from jaxord._estimation.polychoric import Polychoric
 from jaxord._margins.collection import Margins
 from jaxord._models.info import Info
@@ -58,12 +60,15 @@ def public_api():
     for cls in [Info, Margins, Polychoric, Summary, *leaf_classes(Model)]:
         if cls.__name__ not in jo.__all__:
             lines += describe(cls.__name__, cls, constructible=False)
-    return sorted(lines)
+    return sorted([*lines, *(f"jaxord.typing.{name}" for name in jaxord.typing.__all__)])
 
 
 def test_public_names_and_signatures_are_pinned():
     assert public_api() == (ROOT / "tests" / "data" / "public_api.txt").read_text().splitlines()
-    assert {name for name in dir(jo) if not name.startswith("_")} - set(jo.__all__) == {"numpyro"}
+    assert {name for name in dir(jo) if not name.startswith("_")} - set(jo.__all__) == {
+        "numpyro",
+        "typing",
+    }
 
 
 def test_imports_point_one_way():
@@ -75,6 +80,22 @@ def test_imports_point_one_way():
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxord."):
                 assert level(node.module.split(".")[1]) <= level(own), (path, node.module)
+
+
+def test_only_the_margins_layer_reaches_into_a_margin():
+    for path in (ROOT / "jaxord").rglob("*.py"):
+        if "_margins" not in path.parts:
+            assert not re.search(r"\._(stack|block)\b", path.read_text("utf-8")), path
+
+
+def test_the_quick_run_touches_every_public_name():
+    quick = ""
+    for path in (ROOT / "tests").rglob("test_*.py"):
+        for node in ast.parse(path.read_text("utf-8")).body:
+            if "mark.slow" not in " ".join(map(ast.unparse, getattr(node, "decorator_list", []))):
+                quick += ast.unparse(node)
+    names = {line.partition("(")[0].rpartition(".")[2] for line in public_api() if "(" in line}
+    assert sorted(name for name in names if not re.search(rf"\b{name}\b", quick)) == []
 
 
 def test_import_loads_no_extra_and_starts_no_backend():

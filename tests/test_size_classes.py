@@ -34,7 +34,7 @@ def specify(margins, corr, n):
 
 
 @pytest.mark.parametrize("problem", [ordinal, mixed])
-@pytest.mark.parametrize("sizes", [[(5, 3), (17, 7), (32, 5)], [(33, 8), (64, 12), (63, 9)]])
+@pytest.mark.parametrize("sizes", [[(5, 3), (17, 7), (32, 5)], [(36, 8), (64, 12), (63, 9)]])
 def test_after_one_problem_its_class_compiles_nothing(problem, sizes, single):
     specify(*problem(*sizes[0]), 100)
     with compilations() as compiled:

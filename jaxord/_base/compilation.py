@@ -46,12 +46,12 @@ def _is_known(name: str, value: Any) -> bool:
 
 
 def jitted(function: Callable[..., T], static: tuple[str, ...], effort: Effort) -> Any:
-    return _jitted(function, static, effort if on_cpu() else "usual")
+    return _jitted(function, static, tuple(_options(effort).items()))
 
 
 @functools.cache
-def _jitted(function: Callable[..., T], static: tuple[str, ...], effort: Effort) -> Any:
-    return jax.jit(function, static_argnames=static, compiler_options=_options(effort) or None)
+def _jitted(function: Callable[..., T], static: tuple[str, ...], options: tuple[Any, ...]) -> Any:
+    return jax.jit(function, static_argnames=static, compiler_options=dict(options) or None)
 
 
 def compiled(function: Any, *args: Any, **static: Any) -> Any:

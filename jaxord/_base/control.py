@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.platform import on_cpu
+from jaxord._base.sharding import with_auto_axes
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -42,7 +43,9 @@ def staged(*static_argnames: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
 
         @functools.wraps(pipeline)
         def run(*args: P.args, **kwargs: P.kwargs) -> T:
-            return (jitted if is_traced(args, kwargs) else pipeline)(*args, **kwargs)
+            if not is_traced(args, kwargs):
+                return pipeline(*args, **kwargs)
+            return with_auto_axes(jitted, args, kwargs)
 
         return run
 

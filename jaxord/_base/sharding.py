@@ -42,3 +42,24 @@ def by_rows(function: Callable[[Any, jax.Array], jax.Array], shared: Any, x: Any
     x = jax.sharding.reshard(x, NamedSharding(mesh, rows))
     specs: dict[str, Any] = {"in_specs": (PartitionSpec(), rows), "out_specs": rows}
     return jax.shard_map(function, mesh=mesh, check_vma=False, **specs)(unsharded(shared), x)
+
+
+def with_auto_axes(function: Callable[..., T], args: Any, kwargs: Any) -> T:
+    """Calls a function with the layout left to the compiler, if an argument has Explicit axes.
+
+    JAX cannot batch a `while_loop` along an Explicit axis.
+    """
+    mesh = explicit_mesh(args, kwargs)
+    if mesh is None:
+        return function(*args, **kwargs)
+    leaves, structure = jax.tree.flatten((args, kwargs))
+    arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
+
+    def call(arrays: dict[int, jax.Array]) -> T:
+        args, kwargs = jax.tree.unflatten(
+            structure, [arrays.get(*item) for item in enumerate(leaves)]
+        )
+        return function(*args, **kwargs)
+
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(call, out_sharding=PartitionSpec())(arrays)

@@ -56,7 +56,9 @@ def as_result(tree: Any) -> Any:
     """What a public function returns: JAX arrays, wherever they were cropped."""
     leaves, structure = jax.tree.flatten(tree)
     moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, jax.Array)]))
-    return structure.unflatten([x if isinstance(x, jax.Array) else next(moved) for x in leaves])
+    return jax.tree.unflatten(
+        structure, [x if isinstance(x, jax.Array) else next(moved) for x in leaves]
+    )
 
 
 def pad(array: np.ndarray, shape: Sequence[int], fill: float = 0) -> np.ndarray:

@@ -42,7 +42,7 @@ class Vector(NamedTuple):
     def items(self) -> np.ndarray:
         """Python objects, with `None` where missing."""
         if self.labels is None:
-            return np.where(self.missing, None, self.data.astype(object))
+            return np.where(self.missing, np.array(None), self.data.astype(object))
         labels = np.fromiter((*self.labels, None), object)
         return labels[np.where(self.missing, -1, self.data)]
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxord._base.aliases import Codes, Data, Weights
 from jaxord._base.errors import check_choice
 from jaxord._base.labels import Unordered
 from jaxord._estimation import association, suspicion
@@ -15,7 +16,7 @@ from jaxord._estimation.latent import known, latent_estimates
 from jaxord._estimation.nominal import order_nominal, refuse_free_text
 from jaxord._estimation.polychoric import check_empty_cell
 from jaxord._estimation.table import Table, find_columns, read_table
-from jaxord._margins.collection import Margins
+from jaxord._margins.collection import Margins, stack_of
 from jaxord._margins.discrete import check_width
 from jaxord._margins.empirical import Empirical
 from jaxord._margins.interface import Margin
@@ -33,17 +34,17 @@ _MOST_LEVELS = 20
 
 
 def fit(
-    data: Any,
+    data: Data,
     *,
     method: str = "match",
     kind: str = "pearson",
     repair: str = "nearest",
     ordinal: Collection[Any] = (),
     continuous: Collection[Any] = (),
-    weights: Any = None,
-    levels: Any = None,
+    weights: Weights | None = None,
+    levels: Codes | None = None,
     nominal: Collection[Any] = (),
-    missing: Any = (),
+    missing: Codes = (),
     empty_cell: float = 0.5,
     progress: bool | None = None,
 ) -> GaussianCopula:
@@ -102,7 +103,7 @@ def fit(
         return match(margins, _sample_corr(table, kind), kind=kind, repair=repair, clip=True)
     if method == "polychoric":
         latent = latent_estimates(table, is_ordinal, empty_cell)
-    return _from_latent(margins, latent.astype(margins._stack.dtype), repair)
+    return _from_latent(margins, latent.astype(stack_of(margins).dtype), repair)
 
 
 def _classify(table: Table, ordinal: Collection[Any], continuous: Collection[Any]) -> np.ndarray:
@@ -127,11 +128,11 @@ def _classify(table: Table, ordinal: Collection[Any], continuous: Collection[Any
 def _margin(column: Column, shares: np.ndarray, is_ordinal: bool, dtype: np.dtype) -> Margin:
     if not is_ordinal:
         block = from_observed(column.levels[shares > 0], shares[shares > 0], dtype)
-        return Empirical._make(_block=block, _single=True, _labels=None)
+        return Empirical._of(block, None)
     check_width(f"Column {column.name!r}", len(shares), "Treat it as continuous.")
     labels = (Unordered if column.kind == "nominal" else tuple)(column.labels or ())
     block = from_observed(column.levels, shares, dtype)
-    return Ordinal._make(_block=block, _single=True, _labels=labels)
+    return Ordinal._of(block, labels)
 
 
 def _sample_corr(table: Table, kind: str) -> np.ndarray:
@@ -144,6 +145,6 @@ def _sample_corr(table: Table, kind: str) -> np.ndarray:
 def _from_latent(margins: Margins, latent: np.ndarray, repair: str) -> GaussianCopula:
     if not factorize(latent).indefinite:
         return GaussianCopula(margins, latent)
-    matched = from_estimates(margins._stack, latent, repair)
+    matched = from_estimates(stack_of(margins), latent, repair)
     report_repair(matched, None, repair)
     return from_matched(margins, matched, repair)

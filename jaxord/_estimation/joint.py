@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import matmul, outer
+from jaxord._base.compilation import jit_with
 from jaxord._base.errors import warn
 from jaxord._base.progress import progress_bar
 from jaxord._estimation import association
@@ -94,7 +95,7 @@ def _has_settled(history: list[tuple[np.ndarray, np.ndarray]], weights: np.ndarr
     return bool(np.abs(drift).max() < np.sqrt(np.sum(weights**2)))
 
 
-@jax.jit
+@jit_with("wide")
 def _round(
     key: Array, state: _State, codes: Array, weights: Array, observed: Array
 ) -> tuple[_State, tuple[Array, Array]]:

@@ -56,7 +56,8 @@ def order_nominal(table: Table) -> Table:
 
 def _is_free(column: Column) -> bool:
     return (
-        column.kind in ("nominal", "coded") and 2 < np.count_nonzero(column.totals()) <= MOST_LABELS
+        column.kind in ("nominal", "coded")
+        and 2 < int(np.count_nonzero(column.totals())) <= MOST_LABELS
     )
 
 

@@ -67,9 +67,10 @@ def estimate_pairs(counts: AnyArray, squares: AnyArray, empty_cell: Any, unit: A
 
 
 def _prepared(
-    tables: Any, totals: Any, sides: Any, amount: Array, unit: Any
+    batch: Any, amount: Array, unit: Any
 ) -> tuple[Pairs, Array, Array, Array, Array, Array]:
     """The corrected tables, their thresholds, and which are known, corrected and invented."""
+    tables, totals, sides = batch
     pairs = Pairs(*tables, *totals)
     margins = [jnp.sum(pairs.counts, axis=axis) for axis in (1, 0)]
     known = (jnp.sum(margins[0] > 0, axis=0) > 1) & (jnp.sum(margins[1] > 0, axis=0) > 1)
@@ -105,7 +106,7 @@ def _finished(pairs: Pairs, h: Array, k: Array, known: Array, rho: Array, cells:
 @size_classes("aam, am, amE, ., . -> m")
 def _by_series(tables: Any, totals: Any, sides: Any, amount: Array, unit: Any) -> list[Array]:
     def solve(*batch: Any) -> list[Array]:
-        pairs, h, k, known, *flags = _prepared(*batch, amount, unit)
+        pairs, h, k, known, *flags = _prepared(batch, amount, unit)
         limit = contingency.series_limit(h)
         start = jnp.where(known, 1.12 * _pearson(pairs.counts), 0)
         by_series = functools.partial(contingency.series_cells, pairs.independent())
@@ -137,7 +138,7 @@ def _carefully(
 ) -> list[Array]:
     def solve(index: Array, _: Array, start: Array) -> tuple[Array, Array]:
         batch = jax.tree.map(lambda x: x[..., index], (tables, totals, sides))
-        pairs, h, k, known, *_flags = _prepared(*batch, amount, unit)
+        pairs, h, k, known, *_flags = _prepared(batch, amount, unit)
         cells = contingency.careful_cells
         rho = contingency.estimate(pairs.counts, h, k, start, cells, contingency.LIMIT)
         return _finished(pairs, h, k, known, rho, cells(h, k, rho))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxord._base.aliases import Codes, Data, Numbers, Weights
 from jaxord._base.arrays import (
     AnyArray,
     float_dtype,
@@ -54,13 +55,13 @@ class Polychoric(PyTree):
 
 
 def polychoric(
-    data: Any,
+    data: Data,
     *,
     categories: int | None = None,
     empty_cell: float = 0.5,
-    weights: Any = None,
-    levels: Any = None,
-    missing: Any = (),
+    weights: Weights | None = None,
+    levels: Codes | None = None,
+    missing: Codes = (),
 ) -> Polychoric:
     """Estimates the latent correlations of ordinal columns by two-step maximum likelihood.
 
@@ -105,7 +106,7 @@ def polychoric(
     return _result(found, tuple(table.names) if table.named else None)
 
 
-def polychoric_from_table(counts: Any, *, empty_cell: float = 0.5) -> Polychoric:
+def polychoric_from_table(counts: Numbers, *, empty_cell: float = 0.5) -> Polychoric:
     """The polychoric correlation of one pair, from its contingency table.
 
     Args:
@@ -243,5 +244,5 @@ def _estimate(
     mean = xp.sum(weights) / xp.sum(weights > 0)
     # Whole weights count rows. Others have no unit, so an average row stands for one observation.
     unit = xp.where(xp.all(weights == xp.round(weights)), 1 / mean, 1).astype(dtype)
-    tables = (tabulate(codes, width, (weights / mean) ** power, dtype) for power in (1, 2))
-    return estimate_pairs(*(table.astype(dtype) for table in tables), empty_cell, unit)
+    counts, squares = (tabulate(codes, width, (weights / mean) ** power, dtype) for power in (1, 2))
+    return estimate_pairs(counts.astype(dtype), squares.astype(dtype), empty_cell, unit)

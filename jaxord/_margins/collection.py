@@ -191,7 +191,7 @@ class Margins(PyTree):
         if isinstance(block, Discrete):
             kind = DiscreteMargin if labels is None else Ordinal
             block = block.rows(np.s_[..., : self._widths[position]])
-        return kind._make(_block=block, _single=True, _labels=labels)
+        return kind._of(block, labels)
 
     def _inexact(self) -> list[tuple[int, Discrete]]:
         """The variables whose stored values are rounded, with their blocks."""
@@ -223,6 +223,24 @@ class Margins(PyTree):
         if self._names is None:
             return text
         return f"{text}: {', '.join(map(str, self._names[:6]))}{', ...' * (len(self) > 6)}"
+
+
+def stack_of(margins: Margins) -> Stack:
+    """The door from margins as users see them to the arrays that the other layers compute with."""
+    return margins._stack
+
+
+def block_at(margins: Margins, position: int) -> Block:
+    """One variable of `stack_of(margins)`, without padding."""
+    return margins._at(position)._block
+
+
+def repeated(margins: Margins, count: int) -> Margins:
+    """One margin for `count` variables, to describe data with. Its arrays are not copied."""
+    stack = jax.tree.map(
+        lambda x: namespace(x).broadcast_to(x, (count, x.shape[1])), margins._stack
+    )
+    return Margins(stack, None, margins._widths * count, margins._labels * count)
 
 
 def per_variable(stack: Stack, method: str) -> AnyArray:

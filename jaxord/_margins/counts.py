@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxord._base.aliases import Numbers
 from jaxord._base.arrays import AnyArray, float_dtype, namespace, read_floats, require
 from jaxord._base.control import is_traced
 from jaxord._base.errors import read_count
@@ -41,7 +42,7 @@ class Poisson(DiscreteMargin):
     """
 
     def __init__(
-        self, rate: Any, max_count: int | None = None, *, zero_inflation: Any = 0.0
+        self, rate: Numbers, max_count: int | None = None, *, zero_inflation: Numbers = 0.0
     ) -> None:
         parameters = {"rate": rate, "dispersion": 0.0, "zero_inflation": zero_inflation}
         self._assign(**_count_fields("Poisson", parameters, max_count))
@@ -65,7 +66,12 @@ class NegativeBinomial(DiscreteMargin):
     """
 
     def __init__(
-        self, mean: Any, dispersion: Any, max_count: int | None = None, *, zero_inflation: Any = 0.0
+        self,
+        mean: Numbers,
+        dispersion: Numbers,
+        max_count: int | None = None,
+        *,
+        zero_inflation: Numbers = 0.0,
     ) -> None:
         parameters = {"mean": mean, "dispersion": dispersion, "zero_inflation": zero_inflation}
         self._assign(**_count_fields("NegativeBinomial", parameters, max_count))
@@ -123,7 +129,8 @@ def _needed_width(mean: np.ndarray, dispersion: np.ndarray, tail: float) -> int:
         low, high = np.where(enough, low, middle), np.where(enough, middle, high)
     width = int(high.max())
     if width > MAX_CATEGORIES and tail < ALLOWED_TAIL / 2:
-        return max(_needed_width(mean, dispersion, ALLOWED_TAIL / 2), MAX_CATEGORIES)
+        enough = _needed_width(mean, dispersion, ALLOWED_TAIL / 2) <= MAX_CATEGORIES
+        return MAX_CATEGORIES if enough else width
     return width
 
 

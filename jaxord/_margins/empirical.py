@@ -1,12 +1,11 @@
 """The distribution of a set of observations."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxord._base.aliases import Numbers
 from jaxord._base.arrays import float_dtype, poison, read_array, require_finite
 from jaxord._base.control import is_traced
 from jaxord._base.tables import is_frame
@@ -30,7 +29,7 @@ class Empirical(DiscreteMargin):
         [0.5, 0.25, 0.25]
     """
 
-    def __init__(self, observations: Any) -> None:
+    def __init__(self, observations: Numbers) -> None:
         dtype = float_dtype(observations)
         array = read_array("observations", observations)
         if array.ndim not in (1, 2) or array.size == 0 or is_frame(observations):

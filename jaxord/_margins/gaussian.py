@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxord._base.aliases import Numbers
 from jaxord._base.arrays import AnyArray, float_dtype, read_floats, require, require_finite
 from jaxord._margins.interface import Block, Margin, Transform, as_columns, cast_transform
 from jaxord._margins.tabulated import uniform_block
@@ -57,7 +58,7 @@ class Normal(Margin):
 
     _block: Linear
 
-    def __init__(self, loc: Any = 0, scale: Any = 1) -> None:
+    def __init__(self, loc: Numbers = 0, scale: Numbers = 1) -> None:
         dtype = float_dtype(loc, scale)
         given = read_floats("scale", scale)
         spread = require(

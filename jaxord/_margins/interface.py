@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -145,6 +145,11 @@ class Margin(PyTree):
     _single: bool = static()
     # None for a numeric variable, and empty for categories that go by their values.
     _labels: tuple[Any, ...] | None = static()
+
+    @classmethod
+    def _of(cls, block: Block, labels: tuple[Any, ...] | None) -> Self:
+        """One variable, from arrays that are already checked."""
+        return cls._make(_block=block, _single=True, _labels=labels)
 
     @property
     def _batch_shape(self) -> tuple[int, ...]:

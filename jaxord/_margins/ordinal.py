@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxord._base.aliases import Numbers
 from jaxord._base.arrays import (
     AnyArray,
     float_dtype,
@@ -44,7 +45,9 @@ class Ordinal(DiscreteMargin):
         2.1
     """
 
-    def __init__(self, probs: Any, values: Any = None, labels: Sequence[Any] | None = None) -> None:
+    def __init__(
+        self, probs: Numbers, values: Numbers | None = None, labels: Sequence[Any] | None = None
+    ) -> None:
         rows, single = read_rows("probs", probs, values is not None)
         self._build(rows, single, float_dtype(probs, values), values, labels)
 
@@ -61,7 +64,7 @@ class Ordinal(DiscreteMargin):
 
     @classmethod
     def from_counts(
-        cls, counts: Any, values: Any = None, labels: Sequence[Any] | None = None
+        cls, counts: Numbers, values: Numbers | None = None, labels: Sequence[Any] | None = None
     ) -> "Ordinal":
         """Builds the margin from counts, percentages or any other non-negative weights."""
         rows, single = read_rows("counts", counts, values is not None)
@@ -81,7 +84,7 @@ class Ordinal(DiscreteMargin):
 
     @classmethod
     def from_cumulative(
-        cls, cumulative: Any, values: Any = None, labels: Sequence[Any] | None = None
+        cls, cumulative: Numbers, values: Numbers | None = None, labels: Sequence[Any] | None = None
     ) -> "Ordinal":
         """Builds the margin from `P(X <= category)`; the final 1 may be left out.
 
@@ -113,7 +116,7 @@ class Ordinal(DiscreteMargin):
 
     @classmethod
     def from_thresholds(
-        cls, thresholds: Any, values: Any = None, labels: Sequence[Any] | None = None
+        cls, thresholds: Numbers, values: Numbers | None = None, labels: Sequence[Any] | None = None
     ) -> "Ordinal":
         """Builds the margin from the `k - 1` points at which a standard normal variable is cut."""
         rows, single = read_rows(
@@ -137,7 +140,7 @@ class Ordinal(DiscreteMargin):
 
     @classmethod
     def from_moments(
-        cls, mean: Any, sd: Any, values: Any, labels: Sequence[Any] | None = None
+        cls, mean: Numbers, sd: Numbers, values: Numbers, labels: Sequence[Any] | None = None
     ) -> "Ordinal":
         """Builds the margin of greatest entropy that has this mean and standard deviation.
 
@@ -189,7 +192,7 @@ class Binary(DiscreteMargin):
         p: A probability, or a vector of them for several variables.
     """
 
-    def __init__(self, p: Any) -> None:
+    def __init__(self, p: Numbers) -> None:
         (given,), single = as_columns("Binary", read_floats("p", p))
         success = require(
             (given >= -1e-9) & (given <= 1 + 1e-9),

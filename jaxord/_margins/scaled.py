@@ -1,4 +1,4 @@
-"""Margins under a t copula. Given the common scale, each is again a function of a normal variable."""
+"""Margins under a t copula. Given the scale, each is again a function of a normal variable."""
 
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ from jaxord._numerics import normal, student
 class Rule(NamedTuple):
     """The size of the quadrature over the scale."""
 
-    count: int
+    nodes: int
     depth: float
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxord._base.arrays import AnyArray, matmul, namespace
 from jaxord._margins.discrete import search_rows
@@ -36,6 +36,13 @@ class Tabulated(Block):
 
     def spread(self) -> Array:
         return jnp.sum(_deviations(self.table) ** 2, axis=1)
+
+    def roughness(self) -> Array:
+        """The error of cubic interpolation goes with the fourth differences."""
+        table = lax.stop_gradient(self.table)
+        weights = (_ROOT_WEIGHTS[:, 2:-2] ** 2).astype(table.dtype)
+        mean = jnp.sum(jnp.abs(jnp.diff(table, 4, axis=1)) * weights, axis=1)
+        return jnp.nan_to_num(mean / 200 * lax.rsqrt(lax.stop_gradient(self.spread())))
 
     def has_variance(self) -> AnyArray:
         xp = namespace(self.table)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxord._base.aliases import Numbers
 from jaxord._base.arrays import (
     AnyArray,
     by_precision,
@@ -24,7 +25,7 @@ from jaxord._base.labels import align_square, row_labels
 from jaxord._matching.inputs import mirrored, read_square, symmetrized
 
 
-def corr_from_joint_probs(joint: Any) -> Array:
+def corr_from_joint_probs(joint: Numbers) -> Array:
     """The correlation matrix of binary variables with given pairwise joint probabilities.
 
     Checks the conditions of Leisch, Weingessel and Hornik (1998), which are necessary but not
@@ -53,7 +54,7 @@ def corr_from_joint_probs(joint: Any) -> Array:
     return corr
 
 
-def corr_from_odds_ratios(p: Any, odds_ratios: Any) -> Array:
+def corr_from_odds_ratios(p: Numbers, odds_ratios: Numbers) -> Array:
     """The correlation matrix of binary variables with given means and pairwise odds ratios.
 
     Args:

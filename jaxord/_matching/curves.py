@@ -65,12 +65,14 @@ class Traits(NamedTuple):
         varies: Whether it is not constant.
         gridded: Whether the grid can take it.
         remainder: The root of the variance that the whole series leaves out.
+        roughness: About how far a tabulated margin's interpolation may move a correlation.
     """
 
     faulty: Array
     varies: Array
     gridded: Array
     remainder: Array
+    roughness: Array
 
     def sound_pairs(self) -> Array:
         return outer(~self.faulty, ~self.faulty)
@@ -161,7 +163,9 @@ def _describe_scaled(
     )
     faulty = ~(block.valid() & ranked.has_variance()) | jnp.isnan(df)
     remainder = jnp.sqrt(jnp.sum((lax.stop_gradient(sds) * each.remainder) ** 2, axis=0))
-    traits = Traits(faulty, ~block.is_constant(), each.gridded[0], remainder)
+    traits = Traits(
+        faulty, ~block.is_constant(), each.gridded[0], remainder, jnp.zeros_like(remainder)
+    )
     return coefs * sds[None], traits, means, *sides, sds
 
 
@@ -188,18 +192,20 @@ def _describe(block: Block, cuts: Any, *, kind: str, terms: int, gridded: bool) 
     valid, varies = jnp.asarray(block.valid()), ~jnp.asarray(block.is_constant())
     flags, zero = jnp.full(block.size, gridded), jnp.zeros(block.size, block.dtype)
     if kind == "kendall":
-        return None, Traits(~valid, varies, flags, zero), _kendall_steps(block, cuts), None
+        return None, Traits(~valid, varies, flags, zero, zero), _kendall_steps(block, cuts), None
     smooth = kind == "spearman" or not isinstance(block, Tabulated)
     block = block.midranks() if kind == "spearman" else block
     coefs = (
         block.hermite(terms, cuts[:, :-1]) if isinstance(block, Discrete) else block.hermite(terms)
     )
     remainder = series.remainder(coefs) if block.discrete or not smooth else zero
-    traits = Traits(~(valid & block.has_variance()), varies, flags, remainder)
+    traits = Traits(~(valid & block.has_variance()), varies, flags, remainder, zero)
     if isinstance(block, Discrete):
         steps = grid.Steps(normal.finite(cuts[:, :-1]).T, block.weights().T)
         return coefs, traits, steps, None
-    return coefs, traits, None, None if smooth else fine.Table(jax.tree.leaves(block)[0].T)
+    if smooth or not isinstance(block, Tabulated):
+        return coefs, traits, None, None
+    return coefs, traits._replace(roughness=block.roughness()), None, fine.Table(block.table.T)
 
 
 def _kendall_steps(block: Block, cuts: Array) -> grid.Steps | None:

@@ -1,16 +1,17 @@
 """The public matching functions."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxord._base.aliases import Corr, Numbers
 from jaxord._base.arrays import float_dtype, poison, with_diagonal
 from jaxord._base.control import run_if, staged
 from jaxord._base.errors import check_choice
 from jaxord._base.platform import check_matrices_fit
 from jaxord._base.sizes import as_result, size_classes
+from jaxord._margins.aliases import MarginsLike
+from jaxord._margins.collection import stack_of
 from jaxord._margins.reading import read_margins
 from jaxord._matching.curves import bound_matrices, implied_matrix
 from jaxord._matching.inputs import check_kind, read_problem, read_square, symmetrized
@@ -21,7 +22,9 @@ from jaxord._numerics.nearest import nearest_correlation
 from jaxord._numerics.spectral import decompose
 
 
-def latent_corr(margins: Any, corr: Any, *, kind: str = "pearson", method: str = "auto") -> Array:
+def latent_corr(
+    margins: MarginsLike, corr: Corr, *, kind: str = "pearson", method: str = "auto"
+) -> Array:
     """The latent normal correlation that gives each pair its target correlation.
 
     Pairs are solved independently, so the result may be indefinite; `match` repairs it.
@@ -48,12 +51,12 @@ def latent_corr(margins: Any, corr: Any, *, kind: str = "pearson", method: str =
     check_choice("method", method, ("auto", "grid"))
     read, target = read_problem(margins, corr, "corr", latent=False)
     check_kind(read, kind)
-    solution = solve(read._stack, target, kind, method)
-    report_bounds(read, target, solution.status, lambda: bound_matrices(read._stack, kind))
+    solution = solve(stack_of(read), target, kind, method)
+    report_bounds(read, target, solution.status, lambda: bound_matrices(stack_of(read), kind))
     return as_result(solution.latent)
 
 
-def implied_corr(margins: Any, latent_corr: Any, *, kind: str = "pearson") -> Array:
+def implied_corr(margins: MarginsLike, latent_corr: Corr, *, kind: str = "pearson") -> Array:
     """The correlations that variables have when their latent normals have `latent_corr`.
 
     This is the inverse of `latent_corr`, pair by pair.
@@ -69,10 +72,10 @@ def implied_corr(margins: Any, latent_corr: Any, *, kind: str = "pearson") -> Ar
     """
     read, latent = read_problem(margins, latent_corr, "latent_corr", latent=True)
     check_kind(read, kind)
-    return as_result(implied_matrix(read._stack, latent, kind))
+    return as_result(implied_matrix(stack_of(read), latent, kind))
 
 
-def corr_bounds(margins: Any, *, kind: str = "pearson") -> tuple[Array, Array]:
+def corr_bounds(margins: MarginsLike, *, kind: str = "pearson") -> tuple[Array, Array]:
     """The least and the greatest correlation that each pair can have, under any dependence.
 
     Args:
@@ -88,12 +91,12 @@ def corr_bounds(margins: Any, *, kind: str = "pearson") -> tuple[Array, Array]:
         0.655
     """
     read = read_margins(margins)
-    check_matrices_fit(len(read), read._stack.dtype.itemsize, 6)
+    check_matrices_fit(len(read), stack_of(read).dtype.itemsize, 6)
     check_kind(read, kind)
-    return as_result(bound_matrices(read._stack, kind))
+    return as_result(bound_matrices(stack_of(read), kind))
 
 
-def nearest_corr(matrix: Any) -> Array:
+def nearest_corr(matrix: Numbers) -> Array:
     """The correlation matrix nearest to a symmetric matrix, in the Frobenius norm.
 
     Uses the Newton method of Qi and Sun (2006). The diagonal is exactly 1, and a positive

@@ -26,7 +26,7 @@ from jaxord._base.control import is_traced
 from jaxord._base.errors import NotOfferedError, check_choice
 from jaxord._base.labels import align_rows, align_square
 from jaxord._base.platform import check_matrices_fit
-from jaxord._margins.collection import Margins, Stack
+from jaxord._margins.collection import Margins, Stack, stack_of
 from jaxord._margins.reading import read_margins
 from jaxord._margins.scaled import ScaledStack
 
@@ -39,7 +39,7 @@ _MAX_KENDALL_CELLS = 10_000**2
 def read_problem(margins: Any, matrix: Any, name: str, *, latent: bool) -> tuple[Margins, AnyArray]:
     """Reads margins and their correlation matrix, aligned by name and in one precision."""
     read = read_margins(margins, matrix)
-    dtype = read._stack.dtype
+    dtype = stack_of(read).dtype
     check_matrices_fit(len(read), dtype.itemsize, _WORKING_MATRICES)
     matrix, names = align_square(name, matrix, read._names)
     read = read._replace(_names=names)
@@ -48,16 +48,16 @@ def read_problem(margins: Any, matrix: Any, name: str, *, latent: bool) -> tuple
 
 
 def constant_variables(margins: Margins) -> AnyArray:
-    return margins._stack.collect(lambda block: block.is_constant())
+    return stack_of(margins).collect(lambda block: block.is_constant())
 
 
 def check_kind(margins: Margins, kind: str, matched: Stack | None = None) -> None:
     """Refuses a kind of correlation that these margins do not have."""
     check_choice("kind", kind, KINDS)
-    stack = margins._stack
+    stack = stack_of(margins)
     if kind == "kendall" and isinstance(matched, ScaledStack):
         raise NotOfferedError(
-            'The t copula does not offer kind="kendall". Use "pearson" or "spearman", or leave df out.'
+            'The t copula does not offer kind="kendall". Use "spearman", or leave df out.'
         )
     if kind == "pearson":
         exists = stack.collect(lambda block: block.has_variance())

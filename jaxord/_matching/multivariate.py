@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxord._base.aliases import Corr, Numbers
 from jaxord._base.arrays import float_dtype, namespace, poison, read_array, read_floats, require
 from jaxord._base.control import held_fixed
 from jaxord._base.errors import read_count
@@ -16,7 +17,12 @@ from jaxord._numerics.keys import check_key
 
 
 def mvn_logcdf(
-    upper: Any, corr: Any, *, lower: Any = None, key: Array | None = None, draws: int = 1024
+    upper: Numbers,
+    corr: Corr,
+    *,
+    lower: Numbers | None = None,
+    key: Array | None = None,
+    draws: int = 1024,
 ) -> Array:
     """`log P(lower < Z <= upper)` for standard normal variables with these correlations.
 

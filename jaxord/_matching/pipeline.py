@@ -57,9 +57,9 @@ def from_estimates(stack: Stack, latent: np.ndarray, repair: str) -> Matched:
 
 def _complete(
     stack: Stack,
-    pairwise: Array,
-    status: Array,
-    error: Array,
+    pairwise: AnyArray,
+    status: AnyArray,
+    error: AnyArray,
     target: Array,
     scale: Array | None,
     kind: str,
@@ -67,7 +67,7 @@ def _complete(
 ) -> Matched:
     latent, factor, least, indefinite = factorize(pairwise, mend=repair != "none")
     if repair == "none":
-        found = (latent, factor, error)
+        found: tuple[AnyArray, ...] = (latent, factor, error)
         latent, factor, error = run_if(indefinite, lambda: tuple(x * np.nan for x in found), found)
     else:
         if repair == "observed":

@@ -121,6 +121,7 @@ def report_repair(
     advice = ' repair="observed" may come closer.' if repair == "nearest" else ""
     warn(
         f"{cause} It was repaired: the largest error in the achieved correlations is "
-        f"{float(matched.max_error):.4g}. The marginals stay exact; see model.corr().{advice}{other}",
+        f"{float(matched.max_error):.4g}. The marginals stay exact; see model.corr()."
+        f"{advice}{other}",
         RepairWarning,
     )

@@ -88,7 +88,7 @@ def _as_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
     def moved(*parts: Array) -> Array:
         replaced = dict(enumerate(leaves)) | dict(zip(moving, parts, strict=True))
-        return implied(structure.unflatten(replaced.values()), free)
+        return implied(jax.tree.unflatten(structure, replaced.values()), free)
 
     if moving:
         change -= jax.jvp(moved, [leaves[i] for i in moving], [changes[i] for i in moving])[1]
@@ -154,5 +154,6 @@ def _doubt(coefs: Array, traits: Traits, rho: Array) -> Array:
     room = 1 - jnp.abs(rho)
     blur = jnp.where(room > 0, fine.BLUR / (math.e * room), 0)
     by_cells = floor + jnp.minimum(error, blur * outer(traits.remainder, traits.remainder))
+    by_cells += traits.roughness[:, None] + traits.roughness[None, :]
     doubt = jnp.where(error > floor, by_cells, error)
     return with_diagonal(jnp.where(outer(traits.gridded, traits.gridded), 0, doubt), 0)

@@ -131,8 +131,12 @@ def reweight(goal: Goal, codes: Array, log_weights: Array, ridge: Array, enough:
     log_weights = jax.nn.log_softmax(log_weights)
     start = (0, False, jnp.zeros(size, dtype), log_weights, moments(jnp.exp(log_weights)))
     *_, tilt, log_weights, gap = lax.while_loop(lambda s: (s[0] < _STEPS) & ~s[1], advance, start)
-    errors = (jnp.max(jnp.abs(part), initial=0) for part in (gap[count:], gap[:count] * root))
-    return Tilted(log_weights, tilt, *errors, -jnp.max(energy(tilt)) / jnp.sum(jnp.abs(tilt)))
+    error, margin_error = (
+        jnp.max(jnp.abs(part), initial=0) for part in (gap[count:], gap[:count] * root)
+    )
+    return Tilted(
+        log_weights, tilt, error, margin_error, -jnp.max(energy(tilt)) / jnp.sum(jnp.abs(tilt))
+    )
 
 
 @jax.jit
@@ -167,9 +171,8 @@ def renew(
             jax.nn.softmax(normal.log_interval(ends[:-1], ends[1:]) + pull, axis=0), 0
         )
         code = jnp.sum(below[:-1] < (pick * below[-1])[None], axis=0)
-        drawn = mean + sd * truncated.draw(
-            *(jnp.take_along_axis(ends, code[None] + side, 0)[0] for side in (0, 1)), within
-        )
+        low, high = (jnp.take_along_axis(ends, code[None] + side, 0)[0] for side in (0, 1))
+        drawn = mean + sd * truncated.draw(low, high, within)
         new = (drawn, goal.scores[j][code])
         return tuple(
             x.at[j].set(jnp.where(repeat, v, x[j])) for x, v in zip(state, new, strict=True)

@@ -92,7 +92,7 @@ def _draw_in_place(
     blocks, offsets = np.divmod(starts[:, None] + length * np.arange(lanes), rows)
     window = functools.partial(draw_window, model, sampler, key, size=size, rows=rows)
 
-    def fill(result: Array, item: tuple[Array, ...]) -> tuple[Array, None]:
+    def fill(result: Array, item: Any) -> tuple[Array, None]:
         start, *place = item
         with batched_products():
             new = jax.vmap(window)(*place) if lanes > 1 else window(*(at[0] for at in place))[None]
@@ -116,6 +116,8 @@ def sample(model: Any, key: Array, shape: tuple[int, ...], dtype: np.dtype, shar
     options = {"shape": shape, "dtype": dtype, "lanes": lanes, "sharding": sharding}
     if nested:
         return _sample(model, key, **options)
+    if sharding is not None:
+        model, key = jax.device_put((model, key), jax.NamedSharding(sharding.mesh, jax.P()))
     program = compiled(_sample, model, key, **options)
     size = n * math.prod(model._event_shape) * dtype.itemsize / devices + scratch_bytes(program)
     check_fits(

@@ -1,18 +1,18 @@
 """Drawing some variables of a copula given the others."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import poison
+from jaxord._base.compilation import jit_with
 from jaxord._base.control import is_traced
 from jaxord._base.platform import by_platform, check_fits
+from jaxord._margins.collection import stack_of
 from jaxord._margins.observations import read_observations
 from jaxord._models.likelihood import gather_evidence
 from jaxord._numerics.gibbs import OPEN, draw_in_boxes
@@ -59,10 +59,10 @@ def _report(model: Any, given: np.ndarray, supported: np.ndarray, possible: np.n
         )
 
 
-@functools.partial(jax.jit, static_argnames=("copies", "dtype"))
+@jit_with("wide", "copies", "dtype")
 def _sample(model: Any, key: Array, x: Array, copies: int, dtype: np.dtype) -> tuple[Array, ...]:
     model, x = lax.stop_gradient((model, x))
-    stack = model.margins._stack
+    stack = stack_of(model.margins)
     evidence = gather_evidence(stack, x)
     known = evidence.seen[len(evidence.low) :]
 

@@ -12,11 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxord._base.aliases import Corr
 from jaxord._base.arrays import AnyArray, outer, with_diagonal
 from jaxord._base.errors import check_choice
 from jaxord._base.platform import check_matrices_fit
 from jaxord._base.sizes import as_result, on_device, size_classes
-from jaxord._margins.collection import Margins, Stack
+from jaxord._margins.aliases import MarginsLike
+from jaxord._margins.collection import Margins, Stack, stack_of
 from jaxord._margins.discrete import Discrete, step_function
 from jaxord._margins.interface import Block, Transform
 from jaxord._margins.precision import warn_of_rare_categories
@@ -50,11 +52,11 @@ class BinaryConversion(MarginalModel):
 
     def corr(self) -> Array:
         """The exact Pearson correlation matrix. A constant variable's correlations are 0."""
-        switches, scale = _binarize(self.margins._stack)
+        switches, scale = _binarize(stack_of(self.margins))
         return as_result(_scaled(implied_matrix(switches, self.latent_corr, "pearson"), scale))
 
     def _sampler(self, dtype: np.dtype) -> Sampler:
-        stack = self.margins._stack
+        stack = stack_of(self.margins)
         latent = correlated_normals(self._factor)
         (switches,) = _binarize(stack)[0].blocks
         assert isinstance(switches, Discrete)
@@ -116,7 +118,7 @@ def _scaled(matrices: Any, scale: Array) -> Any:
 
 
 def _check_discrete(margins: Margins) -> None:
-    continuous = margins._stack.collect(lambda block: np.full(block.size, not block.discrete))
+    continuous = stack_of(margins).collect(lambda block: np.full(block.size, not block.discrete))
     if continuous.any():
         raise ValueError(
             f"Variable {margins._name(int(np.argmax(continuous)))} is continuous, but binary "
@@ -128,7 +130,7 @@ def _bounds(switches: Stack, scale: Array) -> tuple[Array, Array]:
     return as_result(_scaled(bound_matrices(switches, "pearson"), scale))
 
 
-def binary_conversion_bounds(margins: Any) -> tuple[Array, Array]:
+def binary_conversion_bounds(margins: MarginsLike) -> tuple[Array, Array]:
     """The range of correlations that `binary_conversion` can give each pair.
 
     Args:
@@ -139,12 +141,12 @@ def binary_conversion_bounds(margins: Any) -> tuple[Array, Array]:
     """
     read = read_margins(margins)
     _check_discrete(read)
-    check_matrices_fit(len(read), read._stack.dtype.itemsize, 7)
-    return _bounds(*_binarize(read._stack))
+    check_matrices_fit(len(read), stack_of(read).dtype.itemsize, 7)
+    return _bounds(*_binarize(stack_of(read)))
 
 
 def binary_conversion(
-    margins: Any, corr: Any, *, repair: str = "nearest", clip: bool = False
+    margins: MarginsLike, corr: Corr, *, repair: str = "nearest", clip: bool = False
 ) -> BinaryConversion:
     """Builds ordinal variables with these margins and correlations from correlated binary ones.
 
@@ -168,7 +170,7 @@ def binary_conversion(
     check_choice("repair", repair, REPAIRS)
     read, target = read_problem(margins, corr, "corr", latent=False)
     _check_discrete(read)
-    switches, scale = _binarize(read._stack)
+    switches, scale = _binarize(stack_of(read))
     matched = match_arrays(switches, target, scale, "pearson", repair, bool(clip))
     report_bounds(read, target, matched.status, lambda: _bounds(switches, scale), _ADVICE)
     report_repair(matched, target, repair)

@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
+from jaxord._base.aliases import Data, Scalar, Shape
 from jaxord._base.arrays import AnyArray, namespace, poison, read_floats, require, with_diagonal
 from jaxord._base.batching import refuse_batch
 from jaxord._base.control import is_traced
@@ -16,7 +18,7 @@ from jaxord._base.errors import read_count
 from jaxord._base.platform import check_fits
 from jaxord._base.sharding import by_rows
 from jaxord._base.sizes import as_result, is_loose, on_device
-from jaxord._margins.collection import Margins, Stack
+from jaxord._margins.collection import Margins, Stack, block_at, stack_of
 from jaxord._margins.discrete import Discrete, thresholds
 from jaxord._margins.interface import Transform
 from jaxord._margins.observations import read_observations
@@ -65,7 +67,7 @@ class Copula(MarginalModel):
         return conditional.dense_sampler(self.latent_corr)
 
     def _draw(self, key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
-        n, stack = math.prod(shape), self.margins._stack
+        n, stack = math.prod(shape), stack_of(self.margins)
         small = self._tiled and tiles.can_draw(stack, n) and is_loose(self, key)
         if not (small and jax.device_get(self.info.ok)):
             return super()._draw(key, shape, dtype)
@@ -73,7 +75,7 @@ class Copula(MarginalModel):
 
     def _sampler(self, dtype: np.dtype) -> Sampler:
         latent = self._latent_sampler()
-        transform = self.margins._stack.transform(lambda block: block.transform(dtype))
+        transform = stack_of(self.margins).transform(lambda block: block.transform(dtype))
         return joined(latent, transform, len(self.margins))
 
     def corr(self, kind: str = "pearson") -> Array:
@@ -82,7 +84,7 @@ class Copula(MarginalModel):
         Args:
             kind: `"pearson"`, `"spearman"` or `"kendall"`, whichever kind was matched.
         """
-        stack = self._matched_stack(self.margins._stack)
+        stack = self._matched_stack(stack_of(self.margins))
         check_kind(self.margins, kind, stack)
         return as_result(implied_matrix(stack, self.latent_corr, kind))
 
@@ -94,7 +96,7 @@ class Copula(MarginalModel):
             j: That of the variable whose categories are the columns.
         """
         i, j = self.margins._position(i), self.margins._position(j)
-        blocks: Any = self.margins[i]._block, self.margins[j]._block
+        blocks: Any = block_at(self.margins, i), block_at(self.margins, j)
         for position, block in zip((i, j), blocks, strict=True):
             if not block.discrete:
                 raise ValueError(
@@ -106,7 +108,7 @@ class Copula(MarginalModel):
         a, b = blocks
         return _tidied(self._pair_table(a, b, self._latent_pair(i, j)), a, b, self.info.ok)
 
-    def log_prob(self, x: Any, *, key: Array | None = None, draws: int = 1024) -> Array:
+    def log_prob(self, x: Data, *, key: Array | None = None, draws: int = 1024) -> Array:
         """The joint log-probability (a density in the continuous variables) of each row.
 
         It is exact for rows with up to two observed discrete variables. Beyond that it is a
@@ -128,10 +130,10 @@ class Copula(MarginalModel):
 
     def _log_prob(self, x: Any, key: Array | None, draws: int) -> Array:
         rows, shape, complete = read_observations(self.margins, x)
-        arguments = (self.margins._stack, self.latent_corr, rows, self.info.ok)
+        arguments = (stack_of(self.margins), self.latent_corr, rows, self.info.ok)
         return likelihood.joint(*arguments, key, draws, complete).reshape(shape)
 
-    def pairwise_log_prob(self, x: Any) -> Array:
+    def pairwise_log_prob(self, x: Data) -> Array:
         """The composite log-likelihood of each row: the exact sum over all pairs of variables.
 
         Args:
@@ -146,10 +148,10 @@ class Copula(MarginalModel):
 
     def _pairwise_log_prob(self, x: Any) -> Array:
         rows, shape, _ = read_observations(self.margins, x)
-        arguments = (self.margins._stack, self.latent_corr, rows, self.info.ok)
+        arguments = (stack_of(self.margins), self.latent_corr, rows, self.info.ok)
         return likelihood.pairwise(*arguments).reshape(shape)
 
-    def sample_conditional(self, key: Array, x: Any, shape: Any = ()) -> Array:
+    def sample_conditional(self, key: Array, x: Data, shape: Shape = ()) -> Array:
         """Draws the missing values of each row given its others, as in multiple imputation.
 
         The draw is exact for a row with at most one given discrete value. Otherwise it is the end
@@ -171,7 +173,7 @@ class Copula(MarginalModel):
         return conditional.sample(self, check_key(key), x, read_sizes(shape))
 
     def sample_relaxed(
-        self, key: Array, shape: Any = (), *, temperature: Any, straight_through: bool = False
+        self, key: Array, shape: Shape = (), *, temperature: Scalar, straight_through: bool = False
     ) -> Array:
         """Draws differentiable samples, with a sigmoid in place of each threshold.
 
@@ -186,7 +188,7 @@ class Copula(MarginalModel):
             straight_through: Return the exact samples, with the relaxed ones' derivatives.
         """
         refuse_batch(self, "model.sample_relaxed(key, n, temperature=t)")
-        dtype = self.margins._stack.dtype
+        dtype = stack_of(self.margins).dtype
         width = read_floats("temperature", temperature)
         if width.ndim:
             raise ValueError(f"temperature must be one number, but has shape {width.shape}.")
@@ -198,7 +200,7 @@ class Copula(MarginalModel):
         sizes = self._read_shape(shape, dtype)
         return _sample_relaxed(self, check_key(key), width.astype(dtype), sizes, straight_through)
 
-    def sample_exact(self, key: Array, n: int, *, dtype: Any = None) -> Array:
+    def sample_exact(self, key: Array, n: int, *, dtype: DTypeLike | None = None) -> Array:
         """One data set that reproduces the model as closely as `n` rows can.
 
         Category counts are `n * probs`, rounded by largest remainder; a continuous variable takes
@@ -223,7 +225,7 @@ def latent_fields(margins: Margins, latent: AnyArray, sound: AnyArray = True) ->
     """The fields of a copula whose latent matrix was given."""
     factor, indefinite = checked_factor(latent)
     xp = namespace(latent, indefinite)
-    ok = margins._stack.valid() & ~xp.isnan(xp.sum(latent)) & ~xp.asarray(indefinite) & sound
+    ok = stack_of(margins).valid() & ~xp.isnan(xp.sum(latent)) & ~xp.asarray(indefinite) & sound
     if is_traced(indefinite):
         latent = with_diagonal(poison(~indefinite, latent), 1)
     warn_of_rare_categories(margins)
@@ -261,7 +263,7 @@ def _tidied(cells: Array, a: Discrete, b: Discrete, ok: Array) -> Array:
 def _sample_relaxed(
     model: Copula, key: Array, temperature: Array, shape: tuple[int, ...], straight_through: bool
 ) -> Array:
-    stack: Stack = model.margins._stack
+    stack: Stack = stack_of(model.margins)
     latent = model._latent_sampler()
     soften = stack.transform(lambda block: block.relaxed_transform(temperature))
     harden = stack.transform(lambda block: block.transform(stack.dtype))

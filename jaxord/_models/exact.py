@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxord._base.arrays import matmul, poison, with_diagonal
 from jaxord._base.control import is_traced, run_if
+from jaxord._margins.collection import stack_of
 from jaxord._margins.scaled import ScaledStack
 from jaxord._matching.curves import implied_matrix
 from jaxord._matching.inputs import KINDS, check_kind
@@ -27,25 +28,25 @@ def sample(model: Any, key: Array, n: int, dtype: np.dtype) -> Array:
     code = model.info._kind
     if not is_traced(code):
         kind = KINDS[int(code)]
-        check_kind(model.margins, kind, model._matched_stack(model.margins._stack))
+        check_kind(model.margins, kind, model._matched_stack(stack_of(model.margins)))
         return _sample(model, key, n, dtype, kind)
     found = [functools.partial(_sample, model, key, n, dtype, kind) for kind in KINDS]
     draws = run_if(code == 1, found[1], found[0]())
-    has_tau = not isinstance(model._matched_stack(model.margins._stack), ScaledStack)
+    has_tau = not isinstance(model._matched_stack(stack_of(model.margins)), ScaledStack)
     return run_if(code == 2, found[2], draws) if has_tau else draws
 
 
 @functools.partial(jax.jit, static_argnames=("n", "dtype", "kind"))
 def _sample(model: Any, key: Array, n: int, dtype: np.dtype, kind: str) -> Array:
-    stack = model.margins._stack
+    stack = stack_of(model.margins)
     scores = stack.collect(lambda block: block.ideal_scores(n))
     values = stack.transform(lambda block: block.transform(dtype))(scores)
     model, scores = lax.stop_gradient((model, scores))
-    stack, (start_key, swap_key) = model.margins._stack, jax.random.split(key)
+    stack, (start_key, swap_key) = stack_of(model.margins), jax.random.split(key)
     columns = stack.transform(lambda block: block.centred().transform(stack.dtype))(scores)
     if kind != "pearson":
         sides = (functools.partial(jnp.searchsorted, side=side) for side in ("left", "right"))
-        columns = sum(jax.vmap(search)(scores, scores) for search in sides).astype(stack.dtype)
+        columns = jnp.add(*(jax.vmap(find)(scores, scores) for find in sides)).astype(stack.dtype)
     start = model._latent_sampler()(start_key, n)
 
     def corr(kind: str) -> Array:

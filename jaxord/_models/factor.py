@@ -8,13 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxord._base.aliases import Corr, Numbers
 from jaxord._base.arrays import AnyArray, namespace, poison, with_diagonal
 from jaxord._base.batching import over_batch
 from jaxord._base.control import refuse_derivative
 from jaxord._base.errors import read_count
 from jaxord._base.platform import check_matrices_fit
 from jaxord._base.sizes import MOST_VARIABLES, as_result, on_device
-from jaxord._margins.collection import Stack
+from jaxord._margins.aliases import MarginsLike
+from jaxord._margins.collection import Stack, stack_of
 from jaxord._margins.observations import read_observations
 from jaxord._margins.precision import warn_of_rare_categories
 from jaxord._margins.reading import read_margins
@@ -55,11 +57,11 @@ class FactorCopula(Copula):
 
     loadings: Array
 
-    def __init__(self, margins: Any, loadings: Any) -> None:
+    def __init__(self, margins: MarginsLike, loadings: Numbers) -> None:
         read = read_margins(margins, loadings)
-        rows = read_loadings(loadings, read._stack.dtype, read)
+        rows = read_loadings(loadings, stack_of(read).dtype, read)
         warn_of_rare_categories(read)
-        info = unmatched_info(_is_valid(read._stack, rows), rows.dtype)
+        info = unmatched_info(_is_valid(stack_of(read), rows), rows.dtype)
         self._assign(info=info, margins=on_device(read), loadings=as_result(rows))
 
     @property
@@ -81,7 +83,7 @@ class FactorCopula(Copula):
         return [Source(loadings, False), Source(spread, len(loadings) < WIDE)]
 
     def _log_prob(self, x: Any, key: Array | None, draws: int) -> Array:
-        stack = self.margins._stack
+        stack = stack_of(self.margins)
         few = stack.size <= MOST_VARIABLES and sum(b.size for b in stack.blocks if b.discrete) <= 2
         if few or self.loadings.shape[1] > factor_likelihood.MOST_FACTORS:
             return super()._log_prob(x, key, draws)
@@ -103,7 +105,9 @@ def _is_valid(stack: Stack, loadings: AnyArray) -> AnyArray:
     return stack.valid() & ~xp.isnan(xp.asarray(loadings)).any()
 
 
-def match_factor(margins: Any, corr: Any, rank: int, *, kind: str = "pearson") -> FactorCopula:
+def match_factor(
+    margins: MarginsLike, corr: Corr, rank: int, *, kind: str = "pearson"
+) -> FactorCopula:
     """Fits the factor model whose achieved correlations are closest to a target.
 
     The loadings minimise the Frobenius error on the observed scale, by L-BFGS from a principal
@@ -129,7 +133,7 @@ def match_factor(margins: Any, corr: Any, rank: int, *, kind: str = "pearson") -
     if read_count("rank", rank, 1) > len(read):
         raise ValueError(f"rank is {rank}, but there are only {len(read)} variables. Lower it.")
     stack, target = refuse_derivative(
-        (read._stack, target),
+        (stack_of(read), target),
         "match_factor is an iterative search and has no derivative. Differentiate "
         "FactorCopula(margins, loadings) in its loadings, or use match.",
     )

@@ -105,7 +105,7 @@ def _block_term(
     if block.width > min(_TABLED, x.shape[1]):
         rows = (evidence.low[span].T[..., None], evidence.high[span].T[..., None])
         return lambda nodes: map_rows(
-            lambda row: jnp.sum(log_masses(*row, slope, sd, nodes), axis=(0, 1)),
+            lambda row: jnp.sum(log_masses(row[0], row[1], slope, sd, nodes), axis=(0, 1)),
             rows,
             len(x) * _NODES,
         )

@@ -1,10 +1,10 @@
 """The Gaussian copula with a full latent matrix."""
 
-from typing import Any
-
 import jax
 from jax import Array
 
+from jaxord._base.aliases import Corr
+from jaxord._margins.aliases import MarginsLike
 from jaxord._matching.inputs import read_problem
 from jaxord._models.copula import Copula, latent_fields
 from jaxord._numerics.correlated import WIDE, LatentSampler, Source, correlated_normals
@@ -29,7 +29,7 @@ class GaussianCopula(Copula):
     _latent: Array
     _factor: Array
 
-    def __init__(self, margins: Any, latent_corr: Any) -> None:
+    def __init__(self, margins: MarginsLike, latent_corr: Corr) -> None:
         read, latent = read_problem(margins, latent_corr, "latent_corr", latent=True)
         self._assign(**latent_fields(read, latent))
 

@@ -5,7 +5,7 @@ from typing import Any
 from jax import Array
 
 from jaxord._base.sizes import as_result
-from jaxord._margins.collection import Margins, Stack, per_variable
+from jaxord._margins.collection import Margins, Stack, per_variable, stack_of
 from jaxord._models.model import Model
 
 
@@ -25,18 +25,18 @@ class MarginalModel(Model):
 
     def mean(self) -> Array:
         """The exact mean of each variable."""
-        return as_result(per_variable(self.margins._stack, "mean"))
+        return as_result(per_variable(stack_of(self.margins), "mean"))
 
     def var(self) -> Array:
         """The exact variance of each variable."""
-        return as_result(per_variable(self.margins._stack, "var"))
+        return as_result(per_variable(stack_of(self.margins), "var"))
 
     @property
     def _event_shape(self) -> tuple[int, ...]:
         return (len(self.margins),)
 
     def _support(self) -> Stack:
-        return self.margins._stack
+        return stack_of(self.margins)
 
     def _summary(self) -> str:
         return self.margins._summary()

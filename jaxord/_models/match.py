@@ -4,10 +4,11 @@ from typing import Any, overload
 
 import numpy as np
 
-from jaxord._base.aliases import Scalar
+from jaxord._base.aliases import Corr, Scalar
 from jaxord._base.errors import check_choice
 from jaxord._base.sizes import as_result, on_device
-from jaxord._margins.collection import Margins
+from jaxord._margins.aliases import MarginsLike
+from jaxord._margins.collection import Margins, stack_of
 from jaxord._margins.precision import warn_of_rare_categories
 from jaxord._margins.scaled import ScaledStack
 from jaxord._matching.curves import bound_matrices
@@ -38,15 +39,27 @@ def from_matched(
 
 @overload
 def match(
-    margins: Any, corr: Any, *, kind: str = ..., repair: str = ..., clip: bool = ..., df: None = ...
+    margins: MarginsLike,
+    corr: Corr,
+    *,
+    kind: str = ...,
+    repair: str = ...,
+    clip: bool = ...,
+    df: None = ...,
 ) -> GaussianCopula: ...
 @overload
 def match(
-    margins: Any, corr: Any, *, kind: str = ..., repair: str = ..., clip: bool = ..., df: Scalar
+    margins: MarginsLike,
+    corr: Corr,
+    *,
+    kind: str = ...,
+    repair: str = ...,
+    clip: bool = ...,
+    df: Scalar,
 ) -> StudentCopula: ...
 def match(
-    margins: Any,
-    corr: Any,
+    margins: MarginsLike,
+    corr: Corr,
     *,
     kind: str = "pearson",
     repair: str = "nearest",
@@ -83,11 +96,11 @@ def match(
     """
     check_choice("repair", repair, REPAIRS)
     read, target = read_problem(margins, corr, "corr", latent=False)
-    freedom = None if df is None else read_df(df, read._stack.dtype)
-    stack = read._stack if freedom is None else ScaledStack.of(read._stack, freedom)
+    freedom = None if df is None else read_df(df, stack_of(read).dtype)
+    stack = stack_of(read) if freedom is None else ScaledStack.of(stack_of(read), freedom)
     check_kind(read, kind, stack)
     matched = match_arrays(stack, target, None, kind, repair, bool(clip))
-    report_bounds(read, target, matched.status, lambda: bound_matrices(read._stack, kind))
+    report_bounds(read, target, matched.status, lambda: bound_matrices(stack_of(read), kind))
     report_repair(
         matched, target, repair, copula="Gaussian" if df is None else "t", exact=stack.discrete
     )

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
+from jaxord._base.aliases import Shape
 from jaxord._base.arrays import AnyArray, namespace, poison
 from jaxord._base.batching import over_batch, refuse_batch
 from jaxord._base.control import is_staging, is_traced
@@ -43,7 +45,12 @@ class Model(PyTree):
             setattr(cls, name, over_batch(vars(cls)[name]))
 
     def sample(
-        self, key: Array, shape: Any = (), *, dtype: Any = None, out_sharding: Any = None
+        self,
+        key: Array,
+        shape: Shape = (),
+        *,
+        dtype: DTypeLike | None = None,
+        out_sharding: jax.NamedSharding | None = None,
     ) -> Array:
         """Draws independent samples.
 

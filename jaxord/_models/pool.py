@@ -10,13 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxord._base.arrays import by_precision, matmul
+from jaxord._base.aliases import Corr
+from jaxord._base.arrays import AnyArray, by_precision, matmul
 from jaxord._base.control import is_staging, is_traced
 from jaxord._base.errors import InfeasibleError, RepairWarning, check_choice, read_count, warn
 from jaxord._base.platform import check_fits
 from jaxord._base.progress import progress_bar
 from jaxord._base.sizes import as_result, on_device, size_classes
-from jaxord._margins.collection import Margins, merge_blocks
+from jaxord._margins.aliases import MarginsLike
+from jaxord._margins.collection import Margins, merge_blocks, stack_of
 from jaxord._margins.discrete import Discrete
 from jaxord._matching.curves import bound_matrices
 from jaxord._matching.inputs import constant_variables, read_problem
@@ -36,13 +38,13 @@ _MOST_ROUNDS, _PATIENCE = 80, 12
 
 
 class _Found(NamedTuple):
-    codes: Array
+    codes: AnyArray
     tilted: Tilted
 
 
 def population(
-    margins: Any,
-    corr: Any,
+    margins: MarginsLike,
+    corr: Corr,
     *,
     kind: str = "pearson",
     key: Array | None = None,
@@ -85,9 +87,11 @@ def population(
     key = jax.random.key(0) if key is None else check_key(key)
     size = None if size is None else read_count("size", size, 2)
     goal, probs = _read_goal(read, target, kind)
-    matched = match_arrays(read._stack, target, None, kind, "nearest", False)
+    matched = match_arrays(stack_of(read), target, None, kind, "nearest", False)
     advice = "No distribution has it. Change the targets or the margins."
-    report_bounds(read, target, matched.status, lambda: bound_matrices(read._stack, kind), advice)
+    report_bounds(
+        read, target, matched.status, lambda: bound_matrices(stack_of(read), kind), advice
+    )
     if reason := impossible_target(target):
         raise InfeasibleError(f"{reason}Correct it, or pass nearest_corr(corr).")
     outcomes = math.prod(np.count_nonzero(probs > _NEGLIGIBLE, axis=1).tolist())
@@ -100,7 +104,7 @@ def population(
 
 
 def _read_goal(read: Margins, target: np.ndarray, kind: str) -> tuple[Goal, np.ndarray]:
-    stack = read._stack
+    stack = stack_of(read)
     counts = stack.collect(
         lambda b: (
             np.sum(np.asarray(b.probs) > 1e-9, 1)
@@ -111,9 +115,9 @@ def _read_goal(read: Margins, target: np.ndarray, kind: str) -> tuple[Goal, np.n
     if counts.max() > _MOST_CATEGORIES:
         problem = "is continuous" if np.isinf(counts.max()) else f"has {counts.max():,.0f} values"
         raise ValueError(
-            f"Variable {read._name(int(counts.argmax()))} {problem}, but a population takes discrete "
-            f"margins of up to {_MOST_CATEGORIES} values. Bin it, as in Ordinal([0.05] * 20, "
-            "values=quantile((np.arange(20) + 0.5) / 20)), or use match."
+            f"Variable {read._name(int(counts.argmax()))} {problem}, but a population takes "
+            f"discrete margins of up to {_MOST_CATEGORIES} values. Bin it, as in "
+            "Ordinal([0.05] * 20, values=quantile(np.arange(0.025, 1, 0.05))), or use match."
         )
     block: Any = merge_blocks(stack.blocks, stack.dtype)
     block = block.rows(stack.to_given(np.arange(stack.size)))
@@ -125,7 +129,7 @@ def _read_goal(read: Margins, target: np.ndarray, kind: str) -> tuple[Goal, np.n
     edges = np.pad(cuts, ((0, 0), (1, 1)), constant_values=((0, 0), (-normal.FAR, normal.FAR)))
     varies = ~constant_variables(read)
     wanted = np.where(np.outer(varies, varies), target, 0)
-    return as_result(Goal(scores, edges, owner, code, probs[constrained], wanted)), probs
+    return Goal(*as_result((scores, edges, owner, code, probs[constrained], wanted))), probs
 
 
 @size_classes("dk -> dk", "kind")

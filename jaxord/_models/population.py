@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 from jaxord._base.arrays import matmul, outer, with_diagonal
 from jaxord._base.control import is_traced
 from jaxord._base.errors import check_choice
+from jaxord._margins.collection import stack_of
 from jaxord._margins.discrete import Discrete
 from jaxord._matching.inputs import KINDS
 from jaxord._models.blocks import Sampler
@@ -72,7 +73,7 @@ class Population(MarginalModel):
 
 def _looked_up(model: Population, table: Any) -> Array:
     """`table(block)` at the code of each variable and row, with shape `(d, m)`."""
-    return model.margins._stack.transform(
+    return stack_of(model.margins).transform(
         lambda block: Partial(jnp.take_along_axis, table(block), axis=1)
     )(model._codes.T)
 

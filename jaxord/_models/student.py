@@ -7,11 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxord._base.aliases import Corr, Data, Scalar, Shape
 from jaxord._base.arrays import AnyArray, namespace, read_floats, require
 from jaxord._base.control import apart, is_traced
 from jaxord._base.errors import NotOfferedError
 from jaxord._base.sizes import as_result, size_classes
-from jaxord._margins.collection import Stack
+from jaxord._margins.aliases import MarginsLike
+from jaxord._margins.collection import Stack, stack_of
 from jaxord._margins.discrete import Discrete, step_function
 from jaxord._margins.interface import Block, Transform
 from jaxord._margins.scaled import ScaledStack, score_table, to_normal
@@ -51,9 +53,9 @@ class StudentCopula(Copula):
     _scale_series: Array
     _tiled: ClassVar[bool] = False
 
-    def __init__(self, margins: Any, latent_corr: Any, df: Any) -> None:
+    def __init__(self, margins: MarginsLike, latent_corr: Corr, df: Scalar) -> None:
         read, latent = read_problem(margins, latent_corr, "latent_corr", latent=True)
-        df = read_df(df, read._stack.dtype)
+        df = read_df(df, stack_of(read).dtype)
         self._assign(**latent_fields(read, latent, ~namespace(df).isnan(df)), **df_fields(df))
 
     @property
@@ -91,7 +93,7 @@ class StudentCopula(Copula):
             return lambda t: transform(to_normal(table, t, self.df))
 
         return joined(
-            self._t_sampler(), self.margins._stack.transform(on_t_scale), len(self.margins)
+            self._t_sampler(), stack_of(self.margins).transform(on_t_scale), len(self.margins)
         )
 
     def _pair_table(self, a: Discrete, b: Discrete, rho: Array) -> Array:
@@ -101,15 +103,15 @@ class StudentCopula(Copula):
         df = f"; df={float(self.df):g}" if not is_traced(self.df) and np.ndim(self.df) == 0 else ""
         return super()._summary() + df
 
-    def log_prob(self, x: Any, *, key: Array | None = None, draws: int = 1024) -> Array:
+    def log_prob(self, x: Data, *, key: Array | None = None, draws: int = 1024) -> Array:
         """Not offered: raises."""
         raise _not_offered("likelihood")
 
-    def pairwise_log_prob(self, x: Any) -> Array:
+    def pairwise_log_prob(self, x: Data) -> Array:
         """Not offered: raises."""
         raise _not_offered("likelihood")
 
-    def sample_conditional(self, key: Array, x: Any, shape: Any = ()) -> Array:
+    def sample_conditional(self, key: Array, x: Data, shape: Shape = ()) -> Array:
         """Not offered: raises."""
         raise _not_offered("conditional draws")
 

@@ -16,7 +16,7 @@ from jax import Array
 from jaxord._base.arrays import matmul
 from jaxord._base.compilation import jit_with
 from jaxord._base.sizes import MOST_VARIABLES, class_of, pad
-from jaxord._margins.collection import Stack
+from jaxord._margins.collection import Stack, stack_of
 from jaxord._margins.interface import Transform
 from jaxord._numerics.correlated import Source
 from jaxord._numerics.draws import half_size, key_words, normals_at
@@ -68,7 +68,7 @@ def sample(model: Any, key: Array, n: int, dtype: np.dtype) -> np.ndarray:
     d = len(model.margins)
     copies = _LANES // d
     if model not in _PLANS:
-        stack = jax.device_get(model.margins._stack)
+        stack = jax.device_get(stack_of(model.margins))
         _PLANS[model] = _plan(stack, model._latent_sources(), copies)
     sources, mixers, transforms = _PLANS[model]
     words = _source_words(jax.device_put(key), len(sources))

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxord._base.arrays import matmul
 from jaxord._base.platform import on_cpu
+from jaxord._base.sharding import explicit_mesh
 from jaxord._base.sizes import size_classes
 from jaxord._numerics.draws import normals
 
@@ -54,9 +55,22 @@ def batched_products() -> Iterator[None]:
         _BATCHED.reset(token)
 
 
-@jax.custom_batching.sequential_vmap
+@jax.custom_batching.custom_vmap
 def _one_at_a_time(a: Array, b: Array) -> Array:
     return matmul(*lax.optimization_barrier((a, b)))  # Or a transposition may change the kernel.
+
+
+@_one_at_a_time.def_vmap
+def _one_at_a_time_rule(size: int, batched: Any, a: Array, b: Array) -> tuple[Array, bool]:
+    if explicit_mesh(a, b) is not None:  # A loop cannot run along an axis that devices share out.
+        return jax.vmap(matmul, [0 if flag else None for flag in batched])(a, b), True
+
+    def product(own: list[Any]) -> Array:
+        return _one_at_a_time(*(x if y is None else y for x, y in zip((a, b), own, strict=True)))
+
+    return lax.map(
+        product, [x if flag else None for x, flag in zip((a, b), batched, strict=True)]
+    ), True
 
 
 @repeatable_matmul.defjvp

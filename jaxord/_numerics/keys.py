@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 
 def key_kind(key: Array) -> str:
@@ -17,7 +18,7 @@ def is_batchable(key: Array) -> bool:
     return "rbg" not in key_kind(key)
 
 
-def fold(key: Array, index: Array) -> Array:
+def fold(key: Array, index: ArrayLike) -> Array:
     """`fold_in`, safe to nest. For `unsafe_rbg` it is an XOR, so (r, b) would meet (b, r)."""
     if key_kind(key) != "unsafe_rbg":
         return jax.random.fold_in(key, index)

@@ -81,7 +81,7 @@ def from_normal(z: Array, df: Array) -> Array:
 
 
 def scale_rule(df: Array, count: int, depth: float) -> tuple[Array, Array]:
-    """Scales and weights: the trapezoid rule in `log s`, out to where the density falls by `depth`."""
+    """Scales and weights: the trapezoid rule in `log s`, until the log-density falls by `depth`."""
     r = lax.stop_gradient(2 * depth / df)
     low, high = -r - jnp.minimum(jnp.sqrt(2 * r), 1), jnp.log1p(r + jnp.sqrt(2 * r))
     x = low + (high - low) * np.linspace(0, 1, count, dtype=df.dtype)

@@ -162,7 +162,7 @@ def _read_design(model: Model, statistic: Callable[[Array], Any], n: int | None)
             if sized_by_eta
             else "Pass n, the number of rows in each replication's sample."
         )
-    if not is_traced(model.info.ok) and not np.all(model.info.ok):
+    if not is_traced(model.info.ok) and not np.asarray(model.info.ok).all():
         invalid = ~np.asarray(model.info.ok)
         which = f" in scenarios {np.argwhere(invalid)[:8].tolist()}" if invalid.ndim else ""
         raise ValueError(

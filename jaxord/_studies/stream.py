@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxord._base.compilation import jit_with
 from jaxord._base.errors import read_count
@@ -19,7 +19,12 @@ from jaxord._numerics.keys import check_key
 
 
 def stream(
-    key: Array, model: Model, n: int, *, chunk_size: int | None = None, dtype: Any = None
+    key: Array,
+    model: Model,
+    n: int,
+    *,
+    chunk_size: int | None = None,
+    dtype: DTypeLike | None = None,
 ) -> Iterator[Array]:
     """Yields the rows of `model.sample(key, n)` in chunks, in constant memory.
 

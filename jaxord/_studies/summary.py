@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxord._base.aliases import Numbers
 from jaxord._base.arrays import (
     AnyArray,
     float_dtype,
@@ -69,7 +70,12 @@ class Summary(PyTree):
 
 
 def summarize(
-    estimates: Any, truth: Any, stderr: Any = None, *, level: float = 0.95, null: Any = 0.0
+    estimates: Numbers,
+    truth: Any,
+    stderr: Numbers | None = None,
+    *,
+    level: float = 0.95,
+    null: Any = 0.0,
 ) -> Summary:
     """Measures how well an estimator did over the replications of a study.
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxord._base.aliases import Corr, Numbers
 from jaxord._base.arrays import (
     AnyArray,
     float_dtype,
@@ -31,15 +32,15 @@ from jaxord.regression._model import RegressionModel, marginal_probs
 
 
 def binary(
-    intercepts: Any,
-    eta: Any,
-    latent_corr: Any = None,
+    intercepts: Numbers,
+    eta: Numbers,
+    latent_corr: Corr | None = None,
     link: str = "logit",
     *,
-    corr: Any = None,
+    corr: Corr | None = None,
     repair: str = "nearest",
     clip: bool = False,
-    observed: Any = None,
+    observed: Numbers | None = None,
 ) -> RegressionModel:
     """Clustered binary responses with `P(Y = 1) = F(intercept + eta)`.
 
@@ -71,15 +72,15 @@ def binary(
 
 
 def cumulative(
-    intercepts: Any,
-    eta: Any,
-    latent_corr: Any = None,
+    intercepts: Numbers,
+    eta: Numbers,
+    latent_corr: Corr | None = None,
     link: str = "logit",
     *,
-    corr: Any = None,
+    corr: Corr | None = None,
     repair: str = "nearest",
     clip: bool = False,
-    observed: Any = None,
+    observed: Numbers | None = None,
 ) -> RegressionModel:
     """Clustered ordinal responses with `P(Y <= j) = F(intercepts[j] + eta)`.
 
@@ -106,7 +107,12 @@ def cumulative(
 
 
 def continuation_ratio(
-    intercepts: Any, eta: Any, latent_corr: Any = None, link: str = "logit", *, observed: Any = None
+    intercepts: Numbers,
+    eta: Numbers,
+    latent_corr: Corr | None = None,
+    link: str = "logit",
+    *,
+    observed: Numbers | None = None,
 ) -> RegressionModel:
     """Clustered ordinal responses with `P(Y = j | Y >= j) = F(intercepts[j] + eta)`.
 
@@ -123,7 +129,11 @@ def continuation_ratio(
 
 
 def adjacent_category(
-    intercepts: Any, eta: Any, latent_corr: Any = None, *, observed: Any = None
+    intercepts: Numbers,
+    eta: Numbers,
+    latent_corr: Corr | None = None,
+    *,
+    observed: Numbers | None = None,
 ) -> RegressionModel:
     """Clustered ordinal responses with `log(P(Y = j) / P(Y = j + 1)) = intercepts[j] + eta`.
 
@@ -137,7 +147,11 @@ def adjacent_category(
 
 
 def baseline_category(
-    intercepts: Any, eta: Any, latent_corr: Any = None, *, observed: Any = None
+    intercepts: Numbers,
+    eta: Numbers,
+    latent_corr: Corr | None = None,
+    *,
+    observed: Numbers | None = None,
 ) -> RegressionModel:
     """Clustered nominal responses with `log(P(Y = j) / P(Y = J - 1)) = intercepts[j] + eta[j]`.
 

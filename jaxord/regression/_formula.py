@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxord._base.aliases import Data
 from jaxord._base.arrays import (
     AnyArray,
     float_dtype,
@@ -24,7 +25,7 @@ from jaxord.regression._layout import cluster_rows
 
 def linear_predictor(
     formula: str,
-    data: Any,
+    data: Data,
     coefs: Any,
     *,
     occasions: int | None = None,

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxord._base.aliases import Numbers
 from jaxord._base.arrays import namespace, poison, read_floats, require
 from jaxord._base.batching import refuse_batch
 from jaxord._base.control import map_in_batches
@@ -98,7 +99,7 @@ class RegressionModel(Model):
             corr = categorical_corr(self._probs(), latent, FAMILIES[self.family].by_utility)
         return poison(self.info.ok, self._masked(self._masked(corr).mT))
 
-    def log_prob(self, y: Any, *, key: Array | None = None, draws: int = 1024) -> Array:
+    def log_prob(self, y: Numbers, *, key: Array | None = None, draws: int = 1024) -> Array:
         """The log-probability of each cluster's responses, for `binary` and `cumulative`.
 
         It is exact for up to two responses in a cluster, and otherwise a quasi-Monte Carlo
@@ -129,7 +130,7 @@ class RegressionModel(Model):
         key, draws = None if key is None else check_key(key), read_count("draws", draws, 1)
         return _likelihood.log_prob(self, rows, key, draws).reshape(array.shape[:-1])
 
-    def from_errors(self, errors: Any) -> Array:
+    def from_errors(self, errors: Numbers) -> Array:
         """The responses that your own latent errors give.
 
         The marginal model holds if each error has the link's distribution (standard Gumbel for
@@ -152,7 +153,7 @@ class RegressionModel(Model):
                 f"occasion{', category' * has_axis}. Reshape a wide matrix occasion first."
             )
         xp = namespace(array, self._observed)
-        unused = ~xp.asarray(self.observed) if self._observed is not None else np.False_
+        unused = xp.asarray(False) if self._observed is None else ~xp.asarray(self._observed)
         unused = xp.broadcast_to(unused[..., None] if has_axis else unused, array.shape)
         array = require(
             ~xp.isnan(array) | unused,

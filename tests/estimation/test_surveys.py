@@ -107,7 +107,7 @@ def test_plain_columns():
     ],
     ids=str,
 )
-def test_whole_weights_repeat_rows(options, dtype):
+def test_whole_weights_repeat_rows(options, dtype, optimised):
     rng = np.random.default_rng(1)
     data = NUMBERS.assign(b=TEXT["b"], c=CODES[:, 2] + rng.normal(size=600)).iloc[:150]
     data = data.mask(rng.random(data.shape) < 0.05)
@@ -233,7 +233,7 @@ def waves(n=20_000):
     return x
 
 
-def test_the_likelihood_is_right_under_dropout(dtype):
+def test_the_likelihood_is_right_under_dropout(dtype, optimised):
     x = waves()
     model = jo.fit(x, method="likelihood")
     assert abs(jo.fit(x).mean()[1] - 1.5) > 0.2
@@ -243,7 +243,9 @@ def test_the_likelihood_is_right_under_dropout(dtype):
     chex.assert_trees_all_equal(model, jo.fit(x[::-1], method="likelihood"))
 
 
-def test_the_likelihood_shows_progress_and_warns_if_unsettled(single, capsys, monkeypatch):
+def test_the_likelihood_shows_progress_and_warns_if_unsettled(
+    single, optimised, capsys, monkeypatch
+):
     monkeypatch.setattr("jaxord._estimation.joint.MOST_ROUNDS", 1)
     with pytest.warns(jo.JaxordWarning, match="not converged"):
         jo.fit(waves(), method="likelihood", progress=True)

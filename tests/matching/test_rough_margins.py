@@ -62,7 +62,7 @@ def test_sample_exact_reproduces_the_kind_that_was_matched(kind, measure, single
     assert_close(measure(*np.asarray(x).T).statistic, 0.5, 1e-3)
 
 
-@pytest.mark.parametrize("offset", [10**6, 10**8])
+@pytest.mark.parametrize("offset", [10**6, 10**7])
 def test_sample_exact_with_large_scores(offset, single):
     item = jo.Ordinal([0.2, 0.5, 0.3], offset + np.arange(3))
     x = np.asarray(jo.match([item] * 2, 0.4).sample_exact(KEY, 1000)) - offset

@@ -16,6 +16,7 @@ from tests.support import (
     symmetric,
 )
 
+pytestmark = pytest.mark.usefixtures("optimised")
 NAN = np.nan
 F = np.linspace(-10, 10, 4001)
 

@@ -21,6 +21,8 @@ from jaxord._base.arrays import (
 )
 from jaxord._base.control import is_traced
 from jaxord._base.errors import InfeasibleError, read_count
+from jaxord._margins.aliases import MarginsLike
+from jaxord._margins.collection import stack_of
 from jaxord._margins.discrete import Discrete
 from jaxord._models.info import unmatched_info
 from jaxord._models.urns.base import Urn, read_margin, safe_log
@@ -51,7 +53,7 @@ class AutoregressiveUrn(Urn):
     coefs: Array
 
     def _draw_codes(self, key: Array, rows: int) -> Array:
-        below = self._block.uniform_thresholds()[0]
+        below = self._discrete.uniform_thresholds()[0]
         crossable = jnp.isfinite(below)
         lags, thresholds = len(self.coefs), len(below)
 
@@ -107,7 +109,7 @@ class AutoregressiveUrn(Urn):
             earlier = lax.dynamic_slice_in_dim(padded, lags - 1 - item[0], self.length)
             return p + jnp.where(earlier == codes, item[1], 0), None
 
-        marginal = self._marginal_weights()[:, None] * self._block.probs[0][codes]
+        marginal = self._marginal_weights()[:, None] * self._discrete.probs[0][codes]
         conditional = lax.scan(add_lag, marginal, (jnp.arange(lags), self.coefs))[0]
         gapless = ~jnp.any(_gaps(seen), axis=0)
         return poison(gapless, jnp.sum(safe_log(jnp.where(seen, conditional, 1)), axis=0))
@@ -117,7 +119,7 @@ class AutoregressiveUrn(Urn):
         return f"length {self.length:,}; {self._margins._widths[0]} categories{coefs}"
 
 
-def urn_ar(probs: Any, coefs: Any, length: int) -> AutoregressiveUrn:
+def urn_ar(probs: MarginsLike, coefs: Any, length: int) -> AutoregressiveUrn:
     """An ordinal series whose correlations follow an autoregression of any order.
 
     `P(Y_t = j | past) = (1 - sum(coefs)) * probs[j] + sum_l coefs[l] * [Y_{t-1-l} = j]`. At the
@@ -145,7 +147,7 @@ def urn_ar(probs: Any, coefs: Any, length: int) -> AutoregressiveUrn:
             f"coefs has shape {weights.shape}. Give one weight per lag, such as [0.5]."
         )
     weights = weights.reshape(-1)
-    (block,) = margins._stack.blocks
+    (block,) = stack_of(margins).blocks
     assert isinstance(block, Discrete)
     xp = namespace(block, weights)
     rarest = xp.min(xp.where(xp.asarray(block.probs) > 0, xp.asarray(block.probs), 1))
@@ -166,7 +168,7 @@ def urn_ar(probs: Any, coefs: Any, length: int) -> AutoregressiveUrn:
             f"coefs={show(weights)} makes a conditional probability negative. {allowed} For "
             "stronger negative correlation, use match."
         )
-    dtype = margins._stack.dtype
+    dtype = stack_of(margins).dtype
     return AutoregressiveUrn(
         unmatched_info(ok, dtype), margins, length, jnp.asarray(weights, dtype)
     )

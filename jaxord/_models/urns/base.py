@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxord._base.aliases import Data
 from jaxord._base.arrays import AnyArray, namespace, poison, with_diagonal
 from jaxord._base.batching import refuse_batch
 from jaxord._base.platform import check_fits
 from jaxord._base.pytree import static
-from jaxord._base.sizes import as_result
-from jaxord._margins.collection import Margins, Stack, per_variable
+from jaxord._base.sizes import as_result, on_device
+from jaxord._margins.collection import Margins, Stack, per_variable, repeated, stack_of
 from jaxord._margins.discrete import Discrete, step_function
 from jaxord._margins.interface import Margin
 from jaxord._margins.observations import read_observations
@@ -39,19 +40,19 @@ class Urn(Model):
 
     def mean(self) -> Array:
         """The exact mean of each variable."""
-        return self._repeated(per_variable(self._margins._stack, "mean"))
+        return self._repeated(per_variable(stack_of(self._margins), "mean"))
 
     def var(self) -> Array:
         """The exact variance of each variable."""
-        return self._repeated(per_variable(self._margins._stack, "var"))
+        return self._repeated(per_variable(stack_of(self._margins), "var"))
 
     def corr(self) -> Array:
         """The exact correlation matrix, including the effect of the start-up."""
-        size = 3.0 * self.length**2 * self._block.probs.dtype.itemsize
+        size = 3.0 * self.length**2 * self._discrete.probs.dtype.itemsize
         check_fits(size, "The correlation matrix", "Use a shorter series: its corner is the same.")
         return _corr(self)
 
-    def log_prob(self, x: Any) -> Array:
+    def log_prob(self, x: Data) -> Array:
         """The exact log-probability of each series, differentiable in the parameters.
 
         Args:
@@ -70,18 +71,11 @@ class Urn(Model):
         return as_result(namespace(value).repeat(value, self.length))
 
     def _columns(self) -> Margins:
-        """The margin once per variable, for describing data; its arrays are not repeated."""
-        margins = self._margins
-        repeated = {name: getattr(margins, name) * self.length for name in ("_widths", "_labels")}
-        stack = jax.tree.map(
-            lambda leaf: namespace(leaf).broadcast_to(leaf, (self.length, leaf.shape[1])),
-            margins._stack,
-        )
-        return Margins._make(_stack=stack, _names=None, **repeated)
+        return repeated(self._margins, self.length)
 
     @property
-    def _block(self) -> Discrete:
-        (block,) = self._margins._stack.blocks
+    def _discrete(self) -> Discrete:
+        (block,) = stack_of(self._margins).blocks
         assert isinstance(block, Discrete)
         return block
 
@@ -94,10 +88,10 @@ class Urn(Model):
         return True
 
     def _support(self) -> Stack:
-        return self._margins._stack
+        return stack_of(self._margins)
 
     def _sampler(self, dtype: np.dtype) -> Sampler:
-        block = self._block
+        block = self._discrete
         # A step function maps codes to values faster than a gather does.
         codes = jnp.arange(block.width - 1, dtype=jnp.int32)[None]
         lookup = step_function(codes, block.values.astype(dtype))
@@ -122,15 +116,15 @@ class Urn(Model):
 
 @jax.jit
 def _corr(urn: Urn) -> Array:
-    dependence = jnp.where(urn._block.is_constant()[0], 0, urn._dependence())
+    dependence = jnp.where(urn._discrete.is_constant()[0], 0, urn._dependence())
     return with_diagonal(poison(urn.info.ok, dependence), 1)
 
 
 @jax.jit
 def _log_prob(urn: Urn, x: Array) -> Array:
-    codes, found = (part.reshape(x.shape) for part in urn._block.codes(x.reshape(1, -1)))
+    codes, found = (part.reshape(x.shape) for part in urn._discrete.codes(x.reshape(1, -1)))
     seen = ~jnp.isnan(x)
-    supported = found & (urn._block.probs[0][codes] > 0)
+    supported = found & (urn._discrete.probs[0][codes] > 0)
     total = urn._log_prob_of_codes(codes, seen & supported)
     return poison(urn.info.ok, jnp.where(jnp.all(supported | ~seen, axis=0), total, -jnp.inf))
 
@@ -141,10 +135,10 @@ def safe_log(p: Array) -> Array:
 
 def read_margin(probs: Any, weights: Any) -> Margins:
     margins = read_margins([probs], weights)
-    if len(margins) != 1 or not margins._stack.discrete:
+    if len(margins) != 1 or not stack_of(margins).discrete:
         raise ValueError(
             f"probs describes {margins._summary()}, but an urn has one discrete margin for the "
             "whole series. Give one probability vector, or use match for differing margins."
         )
     warn_of_rare_categories(margins)
-    return margins
+    return on_device(margins)

@@ -1,14 +1,15 @@
 """The equicorrelated urn."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
+from jaxord._base.aliases import Corr
 from jaxord._base.arrays import read_floats, require_finite, show
 from jaxord._base.control import is_traced
 from jaxord._base.errors import InfeasibleError, read_count
+from jaxord._margins.aliases import MarginsLike
+from jaxord._margins.collection import stack_of
 from jaxord._margins.discrete import step_function
 from jaxord._models.info import unmatched_info
 from jaxord._models.urns.base import Urn, read_margin, safe_log
@@ -21,8 +22,8 @@ class ExchangeableUrn(Urn):
     _common: Array
 
     def _draw_codes(self, key: Array, rows: int) -> Array:
-        cuts = self._block.uniform_thresholds()
-        invert = step_function(cuts, jnp.arange(self._block.width, dtype=jnp.int32)[None])
+        cuts = self._discrete.uniform_thresholds()
+        invert = step_function(cuts, jnp.arange(self._discrete.width, dtype=jnp.int32)[None])
         weight = jnp.sqrt(self._common)
 
         def category(u: Array) -> Array:
@@ -38,7 +39,7 @@ class ExchangeableUrn(Urn):
         return jnp.full((self.length, self.length), self._common)
 
     def _log_prob_of_codes(self, codes: Array, seen: Array) -> Array:
-        probs = self._block.probs[0]
+        probs = self._discrete.probs[0]
         # The root's slope is infinite at 0, where the likelihood's is not: stay just beside it.
         weight = jnp.sqrt(self._common + jnp.finfo(probs.dtype).eps * (self._common == 0))
         fresh = (1 - weight) * probs[codes]
@@ -55,7 +56,7 @@ class ExchangeableUrn(Urn):
         return f"length {self.length:,}; {self._margins._widths[0]} categories{corr}"
 
 
-def urn_exchangeable(probs: Any, corr: Any, length: int) -> ExchangeableUrn:
+def urn_exchangeable(probs: MarginsLike, corr: Corr, length: int) -> ExchangeableUrn:
     """A cluster of ordinal variables in which every pair has the same correlation.
 
     Each variable copies a hidden draw with probability `sqrt(corr)`, and is otherwise drawn anew.
@@ -85,6 +86,6 @@ def urn_exchangeable(probs: Any, corr: Any, length: int) -> ExchangeableUrn:
             f"corr is {common:.6g}, but the allowed range of an exchangeable urn is 0 to 1. For "
             "negative correlation, use match."
         )
-    dtype = margins._stack.dtype
-    info = unmatched_info(ok & margins._stack.valid(), dtype)
+    dtype = stack_of(margins).dtype
+    info = unmatched_info(ok & stack_of(margins).valid(), dtype)
     return ExchangeableUrn(info, margins, length, jnp.asarray(common, dtype))

@@ -1,0 +1,96 @@
+"""What a new process waits for, in float32, import aside. The main times are medians of three."""
+
+import tempfile
+import warnings
+
+import jax
+import numpy as np
+
+import jaxord as jo
+from benchmarks import baseline
+from benchmarks.harness import in_units, isolated, race, unit
+
+
+def once(work):
+    return race(work, repeats=0)[0].first
+
+
+def specification():
+    key, problem = jax.random.key(0), baseline.workload(3, 5)
+    problems = [baseline.workload(d, 3 + d // 3 % 5) for d in range(3, 31, 3)]
+    warnings.simplefilter("ignore", jo.RepairWarning)
+    return [
+        once(lambda: jo.match(*problem).sample(key, 1000)),
+        once(lambda: jo.match(*problem).sample(key, 1234)),
+        once(lambda: [jo.match(*p).sample(key, 100 * len(p[0])) for p in problems]),
+    ]
+
+
+def table():
+    x = baseline.sample(np.random.default_rng(0), *baseline.workload(25, 6), 2400)
+    return [once(lambda: jo.polychoric(x)), once(lambda: jo.polychoric(x[1:, 1:]))]
+
+
+def gradient(in_margins):
+    slope = jax.grad(lambda p, r: jo.match(p, r).latent_corr.sum(), (0, 1) if in_margins else 1)
+    probs = baseline.workload(3, 5)[0]
+    if in_margins:
+        return [once(lambda: jax.jit(slope)(probs, 0.3))]
+    return [once(lambda: jax.jit(lambda r: slope(probs, r))(0.3))]
+
+
+def others():
+    probs, corr = baseline.workload(3, 5)
+    x = baseline.sample(np.random.default_rng(0), probs, corr, 500)
+    return [
+        once(lambda: jo.Ordinal.from_moments(3.8, 0.9, [1, 2, 3, 4, 5]).probs),
+        once(lambda: jo.polychoric_from_table([[40, 10], [15, 35]])),
+        once(lambda: jo.fit(x)),
+        once(lambda: jo.match(probs, corr, df=4).sample(jax.random.key(0), 1000)),
+    ]
+
+
+def median_of_three(function, *arguments):
+    return np.median([isolated(function, *arguments) for _ in range(3)], axis=0)
+
+
+def with_cache():
+    with tempfile.TemporaryDirectory() as folder:
+        settings = {
+            "JAX_COMPILATION_CACHE_DIR": folder,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        isolated(specification, settings=settings)
+        return isolated(specification, settings=settings)[:1]
+
+
+def first_calls():
+    works = [
+        ("First `match` of 3 variables and 1,000 rows", 3.5),
+        ("Then another `n`", 0.15),
+        ("Then ten problems, d = 3 to 30, k = 3 to 7", 6),
+        ("The first again, in a new process with the persistent cache", 2),
+        ("First `polychoric` of 2,400 x 25", 5),
+        ("Then a table with a row and a column fewer", 0.5),
+        ("First `jit(grad(...))` of `match` in the target, d = 3", 8),
+        ("The same in the margins too", 8),
+        ("First `Ordinal.from_moments`", None),
+        ("Then a first `polychoric_from_table`", None),
+        ("Then a first `fit` of 500 x 3", None),
+        ("Then a first t copula and 1,000 rows", None),
+    ]
+    units, times = [], []
+    for measure in (
+        lambda: median_of_three(specification),
+        with_cache,
+        lambda: median_of_three(table),
+        lambda: median_of_three(gradient, False),
+        lambda: isolated(gradient, True),
+        lambda: isolated(others),
+    ):
+        times += list(measure())
+        units.append(unit())
+    return [
+        in_units(work, time, np.median(units), limit)
+        for (work, limit), time in zip(works, times, strict=True)
+    ]

@@ -1,0 +1,36 @@
+"""Types for annotating code that uses jaxord: what its functions take, and what they return.
+
+The classes are for annotations and `isinstance`. Build their instances with jaxord's functions.
+"""
+
+from jaxord._base.aliases import Corr, Data, Shape
+from jaxord._estimation.polychoric import Polychoric
+from jaxord._margins.aliases import MarginsLike
+from jaxord._margins.collection import Margins
+from jaxord._margins.interface import Margin
+from jaxord._models.conversion import BinaryConversion
+from jaxord._models.info import Info
+from jaxord._models.model import Model
+from jaxord._models.population import Population
+from jaxord._models.urns.autoregressive import AutoregressiveUrn
+from jaxord._models.urns.exchangeable import ExchangeableUrn
+from jaxord._studies.summary import Summary
+from jaxord.regression._model import RegressionModel
+
+__all__ = [
+    "AutoregressiveUrn",
+    "BinaryConversion",
+    "Corr",
+    "Data",
+    "ExchangeableUrn",
+    "Info",
+    "Margin",
+    "Margins",
+    "MarginsLike",
+    "Model",
+    "Polychoric",
+    "Population",
+    "RegressionModel",
+    "Shape",
+    "Summary",
+]
