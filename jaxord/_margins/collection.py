@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxord._base.arrays import AnyArray, namespace
 from jaxord._base.control import is_traced
@@ -77,13 +78,16 @@ class Stack(PyTree):
         parts = [method(block) for block in self.blocks]
         return self.to_given(namespace(parts).concatenate(parts) if parts[1:] else parts[0])
 
-    def transform(self, make: Callable[[Block], Transform]) -> Transform:
-        """Joins the blocks' transforms into one, whose rows are in the caller's order."""
-        parts = [(make(block), span) for block, span in zip(self.blocks, self.spans(), strict=True)]
+    def transform(self, make: Callable[[Block], Transform], axis: int = 0) -> Transform:
+        """Joins the blocks' transforms, for variables on `axis` in the caller's order."""
+        parts = [make(block) if axis == 0 else _across(make(block)) for block in self.blocks]
 
         def apply(z: Array) -> Array:
-            z = self.to_stacked(z)
-            return self.to_given(jnp.concatenate([part(z[span]) for part, span in parts]))
+            pieces = jnp.split(
+                self.to_stacked(z, (axis,)), [s.start for s in self.spans()[1:]], axis
+            )
+            values = [part(piece) for part, piece in zip(parts, pieces, strict=True)]
+            return self.to_given(jnp.concatenate(values, axis), (axis,))
 
         return apply
 
@@ -101,6 +105,13 @@ class Stack(PyTree):
             return namespace(leaf).asarray(leaf, dtype) if differs else leaf
 
         return jax.tree.map(cast, self)
+
+
+def _across(transform: Transform) -> Transform:
+    """The transform for variables on the last axis. One that only broadcasts need not transpose."""
+    if isinstance(transform, Partial) and all(x.shape[1] == 1 for x in jax.tree.leaves(transform)):
+        return jax.tree.map(lambda column: column.T, transform)
+    return lambda z: transform(z.T).T
 
 
 def _permute(array: AnyArray, index: np.ndarray, axes: Sequence[int]) -> AnyArray:

@@ -50,8 +50,8 @@ def draw_blocks(
         return jnp.moveaxis(sampler(fold(key, index), rows), 0, axis)
 
     indices = first + jnp.arange(count, dtype=jnp.uint32)
-    if count == 1 and axis and on_cpu():
-        return jnp.moveaxis(apart(lambda: draw(indices[0])), axis, 0)
+    if count == 1:
+        return jnp.moveaxis(apart(lambda: draw(indices[0])), axis, 0) if axis else draw(indices[0])
     blocks = map_in_batches(draw, indices, _in_flight(model, rows) if is_batchable(key) else 1)
     return jnp.moveaxis(blocks, axis or 1, 1).reshape(count * rows, *model._event_shape)
 

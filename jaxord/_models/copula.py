@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -20,7 +21,7 @@ from jaxord._base.sharding import by_rows
 from jaxord._base.sizes import as_result, is_loose, on_device
 from jaxord._margins.collection import Margins, Stack, block_at, stack_of
 from jaxord._margins.discrete import Discrete, thresholds
-from jaxord._margins.interface import Transform
+from jaxord._margins.interface import Block, Transform
 from jaxord._margins.observations import read_observations
 from jaxord._margins.precision import warn_of_rare_categories
 from jaxord._matching.curves import implied_matrix
@@ -74,9 +75,9 @@ class Copula(MarginalModel):
         return jax.device_put(tiles.sample(self, key, n, dtype).reshape(*shape, stack.size))
 
     def _sampler(self, dtype: np.dtype) -> Sampler:
-        latent = self._latent_sampler()
-        transform = stack_of(self.margins).transform(lambda block: block.transform(dtype))
-        return joined(latent, transform, len(self.margins))
+        return joined(
+            self._latent_sampler(), stack_of(self.margins), lambda block: block.transform(dtype)
+        )
 
     def corr(self, kind: str = "pearson") -> Array:
         """The exact correlation matrix. A constant variable's correlations are 0.
@@ -237,11 +238,12 @@ def latent_fields(margins: Margins, latent: AnyArray, sound: AnyArray = True) ->
     }
 
 
-def joined(latent: LatentSampler, transform: Transform, d: int) -> Sampler:
-    if d < WIDE:
-        return lambda key, rows: transform(latent(key, rows)).T
-    # These draws have the variables last in memory. Row by row, nothing is transposed.
-    return lambda key, rows: jax.vmap(lambda z: transform(z[:, None])[:, 0])(latent(key, rows).T)
+def joined(latent: LatentSampler, stack: Stack, make: Callable[[Block], Transform]) -> Sampler:
+    wide = stack.size >= WIDE  # Then the draws have the variables last in memory.
+    transform = stack.transform(make, axis=int(wide))
+    return lambda key, rows: (
+        transform(latent(key, rows).T) if wide else transform(latent(key, rows)).T
+    )
 
 
 @jax.jit

@@ -92,9 +92,7 @@ class StudentCopula(Copula):
             table, transform = score_table(self.df), block.transform(dtype)
             return lambda t: transform(to_normal(table, t, self.df))
 
-        return joined(
-            self._t_sampler(), stack_of(self.margins).transform(on_t_scale), len(self.margins)
-        )
+        return joined(self._t_sampler(), stack_of(self.margins), on_t_scale)
 
     def _pair_table(self, a: Discrete, b: Discrete, rho: Array) -> Array:
         return _mixed_table(a, b, rho, self.df)

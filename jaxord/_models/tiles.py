@@ -72,10 +72,11 @@ def sample(model: Any, key: Array, n: int, dtype: np.dtype) -> np.ndarray:
         _PLANS[model] = _plan(stack, model._latent_sources(), copies)
     sources, mixers, transforms = _PLANS[model]
     words = _source_words(jax.device_put(key), len(sources))
+    count = -(-n // (copies * _COLUMNS))
+    places = jax.device_put([_places(source, n, copies) for source in sources])
     tiles = []
-    for first in range(0, n, copies * _COLUMNS):
-        places = [_places(source, n, first) for source in sources]
-        z = _latent_tile(words, mixers, jax.device_put(places))
+    for _ in range(count):
+        z, places = _latent_tile(words, mixers, places)
         tiles.append([_values(transform, z) for _, transform in transforms])
     rows = np.empty((len(tiles), copies, _COLUMNS, d), dtype)
     for block, (lanes, _) in enumerate(transforms):
@@ -85,13 +86,15 @@ def sample(model: Any, key: Array, n: int, dtype: np.dtype) -> np.ndarray:
     return rows.reshape(-1, d)[:n]
 
 
-def _places(source: Source, n: int, first: int) -> np.ndarray:
-    """Each lane's first place among a source's draws; then their stride, and half their number."""
+def _places(source: Source, n: int, copies: int) -> np.ndarray:
+    """Each lane's first place; the strides of rows and of tiles; and half the number of draws."""
     count = source.weights.shape[1]
     copy, variable = np.divmod(np.arange(_LANES), count)
     across, along = (n, 1) if source.rows_last else (1, count)
-    starts = variable * across + (first + copy * _COLUMNS) * along
-    return np.append(starts, [along, half_size(count * n)]).astype(np.uint32)
+    starts = variable * across + copy * _COLUMNS * along
+    return np.append(starts, [along, copies * _COLUMNS * along, half_size(count * n)]).astype(
+        np.uint32
+    )
 
 
 @jit_with("least", "count")
@@ -101,13 +104,15 @@ def _source_words(key: Array, count: int) -> list[Array]:
 
 
 @jit_with("light")
-def _latent_tile(words: list[Array], mixers: list[Array], places: list[Array]) -> Array:
+def _latent_tile(words: list[Array], mixers: list[Array], places: list[Array]) -> Any:
+    """A tile of latent values, and the places of the next."""
+    is_lane = (np.arange(_LANES + 3) < _LANES).astype(np.uint32)
     columns = jnp.arange(_COLUMNS, dtype=jnp.uint32)[None, :]
     parts = [
-        matmul(mixer, normals_at(own, at[:-2, None] + at[-2] * columns, at[-1], mixer.dtype))
+        matmul(mixer, normals_at(own, at[:-3, None] + at[-3] * columns, at[-1], mixer.dtype))
         for own, mixer, at in zip(words, mixers, places, strict=True)
     ]
-    return sum(parts[1:], parts[0])
+    return sum(parts[1:], parts[0]), [at + at[-2] * is_lane for at in places]
 
 
 @jit_with("light")

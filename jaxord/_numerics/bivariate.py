@@ -82,7 +82,11 @@ def indicator_cov(h: Array, k: Array, rho: Array) -> Array:
         return total + weight * term, None
 
     zero = jnp.zeros_like(gap2 * rho)
-    integral, _ = lax.scan(add_node, zero, normal.legendre(20, rho.dtype), unroll=not on_cpu())
+    rule = normal.legendre(20, rho.dtype)
+    if on_cpu():
+        integral, _ = lax.scan(add_node, zero, rule)
+    else:  # One launch for all the nodes.
+        integral = jnp.sum(jax.vmap(add_node, (None, 0))(zero, rule)[0], axis=0)
 
     gap = jnp.abs(h - k)
     edge = sd * jnp.exp(-gap2 / (2 * sd * sd) - product / 2)
