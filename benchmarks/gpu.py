@@ -144,7 +144,10 @@ def compile_for_gpu(function, *arguments):
     with mock.patch("jax.default_backend", return_value="gpu"):
         lowered = jax.jit(function).lower(*shapes)
     jax.clear_caches()
-    return lowered.compile({"xla_gpu_autotune_level": 0})
+    # That pass has nothing to do on one device, and takes minutes to find that out.
+    return lowered.compile(
+        {"xla_gpu_autotune_level": 0, "xla_disable_hlo_passes": "all-gather-optimizer"}
+    )
 
 
 def main(save):

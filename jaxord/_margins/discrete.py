@@ -16,6 +16,7 @@ from jaxord._margins.interface import Block, Margin, Transform
 from jaxord._numerics import normal
 
 MAX_CATEGORIES = 10_000
+_BINS, _BIN_WIDTH = 9216, 2.0**-9
 _FEW_CATEGORIES = 24  # Up to here, comparing with every threshold beats a binary search.
 
 
@@ -139,7 +140,10 @@ class Discrete(Block):
         # An infinite cut adds nothing. Left large, it would overflow the reverse-mode recurrence.
         used = jnp.isfinite(cuts)
         cuts = jnp.where(used, cuts, 0)
-        start = self.weights().T * jnp.where(used, normal.pdf(cuts), 0)
+        steps = jnp.where(used, self.weights().T, 0)
+        if len(cuts) > 2 * _BINS:
+            cuts, steps = _binned(cuts, steps)
+        start = steps * normal.pdf(cuts)
         sums = normal.weighted_hermite(cuts, start, terms, lambda parts: jnp.sum(parts, axis=0))
         return sums * (np.arange(1, terms + 1)[:, None] ** -0.5).astype(sums.dtype)
 
@@ -175,6 +179,19 @@ class Discrete(Block):
         codes = search_rows(jnp.cumsum(counts, axis=1, dtype=jnp.int32), positions)
         # A category includes its upper edge.
         return normal.finite(jnp.take_along_axis(self.edges(), codes + 1, axis=1))
+
+
+def _binned(cuts: Array, steps: Array) -> tuple[Array, Array]:
+    """Shares each step among four points of an even grid, so that sums of cubics stay the same."""
+    place = jnp.clip(cuts / _BIN_WIDTH, 1 - _BINS // 2, _BINS // 2 - 3)
+    cell, t = jnp.floor(place).astype(jnp.int32) + _BINS // 2, place - jnp.floor(place)
+    a, b, c = t + 1, t - 1, t - 2
+    shares = (-t * b * c / 6, a * b * c / 2, -a * t * c / 2, a * t * b / 6)
+    total, variable = jnp.zeros_like(steps[:_BINS]), jnp.arange(cuts.shape[1])[None]
+    for offset, share in enumerate(shares, -1):
+        total = total.at[cell + offset, variable].add(steps * share)
+    nodes = (jnp.arange(_BINS, dtype=cuts.dtype)[:, None] - _BINS // 2) * _BIN_WIDTH
+    return jnp.broadcast_to(nodes, total.shape), total
 
 
 def search_rows(table: Array, x: Array) -> Array:

@@ -14,7 +14,7 @@ from jax.typing import DTypeLike
 from jaxord._base.aliases import Data, Scalar, Shape
 from jaxord._base.arrays import AnyArray, namespace, poison, read_floats, require, with_diagonal
 from jaxord._base.batching import refuse_batch
-from jaxord._base.control import is_traced
+from jaxord._base.control import apart, is_traced
 from jaxord._base.errors import read_count
 from jaxord._base.platform import check_fits
 from jaxord._base.sharding import by_rows
@@ -76,7 +76,10 @@ class Copula(MarginalModel):
 
     def _sampler(self, dtype: np.dtype) -> Sampler:
         return joined(
-            self._latent_sampler(), stack_of(self.margins), lambda block: block.transform(dtype)
+            self._latent_sampler(),
+            stack_of(self.margins),
+            lambda block, own: block.transform(own),
+            dtype,
         )
 
     def corr(self, kind: str = "pearson") -> Array:
@@ -238,12 +241,24 @@ def latent_fields(margins: Margins, latent: AnyArray, sound: AnyArray = True) ->
     }
 
 
-def joined(latent: LatentSampler, stack: Stack, make: Callable[[Block], Transform]) -> Sampler:
-    wide = stack.size >= WIDE  # Then the draws have the variables last in memory.
-    transform = stack.transform(make, axis=int(wide))
-    return lambda key, rows: (
-        transform(latent(key, rows).T) if wide else transform(latent(key, rows)).T
-    )
+def joined(
+    latent: LatentSampler,
+    stack: Stack,
+    make: Callable[[Block, np.dtype], Transform],
+    dtype: np.dtype,
+) -> Sampler:
+    if stack.size < WIDE:
+        transform = stack.transform(lambda block: make(block, dtype))
+        return lambda key, rows: transform(latent(key, rows)).T
+    # The variables are last in memory. A row of bytes is too short for a vector, so narrow last.
+    wider = np.dtype(np.int32) if dtype.kind in "iu" else dtype
+    across = stack.transform(lambda block: make(block, wider), axis=1)
+
+    def draw(key: Array, rows: int) -> Array:
+        z = latent(key, rows).T
+        return across(z) if wider == dtype else apart(lambda: across(z)).astype(dtype)
+
+    return draw
 
 
 @jax.jit

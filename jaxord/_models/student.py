@@ -85,14 +85,14 @@ class StudentCopula(Copula):
         return lambda key, rows: to_normal(table, draw(key, rows), self.df)
 
     def _sampler(self, dtype: np.dtype) -> Sampler:
-        def on_t_scale(block: Block) -> Transform:
+        def on_t_scale(block: Block, dtype: np.dtype) -> Transform:
             if isinstance(block, Discrete):
                 cuts = student.from_normal(block.thresholds(), self.df)
                 return step_function(cuts, jnp.asarray(block.values, dtype))
             table, transform = score_table(self.df), block.transform(dtype)
             return lambda t: transform(to_normal(table, t, self.df))
 
-        return joined(self._t_sampler(), stack_of(self.margins), on_t_scale)
+        return joined(self._t_sampler(), stack_of(self.margins), on_t_scale, dtype)
 
     def _pair_table(self, a: Discrete, b: Discrete, rho: Array) -> Array:
         return _mixed_table(a, b, rho, self.df)
