@@ -34,6 +34,12 @@ gpu_device_info {
 platform_name: "CUDA" runtime_version { major: 13 } dnn_version_info { major: 9 minor: 12 }
 device_description_str: "NVIDIA H100 80GB HBM3"
 """
+OPTIONS = {
+    "xla_gpu_autotune_level": 0,  # Tuning needs a device.
+    # These save minutes, and change no launch or byte. The pass has nothing to do on one device.
+    "xla_disable_hlo_passes": "all-gather-optimizer",
+    "xla_gpu_disable_gpuasm_optimizations": True,
+}
 FREE = {
     "parameter",
     "constant",
@@ -144,10 +150,7 @@ def compile_for_gpu(function, *arguments):
     with mock.patch("jax.default_backend", return_value="gpu"):
         lowered = jax.jit(function).lower(*shapes)
     jax.clear_caches()
-    # That pass has nothing to do on one device, and takes minutes to find that out.
-    return lowered.compile(
-        {"xla_gpu_autotune_level": 0, "xla_disable_hlo_passes": "all-gather-optimizer"}
-    )
+    return lowered.compile(OPTIONS)
 
 
 def main(save):

@@ -59,6 +59,7 @@ def optimised(monkeypatch):
 
 def pytest_collection_modifyitems(items):
     """The quick run takes the first case of each test, in float32 and float64 by turns."""
+    items.sort(key=lambda item: item.path.name != "test_devices.py")  # It clears JAX's caches.
     cases = collections.defaultdict(list)
     for item in items:
         cases[item.path, item.originalname].append(item)

@@ -121,6 +121,9 @@ def test_value_counts_in_order_of_frequency_or_with_a_gap():
     for margins in ([shares], pd.DataFrame({"a": shares, "b": shares}).T):
         with pytest.warns(jo.JaxordWarning, match="order of frequency"):
             jo.corr_bounds(margins)
+    with pytest.warns(jo.JaxordWarning, match="alphabetical order"):
+        jo.corr_bounds(pd.DataFrame({"a": shares, "b": shares[::-1]}).T)
+    assert jo.corr_bounds(pd.DataFrame([[0.5, 0.3, 0.2]], columns=["p0", "p1", "p2"]))[0] == 1
     gapped = pd.Series([0.25] * 4, [1, 2, 4, 5])
     with pytest.warns(jo.JaxordWarning, match="unevenly spaced"):
         jo.Ordinal(gapped)

@@ -18,7 +18,7 @@ from jaxord._base.compilation import jit_with
 from jaxord._base.errors import warn
 from jaxord._base.progress import progress_bar
 from jaxord._estimation import association
-from jaxord._estimation.latent import known
+from jaxord._estimation.suspicion import warn_of_unknown_pairs
 from jaxord._estimation.table import Table
 from jaxord._margins.discrete import Discrete, search_rows
 from jaxord._numerics import normal, truncated
@@ -49,7 +49,7 @@ def estimate_jointly(table: Table, progress: bool | None) -> tuple[list[np.ndarr
     pairwise = association.pearson(
         association.score_table(table, "normal"), association.unit_weights(table)
     )
-    known(table, pairwise)  # Warns of pairs that were never seen together.
+    warn_of_unknown_pairs(table.columns, np.isnan(pairwise))
     probs = observed / observed.sum(axis=1, keepdims=True)
     state = _State(*jax.device_put((z, np.eye(d, dtype=dtype), probs)))
     data = jax.device_put((codes, weights.astype(dtype), observed))
@@ -57,7 +57,9 @@ def estimate_jointly(table: Table, progress: bool | None) -> tuple[list[np.ndarr
     with progress_bar(progress, None, 0, "sweep") as advance:
         while len(history) < MOST_ROUNDS and not _has_settled(history, weights):
             state, means = _round(jax.random.key(len(history)), state, *data)
-            history.append(jax.device_get(means))
+            latent, shares = jax.device_get(means)
+            # Where the data say nothing, the chain only wanders.
+            history.append((np.where(np.isnan(pairwise), 0, latent), shares))
             advance(_SWEEPS)
     if not _has_settled(history, weights):
         warn(
@@ -67,8 +69,7 @@ def estimate_jointly(table: Table, progress: bool | None) -> tuple[list[np.ndarr
         )
     later = history[len(history) // 2 :]
     latent, shares = (np.mean(part, axis=0, dtype=float) for part in zip(*later, strict=True))
-    varies = np.count_nonzero(observed, axis=1) > 1
-    latent = np.where(np.outer(varies, varies), (latent + latent.T) / 2, 0)
+    latent = (latent + latent.T) / 2
     np.fill_diagonal(latent, 1)
     return [row[: len(c.levels)] for row, c in zip(shares, table.columns, strict=True)], latent
 

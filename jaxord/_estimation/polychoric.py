@@ -27,7 +27,7 @@ from jaxord._estimation import suspicion
 from jaxord._estimation.counting import tabulate
 from jaxord._estimation.pairs import Estimates, estimate_pairs
 from jaxord._estimation.table import Table, read_table, read_weights
-from jaxord._margins.probabilities import check_category_order
+from jaxord._margins.ordering import check_category_order
 
 MAX_CATEGORIES = 100
 

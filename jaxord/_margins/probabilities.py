@@ -17,9 +17,9 @@ from jaxord._base.arrays import (
 )
 from jaxord._base.control import is_traced
 from jaxord._base.errors import warn
-from jaxord._base.labels import body, column_labels
-from jaxord._base.tables import index_of, is_frame, is_number
+from jaxord._base.labels import body
 from jaxord._margins.discrete import check_width, storable
+from jaxord._margins.ordering import check_category_order
 
 _SILENT = 1e-4
 _ROUNDED = 0.02 + 1e-6
@@ -36,60 +36,6 @@ def read_rows(subject: str, given: Any, scored: bool = False) -> tuple[AnyArray,
     check_width(subject, array.shape[-1], "Use Continuous or Empirical for such a variable.")
     check_category_order(subject, given, scored=scored)
     return array.reshape(-1, array.shape[-1]), array.ndim == 1
-
-
-def check_category_order(
-    subject: str, given: Any, both_axes: bool = False, scored: bool = False
-) -> None:
-    """Looks at the labels of the categories, which are otherwise taken in the order given."""
-    index = index_of(given)
-    if not is_frame(given):
-        axes = [] if index is None else [index]
-    else:
-        columns = getattr(given, "columns", None) if index is not None else None
-        axes = [column_labels(given) if columns is None else columns] + [index] * both_axes
-    for labels in (
-        axis for axis in axes if axis is not None and not getattr(axis, "ordered", False)
-    ):
-        _check_labels(subject, given, list(labels), both_axes, gaps=not scored)
-    if index is not None and not is_frame(given) and getattr(index, "ordered", False):
-        _check_labels(subject, given, list(index.codes), both_axes, gaps=False)
-
-
-def _check_labels(
-    subject: str, given: Any, labels: list[Any], crossed: bool, gaps: bool = True
-) -> None:
-    if all(map(is_number, labels)):
-        steps = np.diff(np.array(labels, float))
-        if np.any(steps < 0) and not is_frame(given):
-            raise ValueError(
-                f"{subject} is a Series whose index {list(index_of(given)[:8])} is out of order, "
-                "as value_counts() leaves it. Call .sort_index() first."
-            )
-        if np.any(steps < 0):
-            warn(
-                f"{subject} has its categories in the order {labels[:8]}, and they were taken so. "
-                "If that is the order of value_counts(), sort them first."
-            )
-        elif gaps and not crossed and np.ptp(steps if len(steps) else 0) > 1e-9 * steps.sum():
-            warn(
-                f"{subject} has the unevenly spaced categories {labels[:8]}, but they were taken "
-                "as consecutive codes. Keep their values with Ordinal(probs, values=...), or add "
-                "the absent ones with .reindex(..., fill_value=0)."
-            )
-    elif not crossed and len(labels) > 1 and _follows_frequency(given):
-        warn(
-            f"{subject} has the labels {labels[:8]} in order of frequency, as value_counts() "
-            "leaves them, and that was taken as their order from lowest to highest. Put them in "
-            "order with .reindex([...]), and pass .to_numpy() if they already are."
-        )
-
-
-def _follows_frequency(given: Any) -> bool:
-    """Stacked counts take their order from the first row."""
-    first = np.atleast_2d(read_floats("probs", body("probs", given)))[0]
-    first = first[first > 0]
-    return len(first) > 1 and bool(np.all(np.diff(first) <= 0) and first[0] > first[-1])
 
 
 def trailing(flags: AnyArray) -> AnyArray:

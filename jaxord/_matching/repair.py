@@ -14,7 +14,8 @@ from jaxord._base.control import is_traced, run_if, staged
 from jaxord._base.errors import InfeasibleError
 from jaxord._base.sizes import MOST_VARIABLES, is_loose, pad, size_classes
 from jaxord._margins.collection import Stack
-from jaxord._matching.curves import implied, prepare
+from jaxord._matching.curves import implied
+from jaxord._matching.description import prepare
 from jaxord._numerics.correlated import WIDE
 from jaxord._numerics.factorization import (
     definiteness,

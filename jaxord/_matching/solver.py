@@ -15,16 +15,14 @@ from jaxord._base.sizes import size_classes
 from jaxord._margins.collection import Stack
 from jaxord._matching import fine, grid, series
 from jaxord._matching.curves import (
-    Curves,
-    Traits,
     beyond_series,
     fine_tolerance,
     implied,
     map_exact,
-    prepare,
     series_error,
     with_offset,
 )
+from jaxord._matching.description import Curves, Traits, prepare
 from jaxord._numerics.roots import solve_correlation, with_slope
 
 MATCHED, ON_BOUND, CLIPPED, OUT_OF_BOUNDS, INVALID = range(5)

@@ -250,3 +250,8 @@ def test_the_likelihood_shows_progress_and_warns_if_unsettled(
     with pytest.warns(jo.JaxordWarning, match="not converged"):
         jo.fit(waves(), method="likelihood", progress=True)
     assert "30.0sweep" in capsys.readouterr().err
+
+
+def test_the_likelihood_settles_with_a_constant_column(single, optimised):
+    model = jo.fit(np.c_[waves(500), np.full(500, 3)], method="likelihood")
+    assert_close(model.latent_corr[2], [0, 0, 1], 0)

@@ -1,0 +1,73 @@
+"""Noticing labelled shares whose categories may not be in the order that was meant."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from jaxord._base.arrays import (
+    read_floats,
+)
+from jaxord._base.errors import warn
+from jaxord._base.labels import body, column_labels
+from jaxord._base.tables import index_of, is_frame, is_number
+
+
+def check_category_order(
+    subject: str, given: Any, both_axes: bool = False, scored: bool = False
+) -> None:
+    """Looks at the labels of the categories, which are otherwise taken in the order given."""
+    index = index_of(given)
+    if not is_frame(given):
+        axes = [] if index is None else [index]
+    else:
+        columns = getattr(given, "columns", None) if index is not None else None
+        axes = [column_labels(given) if columns is None else columns] + [index] * both_axes
+    for labels in (
+        axis for axis in axes if axis is not None and not getattr(axis, "ordered", False)
+    ):
+        _check_labels(subject, given, list(labels), both_axes, gaps=not scored)
+    if index is not None and not is_frame(given) and getattr(index, "ordered", False):
+        _check_labels(subject, given, list(index.codes), both_axes, gaps=False)
+
+
+def _check_labels(
+    subject: str, given: Any, labels: list[Any], crossed: bool, gaps: bool = True
+) -> None:
+    if all(map(is_number, labels)):
+        steps = np.diff(np.array(labels, float))
+        if np.any(steps < 0) and not is_frame(given):
+            raise ValueError(
+                f"{subject} is a Series whose index {list(index_of(given)[:8])} is out of order, "
+                "as value_counts() leaves it. Call .sort_index() first."
+            )
+        if np.any(steps < 0):
+            warn(
+                f"{subject} has its categories in the order {labels[:8]}, and they were taken so. "
+                "If that is the order of value_counts(), sort them first."
+            )
+        elif gaps and not crossed and np.ptp(steps if len(steps) else 0) > 1e-9 * steps.sum():
+            warn(
+                f"{subject} has the unevenly spaced categories {labels[:8]}, but they were taken "
+                "as consecutive codes. Keep their values with Ordinal(probs, values=...), or add "
+                "the absent ones with .reindex(..., fill_value=0)."
+            )
+    elif (order := _accidental_order(given, labels, crossed)) is not None:
+        warn(
+            f"{subject} has the labels {labels[:8]} in {order}, as pandas leaves counts, and that "
+            "was taken as their order from lowest to highest. Put them in order with "
+            ".reindex([...]), and pass .to_numpy() if they already are."
+        )
+
+
+def _accidental_order(given: Any, labels: list[Any], crossed: bool) -> str | None:
+    """Stacked counts go by the first row's frequencies, or, if the rows differ, by alphabet."""
+    words = list(map(str, labels))
+    counted = is_frame(given) or getattr(given, "name", None) in ("proportion", "count")
+    if not counted or all(len(word) == 1 or re.search(r"\d", word) for word in words):
+        return None
+    first = np.atleast_2d(read_floats("probs", body("probs", given)))[0]
+    first = first[first > 0]
+    if not crossed and len(first) > 1 and np.all(np.diff(first) <= 0):
+        return "order of frequency"
+    return "alphabetical order" if len(words) > 2 and words == sorted(words) else None

@@ -1,0 +1,124 @@
+"""Checking the arguments of the regression models."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxord._base.arrays import (
+    AnyArray,
+    namespace,
+    read_array,
+    read_floats,
+    require,
+    require_finite,
+    show,
+)
+from jaxord._base.control import is_traced
+from jaxord._matching.inputs import ROUNDING, read_correlation
+
+
+def read_eta(family: str, eta: Any, observed: Any, dtype: np.dtype) -> tuple[AnyArray, AnyArray]:
+    array = read_array("eta", eta)
+    nominal = family == "baseline_category"
+    ranks = (3,) if nominal else (2, 3) if family == "cumulative" else (2,)
+    if array.ndim not in ranks or array.size == 0:
+        raise ValueError(
+            f"eta has shape {array.shape}, but {family} needs (N, T{', J - 1' * nominal}): a row "
+            "per cluster and a column per occasion. linear_predictor builds it from a data frame."
+        )
+    array, mask = array.astype(dtype, copy=False), None
+    if observed is not None:
+        mask = _read_mask(observed, array.shape[:2])
+        array = namespace(array, mask).where(mask if array.ndim == 2 else mask[..., None], array, 0)
+    xp = namespace(array)
+    array = require(
+        ~xp.isnan(array),
+        array,
+        lambda *at: (
+            f"eta{list(at)} is nan, but must be finite or infinite. If that occasion does not "
+            "exist, mark it as false in observed=."
+        ),
+    )
+    if nominal:
+        array = require(
+            xp.sum(array == np.inf, axis=2) < 2,
+            array,
+            lambda *at: f"eta{list(at)} makes two categories certain. Only one may be infinite.",
+        )
+    return array, mask
+
+
+def _read_mask(observed: Any, shape: tuple[int, ...]) -> AnyArray:
+    mask = read_array("observed", observed)
+    binary = mask.dtype == bool or (not is_traced(mask) and np.isin(mask, (0, 1)).all())
+    if mask.shape != shape or not binary:
+        raise ValueError(
+            f"observed has shape {mask.shape} and type {mask.dtype}. Give a boolean mask of shape "
+            f"{shape}, such as ~np.isnan(eta)."
+        )
+    return mask.astype(bool)
+
+
+def uncrossed(intercepts: AnyArray, eta: AnyArray, observed: AnyArray) -> AnyArray:
+    xp = namespace(intercepts, eta, observed)
+    if observed is not None:  # Whatever the intercepts, the curves of an absent occasion are level.
+        eta = xp.where(observed[..., None], eta, -intercepts[None])
+    curves = intercepts[None] + eta
+    return require(
+        ~xp.any(curves[..., 1:] < curves[..., :-1], axis=2),
+        eta,
+        lambda *at: (
+            f"The curves cross in cluster {at[0]} at occasion {at[1]}: intercepts + eta is "
+            f"{show(curves[at])}, but must be increasing, as P(Y <= j) is. Bring the categories' "
+            "coefficients closer together, or the intercepts further apart."
+        ),
+    )
+
+
+def read_intercepts(family: str, intercepts: Any, eta_shape: tuple[int, ...]) -> AnyArray:
+    """Returns shape `(T, J - 1)`."""
+    array = require_finite("intercepts", read_floats("intercepts", intercepts))
+    times, xp = eta_shape[1], namespace(array)
+    table = array.reshape(-1, 1) if family == "binary" and array.ndim < 2 else xp.atleast_2d(array)
+    columns = 1 if family == "binary" else eta_shape[2] if len(eta_shape) == 3 else table.shape[1]
+    if table.shape not in ((1, columns), (times, columns)) or columns == 0:
+        allowed = (
+            f"one number, or {times} for the occasions"
+            if family == "binary"
+            else f"shape (J - 1,) or ({times}, J - 1), leaving out the last category"
+        )
+        raise ValueError(f"intercepts has shape {array.shape} and eta {eta_shape}. Give {allowed}.")
+    if family == "cumulative" and len(eta_shape) == 2:
+        table = require(
+            xp.all(table[:, 1:] >= table[:, :-1], axis=1),
+            table,
+            lambda row: (
+                f"intercepts {show(table[row])} must be increasing, as P(Y <= j) is. Sort them."
+            ),
+        )
+    return xp.broadcast_to(table, (times, columns))
+
+
+def read_latent(given: Any, times: int, errors: int, dtype: np.dtype) -> AnyArray:
+    shape = read_array("latent_corr", given).shape
+    full = times * errors
+    if errors == 1 or shape in ((), (times, times)):
+        return read_correlation("latent_corr", given, times, dtype)
+    if shape != (full, full):
+        raise ValueError(
+            f"latent_corr has shape {shape}. Give ({times}, {times}) for the occasions, or "
+            f"({full}, {full}) for their {errors} errors each."
+        )
+    matrix = read_correlation("latent_corr", given, full, dtype)
+    occasion = np.arange(full) // errors
+    within = (occasion[:, None] == occasion[None, :]) & ~np.eye(full, dtype=bool)
+    return require(
+        ~within | (abs(matrix) <= ROUNDING),
+        matrix,
+        lambda i, j: (
+            f"latent_corr is {matrix[i, j]:.6g} between categories {i % errors} and {j % errors} "
+            f"of occasion {i // errors}, but each within-occasion block must be the identity, or "
+            "the marginal model fails. Order the errors by occasion and then by category, or give "
+            f"a ({times}, {times}) matrix."
+        ),
+    )
