@@ -8,6 +8,7 @@ counts once, and a conditional by its cheapest branch, so both are lower bounds.
 kernel boundaries, whether or not the cache would serve them.
 """
 
+import itertools
 import math
 import re
 import sys
@@ -17,7 +18,7 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
-from benchmarks.gpu_jobs import jobs
+from benchmarks.gpu_jobs import MAIN_JOBS, jobs
 from benchmarks.harness import ROOT
 
 H100 = """
@@ -153,13 +154,13 @@ def compile_for_gpu(function, *arguments):
     return lowered.compile(OPTIONS)
 
 
-def main(save):
+def main(save, selected):
     lines = [
         "| Program | Launches | Loop steps | Bytes per value | Scratch, MB |",
         "|---|---|---|---|---|",
     ]
     misses = []
-    for name, function, arguments, values, limits in jobs():
+    for name, function, arguments, values, limits in itertools.islice(jobs(), selected):
         compiled = compile_for_gpu(function, *arguments)
         launches, moved, steps = _cost(_parse(compiled.as_text()), "ENTRY")
         scratch = compiled.memory_analysis().temp_size_in_bytes / 1e6
@@ -187,4 +188,4 @@ def main(save):
 
 
 if __name__ == "__main__":
-    raise SystemExit(main("--save" in sys.argv))
+    raise SystemExit(main("--save" in sys.argv, MAIN_JOBS if "--main" in sys.argv else None))

@@ -10,6 +10,7 @@ import numpy as np
 import jaxord as jo
 from benchmarks.baseline import workload
 
+MAIN_JOBS = 13  # Sampling and the jobs with limits, which come first.
 SAMPLING = {"bytes": 22, "scratch": 512}
 
 

@@ -95,7 +95,9 @@ def canonical(label: Any) -> Any:
 
 
 def tidied(text: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", text).replace("\ufeff", "").split())
+    return " ".join(
+        unicodedata.normalize("NFC", text).replace("\ufeff", "").replace("\0", "").split()
+    )
 
 
 class Unordered(tuple[Any, ...]):

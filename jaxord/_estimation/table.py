@@ -77,8 +77,18 @@ def _split(data: Any) -> tuple[list[tuple[Any, Any]], bool]:
             f"The only column is named {items[0][0]!r}, so the file was probably not split into "
             "columns. Read it with the right sep= and decimal=."
         )
+    levels = getattr(index_of(data), "names", ())
+    if len(items) <= 2 and len(levels) > 1 and not any(levels) and _is_text(index_of(data)[:1]):
+        raise ValueError(
+            f"Most of the table is in its index, and its only header is {items[0][0]!r}, so the "
+            "file probably has a line above the real header. Read it with skiprows=."
+        )
     unnamed = is_frame(data) and [name for name, _ in items] == list(range(len(items)))
     return items, not unnamed
+
+
+def _is_text(rows: Any) -> bool:
+    return all(isinstance(cell, str) for row in rows for cell in row)
 
 
 def _array_columns(data: Any) -> tuple[list[tuple[Any, Any]], bool]:

@@ -142,3 +142,5 @@ def test_bad_columns_are_named(column, message):
 def test_a_file_read_with_the_wrong_separator():
     with pytest.raises(ValueError, match="sep="):
         jo.fit(pd.read_csv(io.StringIO("a;b\n1;2,5\n2;3,75\n")))
+    with pytest.raises(ValueError, match="skiprows="):
+        jo.fit(pd.read_csv(io.StringIO("sep=,\nid,a,b\n1,x,no\n2,y,yes\n")))
