@@ -65,6 +65,7 @@ def samples():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("work", [matching, likelihoods, samples])
 def test_accelerator_branches_give_the_same_results(work):
     expected = work()
@@ -88,6 +89,7 @@ def jacobi(matrix, symmetrize_input=False):
     return call(matrix)[::-1]
 
 
+@pytest.mark.slow
 def test_the_eigensolver_of_tpus():
     singular = np.corrcoef(np.random.default_rng(0).normal(size=(50, 200)), rowvar=False)
     noise = np.triu(np.random.default_rng(0).uniform(-0.6, 0.6, (40, 40)), 1)
@@ -107,6 +109,7 @@ def split(request):
     return jax.NamedSharding(mesh, jax.P("a"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ambient", [False, True])
 @pytest.mark.parametrize("name", ["log_prob", "pairwise_log_prob", "polychoric", "match", "sample"])
 def test_sharded_arrays(name, split, ambient):
@@ -129,6 +132,7 @@ def test_sharded_arrays(name, split, ambient):
             )
 
 
+@pytest.mark.slow
 def test_a_sharded_sample_takes_each_device_only_its_share(split):
     model = jo.GaussianCopula(*baseline.workload(9, 5))
 

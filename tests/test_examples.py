@@ -29,12 +29,14 @@ PAGES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("example", DOCSTRINGS, ids=lambda example: example.name)
 def test_docstring(example):
     example.globs = {"jax": jax, "jnp": jnp, "jo": jo, "np": np, "pd": pd}
     assert doctest.DocTestRunner().run(example).failed == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES)
 def test_page(page):
     """The blocks of a page run in order, and make their own assertions."""
@@ -43,6 +45,7 @@ def test_page(page):
         exec(compile(block, page, "exec"), namespace)
 
 
+@pytest.mark.slow
 def test_demo(capsys):
     assert _demo.run() == 0
     errors = dict(re.findall(r"  (\w.*?) +(\d\.\de-\d+)", capsys.readouterr().out))

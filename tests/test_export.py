@@ -44,6 +44,7 @@ PROGRAMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_lowers_for_cuda_and_tpu_in_full_float32(name):
     arguments = (padded(PROBS).astype("f4"), CORR.astype("f4"))

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pandas as pd
+import pytest
 from scipy import stats
 
 import jaxord as jo
@@ -19,6 +20,7 @@ def test_tables_formulas_and_plots():
     assert len(jo.plot.achieved(model, x).axes) == 2
 
 
+@pytest.mark.slow
 def test_numpyro_optax_scipy_and_tqdm():
     model = jo.match_factor([stats.bernoulli(0.5)] * 2, 1 / 3, rank=1)
     np.testing.assert_allclose(np.exp(distribution(model).log_prob(np.ones(2))), 1 / 3, atol=1e-4)

@@ -19,6 +19,7 @@ DATA = baseline.sample(
 )
 
 
+@pytest.mark.slow
 def test_nuts_recovers_the_parameters():
     rows, counts = np.unique(DATA, axis=0, return_counts=True)
 
@@ -38,6 +39,7 @@ def test_nuts_recovers_the_parameters():
         assert abs(draws.mean() - truth) < 3.5 * draws.std() < 0.15
 
 
+@pytest.mark.slow
 def test_optax_recovers_the_parameters_through_match():
     def loss(x):
         return (
@@ -68,6 +70,7 @@ def test_distribution_samples_and_refuses_what_has_no_likelihood():
         distribution(urn, likelihood="pairwise")
 
 
+@pytest.mark.slow
 def test_numpyro_knows_that_discrete_draws_have_no_derivative():
     def guide():
         p = numpyro.param("p", 0.5)

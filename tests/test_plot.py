@@ -31,6 +31,7 @@ def test_curve(model):
     assert "upper bound 0.530" in [text.get_text() for text in ax.texts]
 
 
+@pytest.mark.slow
 def test_thresholds(model):
     ax = jo.plot.thresholds(model, "a", "b").axes[0]
     assert_close(ax.lines[0].get_xdata(), -0.67449, 1e-5)  # Wicklin's figure B.4.

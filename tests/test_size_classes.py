@@ -45,6 +45,7 @@ def test_after_one_problem_its_class_compiles_nothing(problem, sizes, single):
     assert len(compiled) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("repair", ["nearest", "observed"])
 def test_repairs_share_their_programs(repair, single):
     def repaired(d):
@@ -59,6 +60,7 @@ def test_repairs_share_their_programs(repair, single):
     assert compiled == []
 
 
+@pytest.mark.slow
 def test_tables_share_their_programs(single):
     def estimate(rows, d, k):
         rng = np.random.default_rng(0)
@@ -83,6 +85,7 @@ def outcome(margins, corr):
     return [str(w.message) for w in caught], (found, model.sample(KEY, 257))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem",
     [
@@ -109,6 +112,7 @@ def test_padded_and_exact_shapes_agree(problem, monkeypatch):
             assert_close(padded[1], exact[1], 1e-10)
 
 
+@pytest.mark.slow
 def test_polychoric_in_a_class_and_traced(dtype):
     x = baseline.sample(np.random.default_rng(0), *baseline.workload(4, 3), 5000).astype(dtype)
     traced = jax.jit(lambda x: jo.polychoric(x, categories=3))(x)
@@ -117,6 +121,7 @@ def test_polychoric_in_a_class_and_traced(dtype):
     )
 
 
+@pytest.mark.slow
 def test_the_persistent_cache_catches_every_program(tmp_path):
     code = """
 import jax, jaxord as jo

@@ -17,6 +17,7 @@ def assert_same_draws(x, expected):
     np.testing.assert_allclose(x, expected, rtol=2e-5 * (x.dtype.kind == "f"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_keys_give_the_released_draws(name, dtype):
     make, n = CASES[name]

@@ -10,6 +10,7 @@ import jaxord as jo
 from tests.support import KEY, assert_close, assert_corr, tolerance
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["anes96", "fair"])
 def test_real_tables(name):
     data = getattr(sm.datasets, name).load_pandas().data
@@ -54,6 +55,7 @@ def as_numbers(frame):
     return frame.assign(often=frame["often"].cat.codes.replace(-1, np.nan)).astype(float)
 
 
+@pytest.mark.slow
 def test_column_types_labels_and_missing_values(dtype):
     data = survey()
     model = jo.fit(data)
@@ -77,12 +79,14 @@ def test_column_types_labels_and_missing_values(dtype):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["spearman", "kendall"])
 def test_rank_correlations(kind):
     data = as_numbers(survey()).dropna()[["smokes", "rating"]]
     assert_close(jo.fit(data, kind=kind).corr(kind), data.corr(kind), 1e-9)
 
 
+@pytest.mark.slow
 def test_polychoric_and_polyserial():
     data = survey()
     latent = np.asarray(jo.fit(data, method="polychoric").latent_corr)
@@ -102,6 +106,7 @@ def test_polychoric_and_polyserial():
     )
 
 
+@pytest.mark.slow
 def test_indefinite_estimates_are_repaired():
     pair = np.repeat([[0, 0], [0, 1], [1, 0], [1, 1]], [9, 1, 1, 9], axis=0)
     data = np.full((60, 3), np.nan)

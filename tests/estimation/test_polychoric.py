@@ -12,6 +12,7 @@ LAVAAN = load("lavaan")
 DATA = np.where(LAVAAN["data"], LAVAAN["data"], np.nan)
 
 
+@pytest.mark.slow
 def test_agrees_with_lavaan(dtype):
     """The data have missing values, and a 2 x 2 table with an empty cell."""
     assert 0 in pd.crosstab(DATA[:, 0], DATA[:, 1]).to_numpy()
@@ -25,6 +26,7 @@ def test_agrees_with_lavaan(dtype):
     assert_close(stderr[1:], LAVAAN["complete_stderr"][1:], 1e-4)
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_sampling_distribution_under_vmap():
     rng = np.random.default_rng(0)
     probs = [[0.2, 0.5, 0.3], [0.7, 0.3]]
@@ -40,6 +42,7 @@ def test_standard_errors_match_the_sampling_distribution_under_vmap():
     assert abs(stderr.mean() / estimates.std() - 1) < SIGMAS / (2 * 2000) ** 0.5
 
 
+@pytest.mark.slow
 def test_closed_form_empty_cells_and_uninformative_pairs():
     def table(*counts):
         return np.repeat([[0, 0], [0, 1], [1, 0], [1, 1]], counts, axis=0).astype(float)
@@ -57,6 +60,7 @@ def test_closed_form_empty_cells_and_uninformative_pairs():
         assert jo.polychoric(disjoint).corr[0, 1] == 0
 
 
+@pytest.mark.slow
 def test_an_outlier_in_an_all_but_impossible_cell(single):
     counts = np.diag([60, 240, 400, 240, 60]) + 10 * (np.eye(5, k=1) + np.eye(5, k=-1)).astype(int)
     counts[0, 4] = 1

@@ -56,6 +56,7 @@ def incomes(n=8000):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["match", "polychoric"])
 def test_nominal_columns_keep_their_shares_and_their_means(method):
     data = incomes().assign(group=lambda t: t["group"].map(dict(enumerate("wxyz"))))
@@ -96,6 +97,7 @@ def test_plain_columns():
     assert abs(frame.kids.mean() - CODES[:, 0].mean()) < SIGMAS * CODES[:, 0].std() / 5000**0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -128,6 +130,7 @@ def test_weighted_estimates_agree_with_lavaan():
     assert_close(jo.polychoric(pd.DataFrame(data), weights=shuffled).corr, found.corr, 0)
 
 
+@pytest.mark.slow
 def test_weighted_standard_errors_match_the_sampling_distribution():
 
     rng = np.random.default_rng(0)
@@ -201,6 +204,7 @@ def test_clean_scales_get_no_warning():
     assert jo.fit(np.stack([rng.integers(*r, 300) for r in ranges], axis=1)).info.ok
 
 
+@pytest.mark.slow
 def test_ties_are_intervals():
     z = np.random.default_rng(0).multivariate_normal(np.zeros(4), 0.4 * np.eye(4) + 0.6, 6000)
     data = np.c_[np.maximum(z[:, :2] - 1.2816, 0), z[:, 2] > 0, z[:, 3]]
@@ -209,6 +213,7 @@ def test_ties_are_intervals():
     assert_close(jo.fit(data, method="polychoric").latent_corr, 0.4 * np.eye(4) + 0.6, 3.5 * stderr)
 
 
+@pytest.mark.slow
 def test_kendall_from_tables_and_by_sorting(dtype):
     rng = np.random.default_rng(0)
     z = rng.multivariate_normal(np.zeros(4), 0.5 * np.eye(4) + 0.5, 200_000)
@@ -233,6 +238,7 @@ def waves(n=20_000):
     return x
 
 
+@pytest.mark.slow
 def test_the_likelihood_is_right_under_dropout(dtype, optimised):
     x = waves()
     model = jo.fit(x, method="likelihood")

@@ -41,6 +41,7 @@ def test_traced_counts(dtype):
     assert np.isnan(probs_and_slope(20.0)[0]).all()
 
 
+@pytest.mark.slow
 def test_mixed_margins_keep_their_distributions(dtype):
     observations = np.random.default_rng(0).integers(0, 4, 50) * 1.5
     continuous = [stats.gamma(0.5), stats.beta(2, 5), stats.expon(), stats.norm(3, 2)]

@@ -40,6 +40,7 @@ def test_the_ends_of_the_range(dtype):
         jo.Ordinal.from_moments(5.5, 1.0, VALUES)
 
 
+@pytest.mark.slow
 def test_derivatives_and_traced_faults():
     @jax.jit
     def probs(x):

@@ -39,6 +39,7 @@ def test_the_unit_of_the_scores_does_not_matter(unit, single):
     assert_close(jo.latent_corr(margins, CORR), baseline.latent_corr(PROBS, CORR), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-25, 1e20])
 def test_nor_does_it_matter_to_an_exact_sample(unit, single):
     margins = [jo.Ordinal(probs, unit * np.arange(len(probs))) for probs in PROBS]

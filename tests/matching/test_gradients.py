@@ -60,6 +60,7 @@ def repaired_latent(probs, corr, scores):
     return baseline.nearest_corr(baseline.latent_corr(probs, corr, scores), tol=1e-14)
 
 
+@pytest.mark.slow
 def test_match_to_second_order_under_jit_and_vmap():
     """Forward over reverse, through the solver, the factorisation and, last, a repair."""
     points = np.array([*POINTS, pack(FULL, symmetric(-0.48, -0.48, -0.48))])
@@ -76,6 +77,7 @@ def test_match_to_second_order_under_jit_and_vmap():
     np.testing.assert_allclose(curvatures, change, 1e-6, 1e-6)
 
 
+@pytest.mark.slow
 def test_implied_corr_reverse_over_reverse():
     loss = ours(jo.implied_corr)
 
@@ -92,6 +94,7 @@ def test_implied_corr_reverse_over_reverse():
         )
 
 
+@pytest.mark.slow
 def test_thresholds_bounds_and_many_variables(dtype):
     """Sixty variables take the tiled path; one pair is on its bound."""
     probs, corr = baseline.workload(60, 3)
@@ -124,6 +127,7 @@ def test_searches_refuse_to_be_differentiated(build):
         jax.grad(lambda r: build(r).latent_corr[0, 1])(0.3)
 
 
+@pytest.mark.slow
 def test_padding_in_float32_under_a_vmap_of_one(single):
     """Infinite thresholds must not overflow, nor a batch axis of length 1 mislead the compiler."""
     probs = np.tile(padded(FULL, 5), (9, 1))

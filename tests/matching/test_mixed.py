@@ -109,6 +109,7 @@ def test_closed_forms(dtype):
     assert_close(bounds, np.expm1([-0.5, 0.5]) / scale, atol)
 
 
+@pytest.mark.slow
 def test_gradient_through_a_quantile_function():
     def latent(sigma):
         margin = jo.Continuous(lambda u: jnp.exp(sigma * jax.scipy.special.ndtri(u)))
@@ -172,6 +173,7 @@ COUNTS = stats.poisson(2).pmf(np.arange(16)) / stats.poisson(2).cdf(15)
 MIXED = [np.array([0.6, 0.25, 0.15]), COUNTS, stats.gamma(0.7), stats.beta(0.5, 3), stats.norm()]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Error in function boost")  # In tails of negligible weight.
 @pytest.mark.parametrize("kind", ["pearson", "spearman", "kendall"])
 def test_every_pairing_up_to_its_bounds(kind):
@@ -192,6 +194,7 @@ def test_every_pairing_up_to_its_bounds(kind):
         assert abs(np.mean(batches) - 0.35) < SIGMAS * stats.sem(batches)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["spearman", "kendall"])
 def test_rank_gradients_in_float32(kind, single):
     q, direction = np.array([0.3, 0.3, 0.4]), np.array([1.0, -0.3, -0.7])

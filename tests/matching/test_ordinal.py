@@ -38,6 +38,7 @@ def test_reference_cases(method, dtype):
             assert_close(latent, published, case["published_tolerance"])
 
 
+@pytest.mark.slow
 def test_reference_bounds_and_implied_correlations(dtype):
     for case in CASES:
         margins, latent, own = embed(case)
@@ -48,6 +49,7 @@ def test_reference_bounds_and_implied_correlations(dtype):
         assert_close(implied, case["corr"], tolerance(dtype, 1e-11, 1e-5))
 
 
+@pytest.mark.slow
 def test_reference_derivatives():
     off_diagonal = 1 - np.eye(5)
 
@@ -76,6 +78,7 @@ def test_two_fair_coins():
     assert_close(latent[0, 1], -0.8980276, 1e-7)
 
 
+@pytest.mark.slow
 def test_tiles_and_the_grid_fallback_put_each_pair_in_its_place(dtype):
     probs, corr = baseline.workload(131, 5, loadings=(0.3, 0.95))
     corr = np.minimum(corr, np.asarray(jo.corr_bounds(probs)[1]) - 0.005 * (1 - np.eye(131)))
@@ -121,6 +124,7 @@ margins_strategy = weights.map(
 latents = st.lists(st.floats(-0.97, 0.97), min_size=3, max_size=3).map(lambda r: symmetric(*r))
 
 
+@pytest.mark.slow
 @given(margins_strategy, latents)
 def test_round_trip_and_monotonicity(probs, latent):
     observed = np.asarray(jo.implied_corr(probs, latent))

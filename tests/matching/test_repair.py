@@ -75,6 +75,7 @@ def test_under_vmap_the_repair_stays_behind_a_condition():
     assert "eigh" in str(jaxpr)
 
 
+@pytest.mark.slow
 def test_sparse_binary_data(dtype):
     """Empty cells put targets on their bounds, and 100 rows make the latent matrix indefinite."""
     rng = np.random.default_rng(0)
@@ -95,6 +96,7 @@ def test_sparse_binary_data(dtype):
     assert_corr(x[:, ::7], achieved[::7, ::7])
 
 
+@pytest.mark.slow
 def test_observed_repair_finds_the_optimum():
     probs = padded([[0.9, 0.1], [0.5, 0.5], PROBS[2]])
     target = symmetric(0.3, -0.45, 0.6)

@@ -12,6 +12,7 @@ from tests.support import KEY, assert_close, symmetric, tolerance
 OUTLIER = np.append(np.random.default_rng(0).normal(size=9999), 200)
 
 
+@pytest.mark.slow
 def test_bounds_come_from_the_quantile_functions(dtype):
     lower, upper = jo.corr_bounds([jo.Empirical(OUTLIER)] * 2)
     x = np.sort(OUTLIER)
@@ -22,6 +23,7 @@ def test_bounds_come_from_the_quantile_functions(dtype):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("target", [0.99, 0.9])
 def test_a_wide_margin_with_a_jump(target, dtype):
     model = jo.match([jo.Empirical(OUTLIER), [0.9999, 0.0001]], target * 0.89)
@@ -33,6 +35,7 @@ def test_a_wide_margin_with_a_jump(target, dtype):
     assert model.info.max_error < 1e-4
 
 
+@pytest.mark.slow
 def test_a_nearly_binary_continuous_margin():
     beta = stats.beta(0.02, 0.02)
     model = jo.match([[0.5, 0.5], beta], 0.98)
@@ -54,6 +57,7 @@ def test_a_nearly_binary_continuous_margin():
     np.testing.assert_allclose(slope, (ends[1] - ends[0]) / 2e-4, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "measure"), [("spearman", stats.spearmanr), ("kendall", stats.kendalltau)]
 )
@@ -62,6 +66,7 @@ def test_sample_exact_reproduces_the_kind_that_was_matched(kind, measure, single
     assert_close(measure(*np.asarray(x).T).statistic, 0.5, 1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("offset", [10**6, 10**7])
 def test_sample_exact_with_large_scores(offset, single):
     item = jo.Ordinal([0.2, 0.5, 0.3], offset + np.arange(3))
@@ -81,6 +86,7 @@ def test_scipy_distributions_that_are_shifted_or_transformed():
     assert_close(jo.GaussianCopula(margins, 0.0).mean(), [3.3, 3.1, half, np.exp(0.5), half], 1e-7)
 
 
+@pytest.mark.slow
 def test_large_counts(dtype):
     model = jo.match([jo.Poisson(1e4), jo.NegativeBinomial(500, 1), stats.poisson(1e6)], 0.5)
     np.testing.assert_allclose(

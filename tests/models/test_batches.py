@@ -47,6 +47,7 @@ def stacked(members):
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *members)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", MODELS)
 def test_models(kind):
     members = [MODELS[kind](jnp.asarray(r)) for r in VALUES]
@@ -92,6 +93,7 @@ def test_margins(make):
             assert_close(use(batch, name, arguments), expected, 1e-9)
 
 
+@pytest.mark.slow
 def test_numpyro_takes_a_batch():
     members = [MODELS["gaussian"](jnp.asarray(r)) for r in VALUES]
     batch = distribution(stacked(members))

@@ -21,6 +21,7 @@ NAN = np.nan
 F = np.linspace(-10, 10, 4001)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rho", [0.5, 0.95])
 def test_patterns_against_enumeration(rho, dtype):
     probs = [*PROBS, [0.3, 0.7]]
@@ -38,6 +39,7 @@ def test_patterns_against_enumeration(rho, dtype):
             assert_shares(np.ravel_multi_index(drawn[:, missing].T, part.shape), part / part.sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("d", "rho", "p", "pattern"),
     [
@@ -58,6 +60,7 @@ def test_strong_and_improbable_patterns_against_quadrature(d, rho, p, pattern, s
     assert_shares(model.sample_conditional(KEY, np.append(codes, NAN), 10_000)[:, -1], expected)
 
 
+@pytest.mark.slow
 def test_continuous_values_frames_and_jit(dtype):
     margins = {
         "age": jo.Normal(50, 10),

@@ -55,6 +55,7 @@ def test_repair_is_reported_on_the_ordinal_scale():
     assert_close([model.corr()[0, 1], model.info.max_error], [-5 / 27, 0.25 - 5 / 27], 1e-10)
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap(single):
     def run(corr):
         model = jo.binary_conversion(KAISER, corr, repair="none")

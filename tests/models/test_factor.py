@@ -28,6 +28,7 @@ def test_samples_follow_the_implied_matrix(dtype):
     assert_shares(x[:, 2], PROBS[2])
 
 
+@pytest.mark.slow
 def test_a_million_variables_form_no_matrix(single):
     model = jo.FactorCopula(jo.Binary(np.full(10**6, 0.3)), np.zeros((10**6, 2)))
     assert_shares(model.sample(KEY), [0.7, 0.3])

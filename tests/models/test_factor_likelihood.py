@@ -28,6 +28,7 @@ def test_one_factor_against_dense_quadrature(d, low, high, dtype):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rank", [1, 2, 3])
 def test_mixed_margins_against_the_full_matrix_and_their_gradients(rank):
     margins = [jo.Normal(1, 2), *[[0.2, 0.5, 0.3]] * 4, jo.Poisson(20.0), stats.gamma(2)]

@@ -157,6 +157,7 @@ def test_forbidden_repair_under_jit(single):
     assert np.isnan(floats).all()
 
 
+@pytest.mark.slow
 def test_relaxed_samples():
     model = jo.match(PROBS, CORR)
     hard = np.asarray(model.sample(KEY, N))
@@ -182,6 +183,7 @@ def test_relaxed_samples():
     assert np.all(np.abs(slopes[:-1].mean(0) - slopes[-1]) < SIGMAS * slopes[:-1].std(0) / 50**0.5)
 
 
+@pytest.mark.slow
 def test_exact_sample(dtype):
     probs, corr = baseline.workload(10, 5)
     x = np.asarray(jo.match(probs, corr).sample_exact(KEY, 1000))

@@ -24,6 +24,7 @@ def edges(probs):
     return stats.norm.ppf(np.minimum(np.cumsum([0, *probs]), 1))
 
 
+@pytest.mark.slow
 def test_pairwise_is_the_sum_of_exact_tables(dtype):
     model = jo.GaussianCopula(PROBS, CORR)
     tables = {
@@ -42,6 +43,7 @@ def test_pairwise_is_the_sum_of_exact_tables(dtype):
         )
 
 
+@pytest.mark.slow
 def test_far_corner_at_strong_correlation(dtype):
     def log_prob(x):
         return jo.GaussianCopula([jo.Binary(x[0]), [0.01, 0.99]], x[1]).pairwise_log_prob([1, 0])
@@ -69,6 +71,7 @@ def test_far_corner_at_strong_correlation(dtype):
     np.testing.assert_allclose(gradient, slopes, tolerance(dtype, 1e-6, 2e-3))
 
 
+@pytest.mark.slow
 def test_mixed_margins_are_exact():
     gamma = stats.gamma(2.0)
     latent = symmetric(0.5, 0.3, -0.2, 0.4, 0.1, 0.6)
@@ -119,6 +122,7 @@ def one_factor_log_prob(probs, loadings, row):
     return np.log(integrate.trapezoid(mass.prod(axis=1) * stats.norm.pdf(f[:, 0]), f[:, 0]))
 
 
+@pytest.mark.slow
 def test_eight_variables_by_quasi_monte_carlo(dtype):
     probs, latent = baseline.workload(8, 4, loadings=(0.5, 0.95))
     loadings = np.sqrt(latent[0, 1] * latent[0, 2] / latent[1, 2])
@@ -140,6 +144,7 @@ def test_eight_variables_by_quasi_monte_carlo(dtype):
         assert_close(value, np.log(normal.cdf(high, lower_limit=low)), 0.01)
 
 
+@pytest.mark.slow
 def test_quasi_monte_carlo_is_smooth_and_handles_missing_values():
     rows = np.array([[1, 0, 3], [0, 2, 1], [np.nan, 1, 2], [0, 3, 0]])
 

@@ -34,6 +34,7 @@ def assert_margins(model, probs):
     assert_close(shares, probs, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_sparse_table_that_the_copula_cannot_reach(dtype):
     probs, target = of_table(questionnaire(60)[:, :18] == 5)
     with pytest.warns(jo.RepairWarning, match="population"):
@@ -53,6 +54,7 @@ def test_a_sparse_table_that_the_copula_cannot_reach(dtype):
     )
 
 
+@pytest.mark.slow
 def test_coins(dtype):
     with pytest.raises(jo.InfeasibleError, match="all 32 outcomes"):
         jo.population(jo.Binary([0.5] * 5), -0.24)
@@ -75,6 +77,7 @@ def test_an_impossible_target_without_a_proof(dtype):
     assert error < 1.2 * (0.099 - 1 / 11)
 
 
+@pytest.mark.slow
 def test_it_stays_close_to_the_copula_and_is_a_model_like_the_others():
     margins = {
         "a": jo.Ordinal(PROBS[0], labels=["no", "yes"]),
@@ -97,6 +100,7 @@ def test_it_stays_close_to_the_copula_and_is_a_model_like_the_others():
     assert len(jo.plot.achieved(model, x).axes) == 2
 
 
+@pytest.mark.slow
 def test_counts_constants_and_what_is_refused():
     target = np.array([[1, 0.4, 0], [0.4, 1, 0], [0, 0, 1]])
     model = jo.population([jo.Poisson(2.0), [0.5, 0, 0.5], [1.0]], target)

@@ -41,6 +41,7 @@ def table_corr(table, kind="pearson"):
     return x @ table @ y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("df", "kind", "target"),
     [
@@ -60,6 +61,7 @@ def test_ordinal_pairs_against_quadrature(df, kind, target, dtype):
     assert_close(model.pair_probs(0, 1), table, allowed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("df", "rho"), [(2, 0.5), (2, 0.995), (10, -0.8)])
 def test_continuous_margins_against_quadrature(df, rho, dtype):
     """Given one t variable, the other is t with one more degree of freedom."""
@@ -79,6 +81,7 @@ def test_continuous_margins_against_quadrature(df, rho, dtype):
     assert_close(corr[0, 1:], [with_lognormal, with_binary], tolerance(dtype, 1e-6, 1e-5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("df", [1, 3, 5000])
 def test_samples(df, dtype):
     model = jo.StudentCopula([*PROBS[1:], stats.gamma(2)], CORR, df)
@@ -88,6 +91,7 @@ def test_samples(df, dtype):
     assert stats.kstest(x[:, 2], stats.gamma(2).cdf).pvalue > 1e-4
 
 
+@pytest.mark.slow
 def test_many_variables_studies_and_exact_samples(single):
     probs, corr = baseline.workload(70, 3, loadings=(0.2, 0.5))
     model = jo.match(probs, corr, df=4)
@@ -99,6 +103,7 @@ def test_many_variables_studies_and_exact_samples(single):
     assert_close(np.corrcoef(small.sample_exact(KEY, 1000).T), CORR, 0.005)
 
 
+@pytest.mark.slow
 def test_large_df_is_gaussian_and_repair_works():
     assert_close(jo.match(PROBS, CORR, df=1e7).latent_corr, jo.latent_corr(PROBS, CORR), 1e-6)
     for repair in ("nearest", "observed"):
@@ -108,6 +113,7 @@ def test_large_df_is_gaussian_and_repair_works():
     assert jo.match([PROBS[1]] * 2, 1.0, df=4).latent_corr[0, 1] == 1
 
 
+@pytest.mark.slow
 def test_gradients_in_the_target_the_margins_and_df(dtype):
     def latent(x):
         return jo.match([jo.Binary(x[1]), PROBS[1]], x[0], df=x[2]).latent_corr[0, 1]

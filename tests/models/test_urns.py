@@ -40,6 +40,7 @@ def check(model, probs, dtype):
     assert_shares(np.asarray(model.sample(KEY, N)) @ 3 ** np.arange(4, -1, -1), probs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "added", [[4, 0, 0], [-1.5, 0, 0], [3, 2, 0], [5, -1.5, 0], [2, -1, 3], [1] * 9]
 )

@@ -48,6 +48,7 @@ def test_infinite_limits_and_perfect_correlation():
 _cdf_gradient = jax.jit(jax.vmap(jax.grad(jo.bvn_cdf, (0, 1, 2))))
 
 
+@pytest.mark.slow
 def test_logcdf_gradient_is_finite_and_right(dtype):
     gradient = np.array(jax.jit(jax.vmap(jax.grad(jo.bvn_logcdf, (0, 1, 2))))(H, K, RHO))
     assert np.isfinite(gradient).all()
@@ -58,6 +59,7 @@ def test_logcdf_gradient_is_finite_and_right(dtype):
     np.testing.assert_allclose(gradient[0, rows], expected, tolerance(dtype, 1e-9, 1e-3), 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("log", [False, True])
 def test_first_and_second_derivatives(log):
     function, link = (jo.bvn_logcdf, np.log) if log else (jo.bvn_cdf, float)

@@ -14,6 +14,7 @@ def equicorrelated(upper, d, rho):
     return special.logsumexp(terms) + np.log(f[1] - f[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("d", [1, 2, 3, 10])
 def test_orthants_and_far_tails(d, dtype):
     found = jo.mvn_logcdf(np.array([[0.0], [-10], [-25], [np.inf], [-np.inf]]) + np.zeros(d), 0.5)
@@ -29,6 +30,7 @@ def test_orthants_and_far_tails(d, dtype):
     )
 
 
+@pytest.mark.slow
 def test_rectangles_against_scipy(dtype):
     rng = np.random.default_rng(0)
     corr, low = baseline.workload(10, 2)[1], rng.normal(-1, 1, (5, 10))
@@ -42,6 +44,7 @@ def test_rectangles_against_scipy(dtype):
         assert_close(jo.mvn_logcdf(high, corr, lower=low, key=key), np.log(expected), 2e-3)
 
 
+@pytest.mark.slow
 def test_gradients_with_infinite_limits():
     @jax.jit
     def log_p(x):

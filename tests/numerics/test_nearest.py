@@ -14,6 +14,7 @@ def test_highams_example(dtype):
     assert np.linalg.eigvalsh(result)[0] > -tolerance(dtype, 1e-14, 1e-6)
 
 
+@pytest.mark.slow
 def test_agrees_with_alternating_projections(dtype):
     for scale in (0.1, 1.0):
         noise = np.triu(np.random.default_rng(0).normal(0, scale, (60, 60)), 1)
@@ -22,6 +23,7 @@ def test_agrees_with_alternating_projections(dtype):
         assert_close(jo.nearest_corr(matrix), expected, tolerance(dtype, 1e-10, 1e-5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_optimality_when_either_sign_of_eigenvalue_is_rare(sign):
     """Large enough that the rarer eigenvectors fill more than one panel."""

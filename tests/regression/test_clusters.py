@@ -24,6 +24,7 @@ ETA = np.array([[0.3, np.nan, -0.5], [0.1, 0.2, np.nan], [1, 0, -1]])
 SEEN = ~np.isnan(ETA)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "family",
     ["binary", "cumulative", "continuation_ratio", "adjacent_category", "baseline_category"],
@@ -52,6 +53,7 @@ def test_every_family_takes_a_mask_and_infinite_eta(family, single):
     assert np.isfinite(certain.corr()).all()
 
 
+@pytest.mark.slow
 def test_corr_ignores_what_is_not_observed():
     eta = np.array([[3.0, 3.0, np.nan], [-3, np.inf, -3]])
     model = regression.binary(0.0, eta, corr=0.6, observed=~np.isnan(eta))
@@ -81,6 +83,7 @@ def test_ragged_long_data():
     )
 
 
+@pytest.mark.slow
 def test_non_proportional_odds():
     eta = np.array([[[0.5, -0.5], [-1, 1]]])
     model = regression.cumulative([-1.0, 1.0], eta, corr=0.3)
@@ -94,6 +97,7 @@ def test_non_proportional_odds():
         regression.cumulative([-0.1, 0.1], eta)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("family", "intercepts", "link"),
     [("binary", 0.2, "cloglog"), ("cumulative", [-1, 0.5], "logit")],
@@ -113,6 +117,7 @@ def test_log_prob_against_quadrature(family, intercepts, link, dtype):
         regression.adjacent_category([0.0], np.zeros((3, 3))).log_prob(y)
 
 
+@pytest.mark.slow
 def test_maximising_it_recovers_a_trial():
     rng = np.random.default_rng(0)
     x, seen = rng.normal(size=(600, 3)), rng.random((600, 3)) < 0.85
@@ -132,6 +137,7 @@ def test_maximising_it_recovers_a_trial():
     assert np.all(np.abs(found - truth) < 3.5 * np.sqrt(np.diag(np.linalg.inv(information))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rho", [1.0, 0.999, 0.97, -0.99, -1.0])
 def test_utility_correlations_near_the_ends(rho, dtype):
     model = regression.adjacent_category([-1, 0, 1], np.array([[0, 0], [0.5, -0.3]]), rho)

@@ -34,6 +34,7 @@ def marginal_probs(family, intercepts, eta, error=stats.logistic):
     return special.softmax(np.concatenate([x, zero], -1), axis=-1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_reproduces_simcormultres_and_its_own_marginals(family, dtype):
     case = REFERENCE[family]
@@ -67,6 +68,7 @@ def test_upper_categories_keep_their_digits(single):
     np.testing.assert_allclose(probs[1:], -np.diff([*special.expit([-20, -30]), 0]), 1e-5)
 
 
+@pytest.mark.slow
 def test_intercepts_per_occasion_and_the_full_latent_matrix():
     eta, intercepts = np.array(REFERENCE["cumulative"]["eta"]), np.arange(9).reshape(3, 3) / 4 - 1
     short = regression.continuation_ratio(intercepts, eta, LATENT)
@@ -108,6 +110,7 @@ def test_two_category_utility_model_has_the_correlation_of_its_table():
         assert_close(model.corr()[0, 0, 1], expected, 1e-4)
 
 
+@pytest.mark.slow
 def test_response_correlation_in_every_cluster(dtype):
     eta = np.random.default_rng(0).normal(0, 0.4, (1000, 3))
     target = symmetric(0.6, 0.3, 0.45)

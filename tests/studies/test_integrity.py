@@ -34,6 +34,7 @@ def test_a_statistic_is_seen_as_it_is_now():
     np.testing.assert_array_equal(run(), 3 * first)
 
 
+@pytest.mark.slow
 def test_a_changed_callback_is_another_study(tmp_path):
     def run(function, reps):
         def statistic(x):

@@ -28,6 +28,7 @@ def test_replications_can_be_regenerated_and_ignore_the_batch_size():
     assert study.run(0)["first"].shape == (0, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "kind"), [((4,), AxisType.Auto), ((2, 2), AxisType.Explicit)])
 def test_four_devices(shape, kind):
     names = ("a", "b")[: len(shape)]
