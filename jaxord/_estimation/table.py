@@ -78,7 +78,8 @@ def _split(data: Any) -> tuple[list[tuple[Any, Any]], bool]:
             "columns. Read it with the right sep= and decimal=."
         )
     levels = getattr(index_of(data), "names", ())
-    if len(items) <= 2 and len(levels) > 1 and not any(levels) and _is_text(index_of(data)[:1]):
+    shifted = len(levels) > 1 and not any(levels) and _is_text(index_of(data)[:1])
+    if 0 < len(items) <= 2 and (shifted or str(items[0][0]).startswith("sep=")):
         raise ValueError(
             f"Most of the table is in its index, and its only header is {items[0][0]!r}, so the "
             "file probably has a line above the real header. Read it with skiprows=."
