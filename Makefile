@@ -3,6 +3,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Compiling every module on installation takes minutes, so Python keeps those that it imports.
+INSTALL := -m pip install --quiet --no-compile --editable
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-all lint docs notebooks bench check-install check-lowest check-gpu clean
 
@@ -28,7 +31,7 @@ notebooks: $(VENV)/.has-dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python notebooks/execute.py $(NOTEBOOK_FLAGS)
 
 bench: $(VENV)/.has-test
-	-$(BIN)/python -m pip install --quiet --editable ".[bench]"
+	-$(BIN)/python $(INSTALL) ".[bench]"
 	$(BIN)/python -m benchmarks $(BENCHMARKS)
 
 check-install: $(VENV)/.has-dev
@@ -45,7 +48,7 @@ check-gpu: $(GPU_VENV)/.has-cuda
 
 $(GPU_VENV)/.has-cuda: pyproject.toml
 	$(PYTHON) -m venv $(GPU_VENV)
-	$(GPU_VENV)/bin/python -m pip install --quiet --no-compile --editable . "jax[cuda13]"
+	$(GPU_VENV)/bin/python $(INSTALL) . "jax[cuda13]"
 	touch $@
 
 clean:
@@ -55,9 +58,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-core: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python $(INSTALL) .
 	touch $@
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python $(INSTALL) ".[$*]"
 	touch $@

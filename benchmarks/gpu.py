@@ -8,17 +8,19 @@ counts once, and a conditional by its cheapest branch, so both are lower bounds.
 kernel boundaries, whether or not the cache would serve them.
 """
 
-import itertools
 import math
 import re
 import sys
+import time
 from unittest import mock
 
 import jax
 import numpy as np
 from jax.experimental import topologies
 
-from benchmarks.gpu_jobs import MAIN_JOBS, jobs
+import jaxord as jo
+from benchmarks.baseline import workload
+from benchmarks.gpu_jobs import main_jobs, other_jobs
 from benchmarks.harness import ROOT
 
 H100 = """
@@ -136,7 +138,7 @@ def _cost(computations, name):
 
 
 def compile_for_gpu(function, *arguments):
-    """Compiles `function` for arguments shaped like these. JAX reports a GPU while it traces."""
+    """Compiles `function` for arguments shaped like these."""
     device = topologies.get_topology_desc(
         "h100", "cuda", target_config=H100, topology="1x1x1"
     ).devices[0]
@@ -147,45 +149,44 @@ def compile_for_gpu(function, *arguments):
         lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding),
         jax.eval_shape(lambda: arguments),
     )
-    jax.clear_caches()
+    return jax.jit(function).lower(*shapes).compile(OPTIONS)
+
+
+def report(job):
+    """The job's row of the table, and the limits that it passes."""
+    start = time.perf_counter()
+    compiled = compile_for_gpu(job.function, *job.arguments)
+    launches, moved, steps = _cost(_parse(compiled.as_text()), "ENTRY")
+    scratch = compiled.memory_analysis().temp_size_in_bytes / 1e6
+    each = moved / (job.values or 1)
+    found = {"launches": launches, "steps": steps, "bytes": each, "scratch": scratch}
+    shown = f"{each:.0f}" if job.values else ""
+    line = f"| {job.name} | {launches:,} | {steps:,} | {shown} | {scratch:,.0f} |"
+    print(f"{line} compiled in {time.perf_counter() - start:.0f} s", flush=True)
+    passed = [key for key, most in job.limits.items() if found[key] > most]
+    return line, [f"{job.name}: {key} {found[key]:,.0f} > {job.limits[key]}" for key in passed]
+
+
+def save_table(lines):
+    page = ROOT / "docs" / "devices.md"
+    head = ["| Program | Launches | Loop steps | Bytes per value | Scratch, MB |", "|---" * 5 + "|"]
+    table = "\n".join([f"With JAX {jax.__version__}:", "", *head, *lines, ""])
+    text = re.sub(r"With JAX \S+:\n\n(\|.*\n)+", table, page.read_text("utf-8"))
+    page.write_text(text, "utf-8")
+
+
+def main(flags):
+    population = jo.population(*workload(3, 3))
+    jax.clear_caches()  # From here on JAX reports a GPU, and must trace everything anew.
     with mock.patch("jax.default_backend", return_value="gpu"):
-        lowered = jax.jit(function).lower(*shapes)
-    jax.clear_caches()
-    return lowered.compile(OPTIONS)
-
-
-def main(save, selected):
-    lines = [
-        "| Program | Launches | Loop steps | Bytes per value | Scratch, MB |",
-        "|---|---|---|---|---|",
-    ]
-    misses = []
-    for name, function, arguments, values, limits in itertools.islice(jobs(), selected):
-        compiled = compile_for_gpu(function, *arguments)
-        launches, moved, steps = _cost(_parse(compiled.as_text()), "ENTRY")
-        scratch = compiled.memory_analysis().temp_size_in_bytes / 1e6
-        found = {
-            "launches": launches,
-            "steps": steps,
-            "bytes": moved / (values or 1),
-            "scratch": scratch,
-        }
-        misses += [
-            f"{name}: {key} {found[key]:,.0f} > {most}"
-            for key, most in limits.items()
-            if found[key] > most
-        ]
-        each = f"{found['bytes']:.0f}" if values else ""
-        lines.append(f"| {name} | {launches:,} | {steps:,} | {each} | {scratch:,.0f} |")
-        print(lines[-1], flush=True)
-    if save:
-        page = ROOT / "docs" / "devices.md"
-        table = "\n".join([f"With JAX {jax.__version__}:", "", *lines, ""])
-        page.write_text(
-            re.sub(r"With JAX \S+:\n\n(\|.*\n)+", table, page.read_text("utf-8")), "utf-8"
-        )
-    return "\n".join(misses) or 0
+        lines, misses = zip(*map(report, main_jobs(population)), strict=True)
+        if "--save" in flags:
+            save_table(lines)
+        if "--main" not in flags:
+            for job in other_jobs():
+                report(job)
+    return "\n".join(miss for own in misses for miss in own) or 0
 
 
 if __name__ == "__main__":
-    raise SystemExit(main("--save" in sys.argv, MAIN_JOBS if "--main" in sys.argv else None))
+    raise SystemExit(main(sys.argv[1:]))

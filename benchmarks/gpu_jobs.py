@@ -1,6 +1,7 @@
 """Every public computation, at a small and a large size, with the limits that some must keep."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,9 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxord as jo
-from benchmarks.baseline import workload
 
-MAIN_JOBS = 13  # Sampling and the jobs with limits, which come first.
 SAMPLING = {"bytes": 22, "scratch": 512}
 
 
@@ -30,13 +29,14 @@ def copula(d):
     return jax.eval_shape(jo.GaussianCopula, like(d, 5), like(d, d))
 
 
-def matching(probs, corr):
+def mixed(probs):
+    return [probs[2:], jo.Normal(), jo.Continuous(lambda u: u * probs[0, 0])]
+
+
+def small_kernels(probs, corr):
     binary = probs[:, 0]
     return (
-        jo.match(probs, corr),
         jo.corr_bounds(probs),
-        jo.implied_corr(probs, corr, kind="kendall"),
-        jo.nearest_corr(corr),
         jo.corr_from_odds_ratios(binary, corr),
         jo.corr_from_joint_probs(corr),
         jo.binary_conversion_bounds(probs),
@@ -47,66 +47,91 @@ def matching(probs, corr):
     )
 
 
-def searches(probs, corr):
-    return jo.match(probs, corr, repair="observed"), jo.match_factor(probs, corr, 2)
-
-
-def likelihoods(probs, corr, x, key):
-    margins = [probs[2:], jo.Normal(), jo.Continuous(lambda u: u * probs[0, 0])]
-    model = jo.GaussianCopula(margins, corr)
-    return (
-        model.log_prob(x),
-        model.pairwise_log_prob(x),
-        model.pair_probs(0, 0),
-        model.corr(),
-        jo.FactorCopula(margins, corr[:, 0]).log_prob(x),
-        jo.FactorCopula(margins, corr[:, :2]).log_prob(x),
-        jo.mvn_logcdf(x, corr),
-        model.sample_conditional(key, x),
-        jo.FactorCopula(margins, corr[:, :2]).sample_conditional(key, x[:, : len(corr)])
-        if len(corr) > 64
-        else None,
-    )
-
-
-def other_models(probs, corr, x, key):
+def urns(probs, corr, x, key):
     n, d = x.shape
-    student, urn = jo.match(probs, corr, df=4 + corr[0, 0]), jo.urn_ar(probs[0], corr[0, :2], d)
-    models = (
-        student,
-        urn,
-        jo.urn_exchangeable(probs[0], corr[0, 1], d),
-        jo.binary_conversion(probs, corr),
-        jo.FactorCopula(probs, corr[:, :2]),
-    )
-    gaussian = jo.GaussianCopula(probs, corr)
-    return (
-        [model.sample(key, n) for model in models],
-        urn.log_prob(x),
-        urn.corr(),
-        gaussian.sample_relaxed(key, n, temperature=0.1),
-        gaussian.sample_exact(key, min(n, 1000)),
-        jo.polychoric(x, categories=5, weights=x[:, 0]),
-        jo.summarize(x, 0.0, x),
-    )
+    models = jo.urn_ar(probs[0], corr[0, :2], d), jo.urn_exchangeable(probs[0], corr[0, 1], d)
+    return [(model.sample(key, n), model.log_prob(x), model.corr()) for model in models]
 
 
-def regressions(eta, key):
-    cuts, r = [-1.0, 0.0, 1.0], jo.regression
-    ordinal = r.cumulative(cuts, eta, corr=0.3, observed=eta < 2)
-    stopping = r.continuation_ratio(cuts, eta, 0.3)
-    models = (
-        ordinal,
-        stopping,
-        r.binary(0.0, eta, 0.3),
-        r.baseline_category([0.0], eta[..., None], 0.3),
+def builders(d):
+    """What builds a model compiles slowly, so it is compiled once, apart from the model's uses."""
+    for name, function in {
+        "`match`, with both repairs": partial(jo.match, repair="observed"),
+        "`match(df=)`": lambda p, r: jo.match(p, r, df=4 + r[0, 0], repair="none"),
+        "`match_factor`": lambda p, r: jo.match_factor(p, r, 2),
+        "`binary_conversion`": partial(jo.binary_conversion, repair="none"),
+        "`nearest_corr`": lambda p, r: jo.nearest_corr(r),
+        "Kendall's tau": partial(jo.implied_corr, kind="kendall"),
+        "Bounds and small kernels": small_kernels,
+    }.items():
+        yield Job(f"{name}, d = {d}", function, (like(d, 5), like(d, d)))
+
+
+def uses(d, n, key):
+    problem, x = (like(d, 5), like(d, d)), like(n, d)
+    full, one, two, student, conversion = jax.eval_shape(
+        lambda p, r: (
+            jo.GaussianCopula(mixed(p), r),
+            jo.FactorCopula(mixed(p), r[:, 0]),
+            jo.FactorCopula(mixed(p), r[:, :2]),
+            jo.StudentCopula(p, r, 4 + r[0, 0]),
+            jo.binary_conversion(p, r),
+        ),
+        *problem,
     )
-    return (
-        [model.sample(key) for model in models],
-        ordinal.log_prob(eta),
-        ordinal.corr(),
-        stopping.corr(),
+    for name, function, *arguments in [
+        ("Moments of mixed margins", lambda m: (m.corr(), m.var(), m.pair_probs(0, 1)), full),
+        ("`log_prob`", lambda m, x: m.log_prob(x), full, x),
+        ("`pairwise_log_prob`", lambda m, x: m.pairwise_log_prob(x), full, x),
+        ("`log_prob`, one factor", lambda m, x: m.log_prob(x), one, x),
+        ("`log_prob`, two factors", lambda m, x: m.log_prob(x), two, x),
+        ("`mvn_logcdf`", jo.mvn_logcdf, x, like(d, d)),
+        ("`sample_conditional`", lambda m, key, x: m.sample_conditional(key, x), full, key, x),
+        ("The same with factors", lambda m, key, x: m.sample_conditional(key, x), two, key, x),
+        (
+            "The other samplers",
+            lambda models, m, key: (
+                [model.sample(key, n) for model in models],
+                m.sample_relaxed(key, n, temperature=0.1),
+            ),
+            (two, student, conversion),
+            copula(d),
+            key,
+        ),
+        ("`sample_exact`", lambda m, key: m.sample_exact(key, min(n, 1000)), copula(d), key),
+        ("Urns", urns, *problem, x, key),
+        ("`polychoric`", lambda x: jo.polychoric(x, categories=5, weights=x[:, 0]), x),
+        ("`summarize`", lambda x: jo.summarize(x, 0.0, x), x),
+        ("Inside `fit` and `population`", table_kernels, x, x.update(dtype=jnp.int32), key),
+    ]:
+        yield Job(f"{name}, {n:,} x {d}", function, tuple(arguments))
+
+
+def regressions(n, key):
+    cuts, r, eta = [-1.0, 0.0, 1.0], jo.regression, like(n, 4)
+    ordinal, stopping, *others = jax.eval_shape(
+        lambda eta: (
+            r.cumulative(cuts, eta, 0.3, observed=eta < 2),
+            r.continuation_ratio(cuts, eta, 0.3),
+            r.binary(0.0, eta, 0.3),
+            r.baseline_category([0.0], eta[..., None], 0.3),
+        ),
+        eta,
     )
+    for name, function, *arguments in [
+        ("`cumulative(corr=)`", lambda eta: r.cumulative(cuts, eta, corr=0.3), eta),
+        ("Its `log_prob`", lambda m, y: m.log_prob(y), ordinal, eta),
+        ("`corr` of two families", lambda *models: [m.corr() for m in models], ordinal, stopping),
+        (
+            "Regression samplers",
+            lambda key, *models: [m.sample(key) for m in models],
+            key,
+            ordinal,
+            stopping,
+            *others,
+        ),
+    ]:
+        yield Job(f"{name}, {n:,} clusters", function, tuple(arguments))
 
 
 def table_kernels(x, codes, key):
@@ -126,7 +151,8 @@ def table_kernels(x, codes, key):
     )
 
 
-def jobs():
+def main_jobs(population):
+    """Sampling, and the jobs with limits."""
     key = jax.eval_shape(jax.random.key, 0)
     for d, n in [
         (9, 10**9 // 9),
@@ -151,7 +177,6 @@ def jobs():
         10**9,
         SAMPLING,
     )
-    population = jo.population(*workload(3, 3))
     yield Job(
         "A population's `sample` and `corr`",
         lambda m, key: (m.sample(key, 10**7), m.corr()),
@@ -176,16 +201,11 @@ def jobs():
         0,
         {"steps": 1000},
     )
+
+
+def other_jobs():
+    key = jax.eval_shape(jax.random.key, 0)
     for d, n in ((4, 100), (100, 10_000)):
-        problem, size = (like(d, 5), like(d, d)), f"{n:,} x {d}"
-        codes = jax.ShapeDtypeStruct((n, d), jnp.int32)
-        yield Job(f"Matching, bounds and kernels, d = {d}", matching, problem)
-        yield Job(f"The searches, d = {d}", searches, problem)
-        yield Job(
-            f"Likelihoods and conditional draws, {size}", likelihoods, (*problem, like(n, d), key)
-        )
-        yield Job(
-            f"The other models and estimators, {size}", other_models, (*problem, like(n, d), key)
-        )
-        yield Job(f"Regression, {n:,} clusters", regressions, (like(n, 4), key))
-        yield Job(f"Inside `fit` and `population`, {size}", table_kernels, (like(n, d), codes, key))
+        yield from builders(d)
+        yield from uses(d, n, key)
+        yield from regressions(n, key)

@@ -3,7 +3,7 @@
 import collections
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
@@ -16,13 +16,20 @@ T = TypeVar("T")
 
 
 def cores() -> int:
-    """How many programs to run at once: one on an accelerator, which a single program fills."""
+    """The cores that the process may use; one for an accelerator, which a single program fills."""
     if not on_cpu():
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def side_by_side(work: Callable[[S], T], items: Iterable[S], workers: int) -> Iterator[T]:
+def programs_at_once() -> int:
+    """Two for each core, which would otherwise idle while a program passes between threads."""
+    return 1 if cores() == 1 else 2 * cores()
+
+
+def side_by_side(
+    work: Callable[[S], T], items: Iterable[S], workers: int
+) -> Generator[T, None, None]:
     """`map` on threads, in order, and only a little ahead of its consumer.
 
     JAX's settings belong to a thread, so `work` must call a program that is compiled already.

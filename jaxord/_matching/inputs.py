@@ -196,15 +196,18 @@ def mirrored(matrix: AnyArray) -> AnyArray:
 
 @functools.partial(jax.jit, static_argnames="latent")
 def _tidy_traced(matrix: Array, constant: Array, latent: bool) -> Array:
-    if matrix.ndim == 0:
-        matrix = with_diagonal(jnp.full((len(constant),) * 2, matrix), 1)
+    if matrix.ndim == 0:  # It has no symmetry or diagonal to check, which saves ten kernels.
+        matrix = jnp.where(~outer(~constant, ~constant) & jnp.isnan(matrix), 0, matrix)
+        return with_diagonal(_within_one(matrix) if latent else matrix, 1)
     matrix = symmetrized(_complete(matrix, constant))
     unit = jnp.abs(diagonal(matrix) - 1) <= ROUNDING + float(jnp.finfo(matrix.dtype).eps)
-    sound = outer(unit, unit)
-    if latent:
-        sound &= jnp.abs(matrix) <= 1 + ROUNDING
-        matrix = jnp.where(jnp.abs(matrix) > 1, jnp.sign(matrix), matrix)
-    return with_diagonal(poison(sound, matrix), poison(unit, jnp.ones_like(matrix[0]))[None, :])
+    matrix = poison(outer(unit, unit), _within_one(matrix) if latent else matrix)
+    return with_diagonal(matrix, poison(unit, jnp.ones_like(matrix[0]))[None, :])
+
+
+def _within_one(matrix: Array) -> Array:
+    size = jnp.abs(matrix)
+    return poison(size <= 1 + ROUNDING, jnp.where(size > 1, jnp.sign(matrix), matrix))
 
 
 def read_loadings(loadings: Any, dtype: np.dtype, margins: Margins | None = None) -> AnyArray:

@@ -1,8 +1,9 @@
 """The blocked sampler. Each block of rows has its own key, so blocks can be drawn anywhere."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
 import jax
@@ -12,10 +13,10 @@ from jax import Array, lax
 
 from jaxord._base.compilation import compiled, scratch_bytes
 from jaxord._base.control import apart, is_staging, is_traced, map_in_batches
-from jaxord._base.platform import by_platform, check_fits, on_cpu
+from jaxord._base.platform import by_platform, check_fits, memory_bytes, on_cpu
 from jaxord._base.sharding import placed
 from jaxord._base.sizes import is_loose, on_device
-from jaxord._base.threads import aligned_empty, cores, side_by_side
+from jaxord._base.threads import aligned_empty, programs_at_once, side_by_side
 from jaxord._numerics.correlated import batched_products
 from jaxord._numerics.keys import fold, is_batchable
 
@@ -107,7 +108,7 @@ def sample(model: Any, key: Array, shape: tuple[int, ...], dtype: np.dtype, shar
     n = math.prod(shape)
     rows = rows_per_block(model, n)
     if sharding is None and n > rows and on_cpu() and is_loose(model, key):
-        draws = Threads(model, key, rows, dtype, n).rows(0, n)
+        (draws,) = on_threads(model, key, n, n, dtype)
         return jax.device_put(draws.reshape(shape + model._event_shape), may_alias=True)
     nested = is_traced(model, key) or is_staging()
     # Inside a jit, nothing says whether the result will be sharded, so it is made ready for that.
@@ -136,36 +137,37 @@ def _sample(
     return placed(draw, sharding)(model, key)
 
 
-class Threads:
-    """Draws up to `most` rows at a time into the host's memory, with every core of a CPU."""
+def on_threads(model: Any, key: Array, n: int, size: int, dtype: np.dtype) -> Iterator[np.ndarray]:
+    """`n` rows in chunks of `size`, drawn into the host's memory by every core of a CPU."""
+    rows, width = rows_per_block(model, n), math.prod(model._event_shape)
+    blocks, workers = -(-size // rows), programs_at_once()
+    # A task has a fixed cost, and sets the model up anew, so it draws several blocks.
+    wanted = 4 * sum(leaf.size for leaf in jax.tree.leaves(model)) // (rows * width)
+    rounds = -(-blocks // (workers * min(max(wanted, 5), 16)))
+    count = -(-blocks // (workers * rounds))
+    inputs = on_device((model, key))
+    program = compiled(_task, *inputs, np.uint32(0), count=count, rows=rows, dtype=dtype)
+    each = count * rows * width * dtype.itemsize + scratch_bytes(program)
+    workers = int(min(workers, -(-n // (count * rows)), max(1, memory_bytes() / 8 // each)))
+    needed = size * width * dtype.itemsize + workers * each
+    check_fits(needed, f"A sample of {size:,} rows, with its scratch,", TOO_LARGE)
 
-    def __init__(self, model: Any, key: Array, rows: int, dtype: np.dtype, most: int) -> None:
-        self._event_shape, self._dtype, self._rows = model._event_shape, dtype, rows
-        width, blocks = math.prod(model._event_shape), -(-most // rows)
-        # Each task sets the model up anew, so a large model draws more blocks in a task.
-        wanted = 4 * sum(leaf.size for leaf in jax.tree.leaves(model)) // (rows * width)
-        rounds = -(-blocks // (cores() * min(max(wanted, 1), 16)))
-        self._count = -(-blocks // (cores() * rounds))
-        self._workers = min(cores(), -(-blocks // self._count))
-        self._inputs = on_device((model, key))
-        options = {"count": self._count, "rows": rows, "dtype": dtype}
-        self._program = compiled(_task, *self._inputs, np.uint32(0), **options)
-        each = self._count * rows * width * dtype.itemsize + scratch_bytes(self._program)
-        size = most * width * dtype.itemsize + self._workers * each
-        check_fits(size, f"A sample of {most:,} rows, with its scratch,", TOO_LARGE)
+    def tasks() -> Iterator[tuple[np.ndarray, int, int]]:
+        for start in range(0, n, size):
+            chunk = aligned_empty((min(size, n - start), *model._event_shape), dtype)
+            for block in range(start // rows, -(-(start + len(chunk)) // rows), count):
+                yield chunk, block * rows - start, block
 
-    def rows(self, start: int, stop: int) -> np.ndarray:
-        result = aligned_empty((stop - start, *self._event_shape), self._dtype)
+    def fill(task: tuple[np.ndarray, int, int]) -> np.ndarray | None:
+        """Returns the chunk if this is its last task."""
+        chunk, first, block = task
+        drawn = np.asarray(program(*inputs, jax.device_put(np.uint32(block))))
+        part = chunk[max(first, 0) : first + len(drawn)]
+        part[:] = drawn[max(-first, 0) :][: len(part)]
+        return chunk if first + len(drawn) >= len(chunk) else None
 
-        def fill(block: int) -> None:
-            first = block * self._rows - start
-            drawn = np.asarray(self._program(*self._inputs, jax.device_put(np.uint32(block))))
-            part = result[max(first, 0) : first + len(drawn)]
-            part[:] = drawn[max(-first, 0) :][: len(part)]
-
-        blocks = range(start // self._rows, -(-stop // self._rows), self._count)
-        list(side_by_side(fill, blocks, self._workers))
-        return result
+    with contextlib.closing(side_by_side(fill, tasks(), workers)) as filled:
+        yield from (chunk for chunk in filled if chunk is not None)
 
 
 @functools.partial(jax.jit, static_argnames=("count", "rows", "dtype"))

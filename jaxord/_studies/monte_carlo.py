@@ -18,7 +18,7 @@ from jaxord._base.errors import read_count
 from jaxord._base.platform import by_platform, check_fits, memory_bytes
 from jaxord._base.progress import progress_bar
 from jaxord._base.sizes import as_result, on_device
-from jaxord._base.threads import cores, side_by_side
+from jaxord._base.threads import programs_at_once, side_by_side
 from jaxord._models.model import Model, check_model
 from jaxord._numerics.keys import check_key
 from jaxord._studies import identity
@@ -79,7 +79,7 @@ def monte_carlo(
     traced = is_traced(key, model) or design.statistic.traced
     devices = 1 if mesh is None else mesh.size
     # Python that a statistic calls back into need not be safe for threads.
-    workers = 1 if traced or mesh is not None or design.statistic.opaque else cores()
+    workers = 1 if traced or mesh is not None or design.statistic.opaque else programs_at_once()
     width, steps = _plan(model, design, reps, batch_size, devices * workers)
     run = functools.partial(run_batch, design=design, width=width)
     if traced:
@@ -125,7 +125,7 @@ def monte_carlo(
                 found = _to_host(program(*inputs, np.uint32(span[0])))
                 return span[0], [leaf[: span[1] - span[0]] for leaf in found]
 
-            batches: Any = side_by_side(compute, spans, workers)
+            batches = side_by_side(compute, spans, workers)
             for first, leaves in stack.enter_context(contextlib.closing(batches)):
                 end = results.put(first, leaves)
                 if saver is not None:

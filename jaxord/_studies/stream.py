@@ -13,7 +13,7 @@ from jaxord._base.errors import read_count
 from jaxord._base.platform import by_platform, on_cpu
 from jaxord._base.sizes import is_loose
 from jaxord._base.threads import cores
-from jaxord._models.blocks import Threads, draw_window, rows_per_block
+from jaxord._models.blocks import draw_window, on_threads, rows_per_block
 from jaxord._models.model import Model, check_model
 from jaxord._numerics.keys import check_key
 
@@ -48,7 +48,7 @@ def stream(
     key, n, dtype = check_key(key), read_count("n", n), model._read_dtype(dtype)
     rows = rows_per_block(model, n)
     if chunk_size is None:
-        values = by_platform(cpu=2**22 * cores(), accelerator=2**26)
+        values = by_platform(cpu=5 * 2**20 * cores(), accelerator=2**26)
         chunk_size = rows * max(1, values // (rows * math.prod(model._event_shape)))
     (size,) = model._read_shape(min(read_count("chunk_size", chunk_size, 1), max(n, 1)), dtype)
     if n // rows >= 2**32 - 2:
@@ -60,9 +60,8 @@ def _chunks(
     key: Array, model: Model, n: int, size: int, rows: int, dtype: np.dtype
 ) -> Iterator[Array]:
     if n and on_cpu() and is_loose(model, key):
-        threads = Threads(model, key, rows, dtype, size)
-        for start in range(0, n, size):
-            yield jax.device_put(threads.rows(start, min(start + size, n)), may_alias=True)
+        for drawn in on_threads(model, key, n, size, dtype):
+            yield jax.device_put(drawn, may_alias=True)
         return
     for start in range(0, n, size):
         block, offset = divmod(start, rows)
