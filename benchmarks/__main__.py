@@ -1,8 +1,10 @@
 """Runs the benchmarks, each in its own process, and writes the tables of docs/results.md.
 
-`python -m benchmarks speed copula` runs some of them, and only prints their rows.
+`python -m benchmarks speed copula` runs some of them. Rows are kept in build/benchmarks, and the
+page is written whenever every benchmark has some there.
 """
 
+import json
 import re
 import sys
 
@@ -29,7 +31,14 @@ KAISER = [
     "Mean prob. error",
     "Target",
 ]
-HEADLINES = (matching.speed, estimation.polychoric, sampling.copula, studies.power)
+KEPT = ROOT / "build" / "benchmarks"
+HEADLINES = (
+    matching.speed,
+    estimation.polychoric,
+    sampling.copula,
+    sampling.second_core,
+    studies.power,
+)
 SECTIONS = [
     ("First calls, float32", COLUMNS, False, [first_calls.first_calls]),
     (
@@ -82,33 +91,43 @@ SECTIONS = [
 
 
 def main(chosen):
-    known = [function.__name__ for *_, functions in SECTIONS for function in functions]
+    precision = {f: float64 for *_, float64, functions in SECTIONS for f in functions}
+    known = [function.__name__ for function in precision]
     if set(chosen) - set(known):
         raise SystemExit(f"Choose from: {' '.join(known)}")
-    lines = []
+    KEPT.mkdir(parents=True, exist_ok=True)
+    for function, float64 in precision.items():
+        if not chosen or function.__name__ in chosen:
+            rows = measure(function, float64)
+            kept(function).write_text(json.dumps(rows), "utf-8")
+            print(*map(line, rows), sep="\n", flush=True)
+    if all(kept(function).exists() for function in precision):
+        write_page()
 
-    def emit_row(cells):
-        """The last cell is our own pass mark, which is printed and is not for the manual."""
-        lines.append(f"| {' | '.join(cells[:-1])} |")
-        print(f"{lines[-1]} {cells[-1]} |", flush=True)
 
-    lines.append(f"Measured on: {isolated(machine)}.")
-    for title, columns, float64, functions in SECTIONS:
-        if functions := [f for f in functions if not chosen or f.__name__ in chosen]:
-            lines.append(f"\n### {title}\n")
-            emit_row(columns)
-            emit_row(["---"] * len(columns))
-        for function in functions:
-            runs = [
-                isolated(function, float64=float64)
-                for _ in range(3 if function in HEADLINES else 1)
-            ]
-            for versions in zip(*runs, strict=True):
-                emit_row(sorted(versions, key=figure)[len(runs) // 2])
-    if not chosen:
-        page = ROOT / "docs" / "results.md"
-        start = page.read_text("utf-8").partition("Measured on: ")[0]
-        page.write_text(start + "\n".join(lines) + "\n", "utf-8")
+def kept(function):
+    return KEPT / f"{function.__name__}.json"
+
+
+def line(cells):
+    return f"| {' | '.join(cells)} |"
+
+
+def measure(function, float64):
+    runs = [isolated(function, float64=float64) for _ in range(3 if function in HEADLINES else 1)]
+    return [sorted(versions, key=figure)[len(runs) // 2] for versions in zip(*runs, strict=True)]
+
+
+def write_page():
+    lines = [f"Measured on: {isolated(machine)}."]
+    for title, columns, _, functions in SECTIONS:
+        rows = [cells for f in functions for cells in json.loads(kept(f).read_text("utf-8"))]
+        lines.append(f"\n### {title}\n")
+        # The last cell is our own pass mark, which is not for the manual.
+        lines += [line(cells[:-1]) for cells in (columns, ["---"] * len(columns), *rows)]
+    page = ROOT / "docs" / "results.md"
+    start = page.read_text("utf-8").partition("Measured on: ")[0]
+    page.write_text(start + "\n".join(lines) + "\n", "utf-8")
 
 
 def figure(cells):

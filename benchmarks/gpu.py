@@ -20,7 +20,7 @@ from jax.experimental import topologies
 
 import jaxord as jo
 from benchmarks.baseline import workload
-from benchmarks.gpu_jobs import main_jobs, other_jobs
+from benchmarks.gpu_jobs import SIZES, main_jobs, other_jobs
 from benchmarks.harness import ROOT
 
 H100 = """
@@ -43,6 +43,8 @@ OPTIONS = {
     "xla_disable_hlo_passes": "all-gather-optimizer",
     "xla_gpu_disable_gpuasm_optimizations": True,
 }
+# An untuned Triton product can take minutes to compile, so only the main jobs may have them.
+CUBLAS = OPTIONS | {"xla_gpu_enable_triton_gemm": False}
 FREE = {
     "parameter",
     "constant",
@@ -137,7 +139,7 @@ def _cost(computations, name):
     return total
 
 
-def compile_for_gpu(function, *arguments):
+def compile_for_gpu(function, arguments, options):
     """Compiles `function` for arguments shaped like these."""
     device = topologies.get_topology_desc(
         "h100", "cuda", target_config=H100, topology="1x1x1"
@@ -149,13 +151,13 @@ def compile_for_gpu(function, *arguments):
         lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding),
         jax.eval_shape(lambda: arguments),
     )
-    return jax.jit(function).lower(*shapes).compile(OPTIONS)
+    return jax.jit(function).lower(*shapes).compile(options)
 
 
-def report(job):
+def report(job, options=OPTIONS):
     """The job's row of the table, and the limits that it passes."""
     start = time.perf_counter()
-    compiled = compile_for_gpu(job.function, *job.arguments)
+    compiled = compile_for_gpu(job.function, job.arguments, options)
     launches, moved, steps = _cost(_parse(compiled.as_text()), "ENTRY")
     scratch = compiled.memory_analysis().temp_size_in_bytes / 1e6
     each = moved / (job.values or 1)
@@ -182,9 +184,9 @@ def main(flags):
         lines, misses = zip(*map(report, main_jobs(population)), strict=True)
         if "--save" in flags:
             save_table(lines)
-        if "--main" not in flags:
-            for job in other_jobs():
-                report(job)
+        for size in [size for size in SIZES if f"--{size}" in flags] or SIZES:
+            for job in other_jobs(*SIZES[size]):
+                report(job, CUBLAS)
     return "\n".join(miss for own in misses for miss in own) or 0
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 import jaxord as jo
 
+SIZES = {"small": (4, 100), "large": (100, 10_000)}  # Variables and rows.
 SAMPLING = {"bytes": 22, "scratch": 512}
 
 
@@ -30,7 +31,7 @@ def copula(d):
 
 
 def mixed(probs):
-    return [probs[2:], jo.Normal(), jo.Continuous(lambda u: u * probs[0, 0])]
+    return [probs[1:], jo.Continuous(lambda u: u * probs[0, 0])]
 
 
 def small_kernels(probs, corr):
@@ -72,7 +73,7 @@ def uses(d, n, key):
     full, one, two, student, conversion = jax.eval_shape(
         lambda p, r: (
             jo.GaussianCopula(mixed(p), r),
-            jo.FactorCopula(mixed(p), r[:, 0]),
+            jo.FactorCopula([p[1:], jo.Normal()], r[:, 0]),
             jo.FactorCopula(mixed(p), r[:, :2]),
             jo.StudentCopula(p, r, 4 + r[0, 0]),
             jo.binary_conversion(p, r),
@@ -203,9 +204,8 @@ def main_jobs(population):
     )
 
 
-def other_jobs():
+def other_jobs(d, n):
     key = jax.eval_shape(jax.random.key, 0)
-    for d, n in ((4, 100), (100, 10_000)):
-        yield from builders(d)
-        yield from uses(d, n, key)
-        yield from regressions(n, key)
+    yield from builders(d)
+    yield from uses(d, n, key)
+    yield from regressions(n, key)

@@ -1,5 +1,6 @@
 """How hard XLA works on a program for a CPU. JAX takes such options only on the outermost `jit`."""
 
+import dataclasses
 import functools
 import os
 from collections.abc import Callable
@@ -54,14 +55,30 @@ def _jitted(function: Callable[..., T], static: tuple[str, ...], options: tuple[
     return jax.jit(function, static_argnames=static, compiler_options=dict(options) or None)
 
 
-def compiled(function: Any, *args: Any, **static: Any) -> Any:
-    """A jitted sampler's program for these arguments, which is called without the static ones."""
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """A compiled function, which is called without its static arguments."""
+
+    executable: Any
+    structure: Any
+    run: Any = dataclasses.field(compare=False)
+
+    @functools.cached_property
+    def scratch_bytes(self) -> int:
+        return getattr(self.run.memory_analysis(), "temp_size_in_bytes", 0)
+
+
+def compiled(function: Any, *args: Any, **static: Any) -> Program:
+    """A jitted function's program for these arguments."""
     wide = jitted(function.__wrapped__, tuple(sorted(static)), "wide")
-    return wide.lower(*args, **static).compile()
+    run = wide.lower(*args, **static).compile()
+    return _first_seen(Program(run.runtime_executable(), (run.in_tree, run.out_tree), run))
 
 
-def scratch_bytes(program: Any) -> int:
-    return getattr(program.memory_analysis(), "temp_size_in_bytes", 0)
+@functools.lru_cache(maxsize=32)
+def _first_seen(program: Program) -> Program:
+    """JAX keeps an executable, but takes some 10 ms to analyse it and to prepare its call anew."""
+    return program
 
 
 def jit_with(effort: Effort, *static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:

@@ -55,7 +55,8 @@ def on_device(tree: T) -> T:
 def as_result(tree: Any) -> Any:
     """What a public function returns: JAX arrays, wherever they were cropped."""
     leaves, structure = jax.tree.flatten(tree)
-    moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, jax.Array)]))
+    on_host = [leaf for leaf in leaves if not isinstance(leaf, jax.Array)]
+    moved = iter(jax.device_put(on_host) if on_host else ())
     return jax.tree.unflatten(
         structure, [x if isinstance(x, jax.Array) else next(moved) for x in leaves]
     )
@@ -94,6 +95,7 @@ def size_classes(
             if jax.config.jax_transfer_guard_host_to_device:  # type: ignore[attr-defined]
                 padded = jax.device_put(padded)  # A guard allows only explicit transfers.
             found = jitted(kernel, static, "usual" if long else effort)(*padded, **options)
+            found = jax.device_get(found)
             extra = {axis: classes[axis] - size for axis, size in sizes.items()}
             if len(outputs) == 1:
                 return _crop(found, outputs[0], extra)
@@ -158,6 +160,6 @@ def _crop(tree: Any, axes: str, extra: dict[str, int]) -> Any:
         kept = (
             () if axes == "." else (slice(-extra.get(x, 0) or None) for x in _spelled(axes, leaf))
         )
-        return np.asarray(jax.device_get(leaf))[(*kept, ...)].copy()
+        return np.asarray(leaf)[(*kept, ...)].copy()
 
     return jax.tree.map(crop, tree)

@@ -9,15 +9,18 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import AnyArray, library
+from jaxord._base.compilation import compiled
 from jaxord._base.control import map_selected, run_if, staged
 from jaxord._base.platform import by_platform
-from jaxord._base.sizes import size_classes
+from jaxord._base.sizes import is_loose, on_device, size_classes
+from jaxord._base.threads import cores, side_by_side
 from jaxord._estimation import contingency
 from jaxord._estimation.contingency import Pairs
 from jaxord._margins.discrete import Discrete, thresholds
 from jaxord._numerics import normal
 
 _BY_CHANCE = 2.0  # A cell that is expected to hold less is empty one time in seven, or more.
+_MANY_PAIRS = 2048
 
 
 class Estimates(NamedTuple):
@@ -54,7 +57,8 @@ def estimate_pairs(counts: AnyArray, squares: AnyArray, empty_cell: Any, unit: A
     # With a last, infinite threshold, these have the tables' own axis.
     sides = tuple(xp.pad(cuts[at].T, ((0, 1), (0, 0)), constant_values=np.inf) for at in (i, j))
     arguments = (pairs[:2], pairs[2:], sides, xp.asarray(empty_cell * unit, counts.dtype), unit)
-    *found, corrected, invented, doubtful = _by_series(*arguments)
+    many = len(i) > _MANY_PAIRS and is_loose(arguments)
+    *found, corrected, invented, doubtful = (_on_every_core if many else _by_series)(*arguments)
     corr, stderr = run_if(doubtful.any(), lambda: _carefully(*arguments, doubtful, found), found)
     place = np.zeros((d, d), np.int32)
     place[i, j] = place[j, i] = np.arange(len(i))
@@ -122,7 +126,7 @@ def _by_series(tables: Any, totals: Any, sides: Any, amount: Array, unit: Any) -
         return solve(tables, totals, sides)
     batch = -(-count // batches)
     # The strongest pair of a batch sets its number of terms, so many pairs are worth sorting.
-    order = jnp.argsort(abs(_pearson(tables[0]))) if count > 2048 else np.arange(count)
+    order = jnp.argsort(abs(_pearson(tables[0]))) if count > _MANY_PAIRS else np.arange(count)
     batched = library(order).pad(order, (0, batches * batch - count), mode="edge")
 
     def solve_batch(index: Array) -> list[Array]:
@@ -130,6 +134,22 @@ def _by_series(tables: Any, totals: Any, sides: Any, amount: Array, unit: Any) -
 
     found = lax.map(solve_batch, batched.reshape(batches, batch))
     return [x.ravel()[library(order).argsort(order)] for x in found]
+
+
+def _on_every_core(tables: Any, totals: Any, sides: Any, *shared: Any) -> list[np.ndarray]:
+    """`_by_series`, whose kernels are too small for XLA to split."""
+    count = tables[0].shape[-1]
+    workers = min(cores(), 2 * count // _MANY_PAIRS)
+    share = -(-count // workers)
+
+    def part(index: np.ndarray) -> Any:
+        own = jax.tree.map(lambda x: np.take(x, index, -1, mode="clip"), (tables, totals, sides))
+        return on_device((*own, *shared))
+
+    parts = list(map(part, np.arange(workers * share).reshape(workers, share)))
+    program = compiled(_by_series, *parts[0])
+    found = side_by_side(lambda own: jax.device_get(program.run(*own)), parts, workers)
+    return [np.concatenate(pieces)[:count] for pieces in zip(*found, strict=True)]
 
 
 @size_classes("aam, am, amE, ., ., m, m -> m")

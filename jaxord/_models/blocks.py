@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxord._base.compilation import compiled, scratch_bytes
+from jaxord._base.compilation import compiled
 from jaxord._base.control import apart, is_staging, is_traced, map_in_batches
 from jaxord._base.platform import by_platform, check_fits, memory_bytes, on_cpu
 from jaxord._base.sharding import placed
 from jaxord._base.sizes import is_loose, on_device
-from jaxord._base.threads import aligned_empty, programs_at_once, side_by_side
+from jaxord._base.threads import aligned_empty, cores, programs_at_once, side_by_side
 from jaxord._numerics.correlated import batched_products
 from jaxord._numerics.keys import fold, is_batchable
 
@@ -120,11 +120,11 @@ def sample(model: Any, key: Array, shape: tuple[int, ...], dtype: np.dtype, shar
     if sharding is not None:
         model, key = jax.device_put((model, key), jax.NamedSharding(sharding.mesh, jax.P()))
     program = compiled(_sample, model, key, **options)
-    size = n * math.prod(model._event_shape) * dtype.itemsize / devices + scratch_bytes(program)
+    size = n * math.prod(model._event_shape) * dtype.itemsize / devices + program.scratch_bytes
     check_fits(
         size, f"A sample of shape {shape + model._event_shape}, with its scratch,", TOO_LARGE
     )
-    return program(model, key)
+    return program.run(model, key)
 
 
 @functools.partial(jax.jit, static_argnames=("shape", "dtype", "lanes", "sharding"))
@@ -140,14 +140,16 @@ def _sample(
 def on_threads(model: Any, key: Array, n: int, size: int, dtype: np.dtype) -> Iterator[np.ndarray]:
     """`n` rows in chunks of `size`, drawn into the host's memory by every core of a CPU."""
     rows, width = rows_per_block(model, n), math.prod(model._event_shape)
-    blocks, workers = -(-size // rows), programs_at_once()
+    blocks = -(-size // rows)
     # A task has a fixed cost, and sets the model up anew, so it draws several blocks.
     wanted = 4 * sum(leaf.size for leaf in jax.tree.leaves(model)) // (rows * width)
-    rounds = -(-blocks // (workers * min(max(wanted, 5), 16)))
+    one_round = n <= 10 * rows * cores()
+    workers = cores() if one_round else programs_at_once()
+    rounds = 1 if one_round else -(-blocks // (workers * min(max(wanted, 5), 16)))
     count = -(-blocks // (workers * rounds))
     inputs = on_device((model, key))
     program = compiled(_task, *inputs, np.uint32(0), count=count, rows=rows, dtype=dtype)
-    each = count * rows * width * dtype.itemsize + scratch_bytes(program)
+    each = count * rows * width * dtype.itemsize + program.scratch_bytes
     workers = int(min(workers, -(-n // (count * rows)), max(1, memory_bytes() / 8 // each)))
     needed = size * width * dtype.itemsize + workers * each
     check_fits(needed, f"A sample of {size:,} rows, with its scratch,", TOO_LARGE)
@@ -161,7 +163,7 @@ def on_threads(model: Any, key: Array, n: int, size: int, dtype: np.dtype) -> It
     def fill(task: tuple[np.ndarray, int, int]) -> np.ndarray | None:
         """Returns the chunk if this is its last task."""
         chunk, first, block = task
-        drawn = np.asarray(program(*inputs, jax.device_put(np.uint32(block))))
+        drawn = np.asarray(program.run(*inputs, jax.device_put(np.uint32(block))))
         part = chunk[max(first, 0) : first + len(drawn)]
         part[:] = drawn[max(-first, 0) :][: len(part)]
         return chunk if first + len(drawn) >= len(chunk) else None

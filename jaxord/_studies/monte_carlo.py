@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxord._base.compilation import compiled, scratch_bytes
+from jaxord._base.compilation import compiled
 from jaxord._base.control import is_traced
 from jaxord._base.errors import read_count
 from jaxord._base.platform import by_platform, check_fits, memory_bytes
@@ -140,10 +140,10 @@ def _fitted(
     """The batch's program, narrowed until its scratch fits, and a device's replications in it."""
     while True:
         program = compiled(run_batch, *inputs, np.uint32(0), width=width, steps=steps, **options)
-        size = workers * scratch_bytes(program)
+        size = workers * program.scratch_bytes
         if width == 1 or size <= memory_bytes() / 4:
             check_fits(size, "A batch of replications", "Make the statistic need less memory.")
-            return program, width * steps
+            return program.run, width * steps
         width = max(1, int(width * memory_bytes() / 8 / size))
 
 

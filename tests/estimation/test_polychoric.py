@@ -88,3 +88,14 @@ def test_bad_input():
         jo.polychoric([[1, 3]], categories=3)
     with pytest.raises(ValueError, match="categories=k"):
         jax.jit(jo.polychoric)(DATA)
+
+
+@pytest.mark.slow
+def test_pairs_that_cores_share_agree_with_a_narrow_table(dtype):
+    x = baseline.sample(np.random.default_rng(0), *baseline.workload(66, 4), 400)
+    columns = [0, 1, 30, 64, 65]
+    wide, narrow = jo.polychoric(x), jo.polychoric(x[:, columns])
+    assert wide.corr.dtype == dtype
+    for whole, part in ((wide.corr, narrow.corr), (wide.stderr, narrow.stderr)):
+        own = np.asarray(whole)[np.ix_(columns, columns)]
+        np.testing.assert_allclose(own, part, rtol=0, atol=1e-5 if dtype is np.float32 else 1e-10)
