@@ -66,7 +66,7 @@ def _batch_max_rule(size: int, batched: Any, count: Array) -> tuple[Array, bool]
     return batch_max(jnp.max(count, initial=0)), False
 
 
-def run_if(needed: Array, compute: Callable[[], T], otherwise: T) -> T:
+def run_if(needed: Any, compute: Callable[[], T], otherwise: T) -> T:
     """Returns `compute()` if `needed`; under `vmap` it runs only if some member needs it."""
     if not is_traced(needed):
         return compute() if needed else otherwise
