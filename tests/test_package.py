@@ -52,7 +52,9 @@ def describe(name, value, constructible=True):
 
 
 def leaf_classes(cls):
-    return [leaf for sub in cls.__subclasses__() for leaf in leaf_classes(sub)] or [cls]
+    # The manual's examples, which may have run already, define a model of their own.
+    own = [sub for sub in cls.__subclasses__() if sub.__module__.startswith("jaxord.")]
+    return [leaf for sub in own for leaf in leaf_classes(sub)] or [cls]
 
 
 def public_api():
