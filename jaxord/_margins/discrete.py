@@ -220,7 +220,8 @@ def _compare(cuts: list[Array], values: list[Array], z: Array) -> Array:
 
 @size_classes("dk -> dk")
 def thresholds(block: Discrete) -> Array:
-    return block.thresholds()
+    # On equal constants XLA simplifies one operation at a time, and logs that it is stuck.
+    return block._replace(probs=lax.optimization_barrier(block.probs)).thresholds()
 
 
 class DiscreteMargin(Margin):
