@@ -50,8 +50,18 @@ def others():
     ]
 
 
-def median_of_three(function, *arguments):
-    return np.median([isolated(function, *arguments) for _ in range(3)], axis=0)
+def with_unit(name, *arguments):
+    """A function's times, each with the unit as this same process then measures it."""
+    times, u = globals()[name](*arguments), unit()
+    return [(time, u) for time in times]
+
+
+def median(function, *arguments, runs=3):
+    found = [isolated(with_unit, function.__name__, *arguments) for _ in range(runs)]
+    return [
+        sorted(versions, key=lambda pair: pair[0] / pair[1])[runs // 2]
+        for versions in zip(*found, strict=True)
+    ]
 
 
 def with_cache():
@@ -61,7 +71,8 @@ def with_cache():
             "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
         }
         isolated(specification, settings=settings)
-        return isolated(specification, settings=settings)[:1]
+        times = [isolated(specification, settings=settings)[0] for _ in range(3)]
+    return [(np.median(times), isolated(unit))]  # The cache would hold the unit's programs too.
 
 
 def first_calls():
@@ -79,18 +90,12 @@ def first_calls():
         ("Then a first `fit` of 500 x 3", None),
         ("Then a first t copula and 1,000 rows", None),
     ]
-    units, times = [], []
-    for measure in (
-        lambda: median_of_three(specification),
-        with_cache,
-        lambda: median_of_three(table),
-        lambda: median_of_three(gradient, False),
-        lambda: isolated(gradient, True),
-        lambda: isolated(others),
-    ):
-        times += list(measure())
-        units.append(unit())
-    return [
-        in_units(work, time, np.median(units), limit)
-        for (work, limit), time in zip(works, times, strict=True)
+    found = [
+        *median(specification),
+        *with_cache(),
+        *median(table),
+        *median(gradient, False),
+        *median(gradient, True, runs=1),
+        *median(others, runs=1),
     ]
+    return [in_units(work, *pair, limit) for (work, limit), pair in zip(works, found, strict=True)]
