@@ -56,13 +56,17 @@ class Goal(NamedTuple):
 
 
 class Tilted(NamedTuple):
-    """`excess` is how far the target lies beyond every row of the pool, in the tilt's direction."""
+    """`excess` is how far the target lies beyond every row of the pool, in the tilt's direction.
+
+    `products` counts the uses of a Hessian that is too large to form.
+    """
 
     log_weights: Array
     tilt: Array
     error: Array
     margin_error: Array
     excess: Array
+    products: Array
 
 
 @jax.jit
@@ -84,7 +88,7 @@ def reweight(goal: Goal, codes: Array, log_weights: Array, ridge: Array, enough:
         products = matmul(z.T, z * weights[:, None]) - goal.target * jnp.sum(weights)
         return jnp.concatenate([matmul(weights, own), products[upper]])
 
-    def direction(weights: Array, gap: Array, gradient: Array) -> Array:
+    def direction(weights: Array, gap: Array, gradient: Array) -> tuple[Any, Array]:
         if size <= _FORMED:
             features = jnp.concatenate(
                 [own, z[:, upper[0]] * z[:, upper[1]] - goal.target[upper][None]], 1
@@ -97,7 +101,7 @@ def reweight(goal: Goal, codes: Array, log_weights: Array, ridge: Array, enough:
                 + by_precision(z, single=1e-6, double=1e-13)
             )
             factor = jnp.linalg.cholesky(with_diagonal(hessian, diagonal[None]))
-            return jax.scipy.linalg.cho_solve((factor, True), -gradient)
+            return 0, jax.scipy.linalg.cho_solve((factor, True), -gradient)
 
         def apply(v: Array) -> Array:
             change = energy(v)
@@ -108,9 +112,10 @@ def reweight(goal: Goal, codes: Array, log_weights: Array, ridge: Array, enough:
         return conjugate_gradients(apply, -gradient, scale, 0.05)
 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        step, _, tilt, log_weights, gap = state
+        step, _, products, tilt, log_weights, gap = state
         gradient = gap + ridges * tilt
-        move = jnp.nan_to_num(direction(jnp.exp(log_weights), gap, gradient), posinf=0, neginf=0)
+        used, move = direction(jnp.exp(log_weights), gap, gradient)
+        move = jnp.nan_to_num(move, posinf=0, neginf=0)
         change, lengths = energy(move), (2 * 0.5 ** np.arange(16)).astype(dtype)
         # The fall in the dual, from differences, so that it keeps its digits near the solution.
         rises = lengths[:, None] * change[None]
@@ -126,17 +131,17 @@ def reweight(goal: Goal, codes: Array, log_weights: Array, ridge: Array, enough:
         left, far = (jnp.max(jnp.abs(x), initial=0) for x in (gap + ridges * tilt, gap))
         # What the ridge leaves need not be found closely, unless only the margins are wanted.
         done = (length == 0) | (left < jnp.maximum(enough, jnp.where(ridge < 1, far / 50, 0)))
-        return step + 1, done, tilt, log_weights, gap
+        return step + 1, done, products + used, tilt, log_weights, gap
 
     log_weights = jax.nn.log_softmax(log_weights)
-    start = (0, False, jnp.zeros(size, dtype), log_weights, moments(jnp.exp(log_weights)))
-    *_, tilt, log_weights, gap = lax.while_loop(lambda s: (s[0] < _STEPS) & ~s[1], advance, start)
+    start = (0, False, 0, jnp.zeros(size, dtype), log_weights, moments(jnp.exp(log_weights)))
+    found = lax.while_loop(lambda state: (state[0] < _STEPS) & ~state[1], advance, start)
+    products, tilt, log_weights, gap = found[2:]
     error, margin_error = (
         jnp.max(jnp.abs(part), initial=0) for part in (gap[count:], gap[:count] * root)
     )
-    return Tilted(
-        log_weights, tilt, error, margin_error, -jnp.max(energy(tilt)) / jnp.sum(jnp.abs(tilt))
-    )
+    excess = -jnp.max(energy(tilt)) / jnp.sum(jnp.abs(tilt))
+    return Tilted(log_weights, tilt, error, margin_error, excess, products)
 
 
 @jax.jit

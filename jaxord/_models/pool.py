@@ -35,6 +35,8 @@ _WHOLE_TABLE = 2**15
 _MOST_CATEGORIES = 200
 _NEGLIGIBLE = 1e-12
 _MOST_ROUNDS, _PATIENCE = 80, 12
+# A large pool near the edge of what is possible needs hundreds of Hessian products for a round.
+_CHEAP_ROUND, _BUDGET, _CLOSE = 150, 1500, 1e-3
 
 
 class _Found(NamedTuple):
@@ -63,7 +65,8 @@ def population(
         kind: `"pearson"` or `"spearman"`.
         key: Picks one of the many such populations. Without one, it is always the same.
         size: The number of rows in the pool. If the table of all outcomes has no more (by default,
-            32,768), that is used instead.
+            32,768), that is used instead. Without a size, a long search on a large problem stops
+            at an error of 1e-3, with a warning.
         progress: Whether to show a tqdm bar. By default, in long interactive runs.
 
     Returns:
@@ -99,7 +102,7 @@ def population(
         if outcomes <= (size or _WHOLE_TABLE):
             found = _from_table(key, goal, probs, matched, advance)
         else:
-            found = _from_pool(key, goal, matched, _pool_size(goal, size), advance)
+            found = _from_pool(key, goal, matched, size, advance)
     return _finished(read, goal, found, matched.status, kind)
 
 
@@ -203,7 +206,10 @@ def _pool_size(goal: Goal, size: int | None) -> int:
     return size
 
 
-def _from_pool(key: Array, goal: Goal, matched: Matched, size: int, advance: Callable) -> _Found:
+def _from_pool(
+    key: Array, goal: Goal, matched: Matched, size: int | None, advance: Callable
+) -> _Found:
+    budget, size = _BUDGET if size is None else math.inf, _pool_size(goal, size)
     shrink, d = 0.1 if matched.indefinite else 0.02, len(goal.target)
     precision = _precision(matched.latent, shrink)
     # These rows, with all the variables at one quantile, can always give the margins exactly.
@@ -221,8 +227,10 @@ def _from_pool(key: Array, goal: Goal, matched: Matched, size: int, advance: Cal
         tilted = _reweight(goal, codes, log_weights, ridge)
         total = total + np.asarray(tilted.tilt)
         polished, sharper = tilted, ridge
+        budget -= int(tilted.products)
+        promising = tilted.products < _CHEAP_ROUND or tilted.error < 1e-5
         # While the error falls with the ridge, the pool may hold the target already.
-        while polished.error >= _tolerance(goal):
+        while promising and polished.error >= _tolerance(goal):
             sharper, before = max(sharper / 10, _least_ridge(goal)), polished
             polished = _reweight(goal, codes, before.log_weights, sharper)
             if not polished.error < 0.4 * before.error:
@@ -232,7 +240,10 @@ def _from_pool(key: Array, goal: Goal, matched: Matched, size: int, advance: Cal
         stalled = 0 if best is None or _miss(polished) < 0.8 * _miss(best.tilted) else stalled + 1
         if best is None or _miss(polished) < _miss(best.tilted):
             best = _Found(codes, polished)
-        if _miss(best.tilted) < _tolerance(goal) or stalled >= _PATIENCE:
+        if (
+            _miss(best.tilted) < (_tolerance(goal) if budget > 0 else _CLOSE)
+            or stalled >= _PATIENCE
+        ):
             break
         # The next tilt is about the error over the ridge, and must not outrun the pool.
         ridge = float(np.clip(tilted.error / 2, _least_ridge(goal), 1e-2))
@@ -274,7 +285,7 @@ def _finished(read: Margins, goal: Goal, found: _Found, status: Array, kind: str
         warn(
             f"The population did not reach the target, which may be impossible: the largest error "
             f"in its correlations is {error:.4g}. The marginals stay exact; see model.corr(). A "
-            "larger size may come closer.",
+            f"size above {len(codes):,} may come closer.",
             RepairWarning,
         )
     return model._replace(info=as_result(info._replace(repaired=np.bool_(missed), max_error=error)))

@@ -51,8 +51,8 @@ def _diagonal_matrix(entries: Array) -> Array:
 
 def conjugate_gradients(
     apply: Callable[[Array], Array], right: Array, scale: Array, tolerance: Array | float
-) -> Array:
-    """With a diagonal preconditioner. JAX's own `cg` fails inside `shard_map` in JAX 0.12."""
+) -> tuple[Array, Array]:
+    """The number of steps, and the solution. JAX's `cg` fails inside `shard_map` in JAX 0.12."""
     goal = tolerance**2 * jnp.sum(right**2)
 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -69,7 +69,7 @@ def conjugate_gradients(
 
     zero = 0 * right / scale  # Keeps NaN.
     start = (0, zero, right + zero, right / scale, jnp.sum(right**2 / scale))
-    return lax.while_loop(unfinished, advance, start)[1]
+    return lax.while_loop(unfinished, advance, start)[:2]
 
 
 def _solve_hessian(spectrum: Spectrum, right: Array, tolerance: Any, ridge: Any) -> Array:
@@ -128,7 +128,7 @@ def _solve_by_products(spectrum: Spectrum, right: Array, tolerance: Any, ridge: 
 
     squares = vectors**2
     scale = over_panels(lambda c, weights: matmul(squares, weights) * c**2, jnp.ones_like(sizes))
-    return conjugate_gradients(apply, right, jnp.maximum(scale, 1e-8), tolerance)
+    return conjugate_gradients(apply, right, jnp.maximum(scale, 1e-8), tolerance)[1]
 
 
 def _optimal_shift(matrix: Array, unshifted: Spectrum) -> tuple[Array, Spectrum]:
