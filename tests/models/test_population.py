@@ -111,3 +111,12 @@ def test_counts_constants_and_what_is_refused():
         jo.population([PROBS[0], stats.gamma(2)], 0.3)
     with pytest.raises(ValueError, match="outside jit"):
         jax.jit(lambda r: jo.population(PROBS, r))(0.3)
+
+
+@pytest.mark.slow
+def test_more_constraints_than_a_formed_hessian_takes():
+    model = jo.population(jo.Binary([0.3] * 37), 0.2)
+    x, weights = np.asarray(model.rows), np.asarray(model.weights)
+    cov = np.cov(x, rowvar=False, aweights=weights, ddof=0)
+    np.testing.assert_allclose(weights @ x, 0.3, rtol=0, atol=1e-8)
+    np.testing.assert_allclose(cov / 0.21, 0.2 + 0.8 * np.eye(37), rtol=0, atol=1e-8)
