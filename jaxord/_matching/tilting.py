@@ -66,7 +66,7 @@ class Tilted(NamedTuple):
     error: Array
     margin_error: Array
     excess: Array
-    products: Array
+    products: Any
 
 
 @jax.jit

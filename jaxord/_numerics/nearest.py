@@ -51,7 +51,7 @@ def _diagonal_matrix(entries: Array) -> Array:
 
 def conjugate_gradients(
     apply: Callable[[Array], Array], right: Array, scale: Array, tolerance: Array | float
-) -> tuple[Array, Array]:
+) -> tuple[Any, Array]:
     """The number of steps, and the solution. JAX's `cg` fails inside `shard_map` in JAX 0.12."""
     goal = tolerance**2 * jnp.sum(right**2)
 
