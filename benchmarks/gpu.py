@@ -1,7 +1,7 @@
 """Compiles jaxord for an H100 with XLA's CUDA compiler, on a machine that has no GPU.
 
 Nothing runs, so there are no times. It reports what each program would do, and fails if one does
-not compile or passes a limit. It needs `jax[cuda13]`; `make check-gpu` sets that up.
+not compile or exceeds a limit. It needs `jax[cuda13]`; `make check-gpu` sets that up.
 
 Launches and bytes are multiplied by each loop's trip count. A loop whose count depends on the data
 counts once, and a conditional by its cheapest branch, so both are lower bounds. Bytes are those at
@@ -155,7 +155,7 @@ def compile_for_gpu(function, arguments, options):
 
 
 def report(job, options=OPTIONS):
-    """The job's row of the table, and the limits that it passes."""
+    """The job's row of the table, and the limits that it exceeds."""
     start = time.perf_counter()
     compiled = compile_for_gpu(job.function, job.arguments, options)
     launches, moved, steps = _cost(_parse(compiled.as_text()), "ENTRY")
@@ -165,8 +165,8 @@ def report(job, options=OPTIONS):
     shown = f"{each:.0f}" if job.values else ""
     line = f"| {job.name} | {launches:,} | {steps:,} | {shown} | {scratch:,.0f} |"
     print(f"{line} compiled in {time.perf_counter() - start:.0f} s", flush=True)
-    passed = [key for key, most in job.limits.items() if found[key] > most]
-    return line, [f"{job.name}: {key} {found[key]:,.0f} > {job.limits[key]}" for key in passed]
+    over = [key for key, most in job.limits.items() if found[key] > most]
+    return line, [f"{job.name}: {key} {found[key]:,.0f} > {job.limits[key]}" for key in over]
 
 
 def save_table(lines):

@@ -196,7 +196,7 @@ def mirrored(matrix: AnyArray) -> AnyArray:
 
 @functools.partial(jax.jit, static_argnames="latent")
 def _tidy_traced(matrix: Array, constant: Array, latent: bool) -> Array:
-    if matrix.ndim == 0:  # It has no symmetry or diagonal to check, which saves ten kernels.
+    if matrix.ndim == 0:  # It has no symmetry or diagonal to check, which saves kernels.
         matrix = jnp.where(~outer(~constant, ~constant) & jnp.isnan(matrix), 0, matrix)
         return with_diagonal(_within_one(matrix) if latent else matrix, 1)
     matrix = symmetrized(_complete(matrix, constant))
