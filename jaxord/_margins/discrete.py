@@ -167,18 +167,22 @@ class Discrete(Block):
         low, high = (jnp.take_along_axis(edges, codes + side, axis=1) for side in (0, 1))
         return jnp.where(found, low, 0), jnp.where(found, high, 0)
 
-    def ideal_scores(self, n: int) -> Array:
+    def ideal_levels(self, n: int) -> Array:
         # Largest remainders: round every expected count down, then share out the rest.
         expected = n * self.probs
         counts = jnp.floor(expected).astype(jnp.int32)
         remainder = jnp.where(self.probs > 0, expected - jnp.floor(expected), -1)
         place = jnp.argsort(jnp.argsort(-remainder, axis=1), axis=1).astype(jnp.int32)
         unplaced = n - jnp.sum(counts, axis=1, keepdims=True, dtype=jnp.int32)
-        counts += (place < unplaced).astype(jnp.int32)
+        counts += ((place < unplaced) & (self.probs > 0)).astype(jnp.int32)
         positions = jnp.broadcast_to(jnp.arange(1, n + 1, dtype=jnp.int32), (self.size, n))
-        codes = search_rows(jnp.cumsum(counts, axis=1, dtype=jnp.int32), positions)
-        # A category includes its upper edge.
-        return normal.finite(jnp.take_along_axis(self.edges(), codes + 1, axis=1))
+        ends = jnp.cumsum(counts, axis=1, dtype=jnp.int32)
+        # Over millions of rows, float32 probabilities may leave the last one out.
+        return search_rows(ends, jnp.minimum(positions, ends[:, -1:]))
+
+    def ideal_values(self, n: int, dtype: Any) -> Array:
+        values = jnp.asarray(self.values, dtype)
+        return jnp.take_along_axis(values, self.ideal_levels(n), axis=1, mode="clip")
 
 
 def _binned(cuts: Array, steps: Array) -> tuple[Array, Array]:

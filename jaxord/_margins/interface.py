@@ -117,10 +117,15 @@ class Block(PyTree):
         """
         raise NotImplementedError
 
-    def ideal_scores(self, n: int) -> Array:
-        """Increasing latent values whose transform is the most faithful sample of size `n`."""
+    def ideal_levels(self, n: int) -> Array:
+        """Integers that rise wherever `ideal_values` does, however those are rounded."""
+        return jnp.broadcast_to(jnp.arange(n, dtype=jnp.int32), (self.size, n))
+
+    def ideal_values(self, n: int, dtype: Any) -> Array:
+        """The most faithful sample of size `n`, in increasing order."""
         half = (jnp.arange(n, dtype=self.dtype) + 0.5) / n
-        return jnp.broadcast_to(normal.quantile(half, half[::-1]), (self.size, n))
+        scores = jnp.broadcast_to(normal.quantile(half, half[::-1]), (self.size, n))
+        return self.transform(dtype)(scores)
 
 
 def cast_transform(method: Callable[[Any, Array], Array], block: Block, dtype: Any) -> Transform:

@@ -38,15 +38,15 @@ def sample(model: Any, key: Array, n: int, dtype: np.dtype) -> Array:
 
 @functools.partial(jax.jit, static_argnames=("n", "dtype", "kind"))
 def _sample(model: Any, key: Array, n: int, dtype: np.dtype, kind: str) -> Array:
-    stack = stack_of(model.margins)
-    scores = stack.collect(lambda block: block.ideal_scores(n))
-    values = stack.transform(lambda block: block.transform(dtype))(scores)
-    model, scores = lax.stop_gradient((model, scores))
+    values = stack_of(model.margins).collect(lambda block: block.ideal_values(n, dtype))
+    model = lax.stop_gradient(model)
     stack, (start_key, swap_key) = stack_of(model.margins), jax.random.split(key)
-    columns = stack.transform(lambda block: block.centred().transform(stack.dtype))(scores)
-    if kind != "pearson":
+    if kind == "pearson":
+        columns = stack.collect(lambda block: block.centred().ideal_values(n, stack.dtype))
+    else:
+        levels = stack.collect(lambda block: block.ideal_levels(n))
         sides = (functools.partial(jnp.searchsorted, side=side) for side in ("left", "right"))
-        columns = jnp.add(*(jax.vmap(find)(scores, scores) for find in sides)).astype(stack.dtype)
+        columns = jnp.add(*(jax.vmap(find)(levels, levels) for find in sides)).astype(stack.dtype)
     start = model._latent_sampler()(start_key, n)
 
     def corr(kind: str) -> Array:

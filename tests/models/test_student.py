@@ -100,7 +100,10 @@ def test_many_variables_studies_and_exact_samples(single):
     small = jo.match(PROBS, CORR, df=4)
     means = np.asarray(jo.monte_carlo(KEY, small, lambda x: x.mean(0), n=50, reps=400))
     assert np.all(abs(means.mean(0) - small.mean()) < SIGMAS * means.std(0) / 20)
-    assert_close(np.corrcoef(small.sample_exact(KEY, 1000).T), CORR, 0.005)
+    x = np.asarray(small.sample_exact(KEY, 1000))
+    for column, shares in zip(x.T, PROBS, strict=True):
+        np.testing.assert_array_equal(np.bincount(column), np.round(1000 * np.array(shares)))
+    assert_close(np.corrcoef(x.T), CORR, 0.005)
 
 
 @pytest.mark.slow
