@@ -1,5 +1,6 @@
 """Timing, isolation and table rows."""
 
+import contextlib
 import itertools
 import json
 import os
@@ -77,25 +78,58 @@ def peak_gigabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
-def isolated(function, *arguments, float64=False, settings=(), cores=None):
-    """Calls a function in a new process, and returns its result, which must be JSON."""
-    code = (
-        f"import json; from {function.__module__} import {function.__name__} as f; "
-        f"print(json.dumps(f(*{arguments!r})))"
-    )
-    if cores:  # Before JAX sizes its pool of threads.
-        code = (
-            f"import os; os.sched_setaffinity(0, {sorted(os.sched_getaffinity(0))[:cores]}); {code}"
-        )
+def _command(function, arguments):
+    code = f"from {function.__module__} import {function.__name__} as f; "
+    return code + f"import json; print(json.dumps(f(*{arguments!r})))"
+
+
+def _environment(float64=False, settings=()):
     # A child must not find the accelerator's memory already taken by its parent.
-    settings = dict(settings) | {
-        "JAX_ENABLE_X64": str(int(float64)),
-        "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
-    }
+    own = {"JAX_ENABLE_X64": str(int(float64)), "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+    return {**os.environ, **dict(settings), **own}
+
+
+def isolated(function, *arguments, float64=False, settings=()):
+    """Calls a function in a new process, and returns its result, which must be JSON."""
+    command = [sys.executable, "-c", _command(function, arguments)]
     output = subprocess.check_output(
-        [sys.executable, "-c", code], cwd=ROOT, env={**os.environ, **settings}, text=True
+        command, cwd=ROOT, env=_environment(float64, settings), text=True
     )
     return json.loads(output.splitlines()[-1])
+
+
+def serve(works):
+    """Names these works, and then times each one that is asked for."""
+    print(json.dumps(list(works)), flush=True)
+    for name in sys.stdin:
+        print(race(works[name.strip()], repeats=0)[0].first, flush=True)
+
+
+def race_cores(server, counts, repeats):
+    """`race` between processes with these numbers of cores, each in a function that calls `serve`.
+
+    It gives medians: on a shared machine one core is at its best far more often than two at once.
+    """
+    with contextlib.ExitStack() as stack:
+        children = []
+        for count in counts:  # The cores are chosen before JAX sizes its pool of threads.
+            pin = f"import os; os.sched_setaffinity(0, {sorted(os.sched_getaffinity(0))[:count]}); "
+            command = [sys.executable, "-c", pin + _command(server, ())]
+            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+            child = subprocess.Popen(command, cwd=ROOT, env=_environment(), **pipes)
+            stack.callback(child.communicate)
+            names = json.loads(child.stdout.readline())
+            children.append(child)
+
+        def ask(child, name):
+            print(name, file=child.stdin, flush=True)
+            return float(child.stdout.readline())
+
+        def timings(name):
+            times = np.array([[ask(child, name) for child in children] for _ in range(repeats + 1)])
+            return [Timing(own[0], np.median(own[1:])) for own in times.T]
+
+        return {name: timings(name) for name in names}
 
 
 def measured(work, repeats=1):

@@ -10,13 +10,14 @@ import numpy as np
 import jaxord as jo
 from benchmarks import baseline, numpy_samplers
 from benchmarks.harness import (
-    Timing,
     isolated,
     measured,
     memory,
     race,
+    race_cores,
     row,
     seconds,
+    serve,
     speedup,
 )
 
@@ -58,22 +59,21 @@ def times_on_cores():
         works["MKL and Numba"] = lambda: mkl(
             probs, np.linalg.cholesky(latent).astype("f4"), 4 * 10**6
         )
-    return dict(zip(works, race(*works.values(), repeats=7), strict=True))
+    serve(works)
 
 
 def second_core():
     if not hasattr(os, "sched_getaffinity") or len(os.sched_getaffinity(0)) < 2:
         return [row("A second core", "", "", "**skipped**: the cores cannot be chosen here")]
-    one, two = (isolated(times_on_cores, cores=count) for count in (1, 2))
     return [
         speedup(
             f"{name}, d = 10, on two cores",
-            Timing(*two[name]),
+            two,
             "one core",
-            one[name][1],
+            one.best,
             1.7 if name[0] == "`" else None,
         )
-        for name in one
+        for name, (one, two) in race_cores(times_on_cores, (1, 2), repeats=21).items()
     ]
 
 

@@ -5,14 +5,15 @@ its results are cropped there, which compiles nothing. Large and traced argument
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from jaxord._base.compilation import Effort, jitted
-from jaxord._base.control import is_staging, is_traced
+from jaxord._base.control import is_staging
+from jaxord._base.platform import on_cpu
 
 T = TypeVar("T")
 
@@ -42,9 +43,11 @@ def _power_of_two(size: int) -> int:
 
 def is_loose(*trees: Any) -> bool:
     """Whether arrays may visit the host: they are concrete, and tied to no device."""
-    if is_traced(trees) or is_staging():
-        return False
-    return not any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves(trees))
+    tied = (
+        isinstance(leaf, jax.core.Tracer) or getattr(leaf, "committed", False)
+        for leaf in jax.tree.leaves(trees)
+    )
+    return not (any(tied) or is_staging())
 
 
 def on_device(tree: T) -> T:
@@ -87,15 +90,17 @@ def size_classes(
     def decorate(kernel: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(kernel)
         def run(*args: Any, **options: Any) -> Any:
-            sizes = _sizes(inputs, args)
+            leaves, structure = jax.tree.flatten(args, is_leaf=_pads_itself)
+            axes = _axes_of_leaves(inputs, structure)
+            sizes = _sizes(leaves, axes)
             classes, long = _classes(sizes)
-            if classes is None or not is_loose(args):
+            if classes is None or not is_loose(leaves):
                 return jitted(kernel, static, "usual")(*args, **options)
-            padded = [_pad(*pair, classes) for pair in zip(args, inputs, strict=True)]
+            padded = structure.unflatten(map(functools.partial(_pad, classes), leaves, axes))
             if jax.config.jax_transfer_guard_host_to_device:  # type: ignore[attr-defined]
                 padded = jax.device_put(padded)  # A guard allows only explicit transfers.
             found = jitted(kernel, static, "usual" if long else effort)(*padded, **options)
-            found = jax.device_get(found)
+            found = found if on_cpu() else jax.device_get(found)  # A CPU has nothing to fetch.
             extra = {axis: classes[axis] - size for axis, size in sizes.items()}
             if len(outputs) == 1:
                 return _crop(found, outputs[0], extra)
@@ -111,20 +116,24 @@ def _pads_itself(node: Any) -> bool:
     return hasattr(node, "padded")
 
 
-def _spelled(axes: str, leaf: Any) -> str:
+def _axes_of_leaves(inputs: list[str], arguments: Any) -> list[str]:
+    parts = zip(inputs, arguments.children(), strict=True)
+    return [axes for axes, argument in parts for _ in range(argument.num_leaves)]
+
+
+@functools.cache
+def _spelled(axes: str, rank: int) -> str:
     axes = axes.rstrip("IE")
-    return axes.replace("*", "_" * (len(leaf.shape) - len(axes) + 1))
+    return axes.replace("*", "_" * (rank - len(axes) + 1))
 
 
-def _sizes(inputs: list[str], args: Sequence[Any]) -> dict[str, int]:
-    return {
-        axis: size
-        for axes, arg in zip(inputs, args, strict=True)
-        if axes != "."
-        for leaf in jax.tree.leaves(arg, is_leaf=_pads_itself)
-        for axis, size in zip(_spelled(axes, leaf), leaf.shape, strict=True)
-        if axis != "_"
-    }
+def _sized(axes: str, shape: Sequence[int]) -> Iterator[tuple[str, int]]:
+    return zip(_spelled(axes, len(shape)), shape, strict=True)
+
+
+def _sizes(leaves: list[Any], axes: list[str]) -> dict[str, int]:
+    shaped = (_sized(own, leaf.shape) for leaf, own in zip(leaves, axes, strict=True) if own != ".")
+    return {axis: size for pairs in shaped for axis, size in pairs if axis != "_"}
 
 
 def _classes(sizes: dict[str, int]) -> tuple[dict[str, int] | None, bool]:
@@ -142,24 +151,21 @@ def _classes(sizes: dict[str, int]) -> tuple[dict[str, int] | None, bool]:
     }, long
 
 
-def _pad(tree: Any, axes: str, classes: dict[str, int]) -> Any:
-    def grow(leaf: Any) -> Any:
-        shape = [classes.get(*pair) for pair in zip(_spelled(axes, leaf), leaf.shape, strict=True)]
-        if _pads_itself(leaf):
-            return jax.tree.map(np.asarray, leaf).padded(shape)
-        padded = pad(np.asarray(leaf), shape, np.inf if axes.endswith("E") else 0)
-        if axes.endswith("I"):
-            np.fill_diagonal(padded[len(leaf) :, len(leaf) :], 1)
-        return padded
-
-    return tree if axes == "." else jax.tree.map(grow, tree, is_leaf=_pads_itself)
+def _pad(classes: dict[str, int], leaf: Any, axes: str) -> Any:
+    if axes == ".":
+        return leaf
+    shape = [classes.get(*pair) for pair in _sized(axes, leaf.shape)]
+    if _pads_itself(leaf):
+        return jax.tree.map(np.asarray, leaf).padded(shape)
+    padded = pad(np.asarray(leaf), shape, np.inf if axes.endswith("E") else 0)
+    if axes.endswith("I"):
+        np.fill_diagonal(padded[len(leaf) :, len(leaf) :], 1)
+    return padded
 
 
 def _crop(tree: Any, axes: str, extra: dict[str, int]) -> Any:
     def crop(leaf: Any) -> np.ndarray:
-        kept = (
-            () if axes == "." else (slice(-extra.get(x, 0) or None) for x in _spelled(axes, leaf))
-        )
-        return np.asarray(leaf)[(*kept, ...)].copy()
+        spelled = "" if axes == "." else _spelled(axes, leaf.ndim)
+        return np.asarray(leaf)[(*(slice(-extra.get(x, 0) or None) for x in spelled), ...)].copy()
 
     return jax.tree.map(crop, tree)

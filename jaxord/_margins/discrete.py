@@ -49,12 +49,14 @@ class Discrete(Block):
     def widened(self, width: int) -> "Discrete":
         if width == self.width:
             return self
-        padding = ((0, 0), (0, width - self.width))
-        probs = namespace(self.probs).pad(self.probs, padding)
-        extended = jax.tree.map(
-            lambda leaf: namespace(leaf).pad(leaf, padding, mode="edge"), (self.values, self.rest)
-        )
-        return Discrete(probs, *extended)
+
+        def extend(leaf: AnyArray, empty: bool = False) -> AnyArray:
+            xp = namespace(leaf)
+            last = np.zeros((self.size, 1), leaf.dtype) if empty else xp.asarray(leaf)[:, -1:]
+            return xp.concatenate([leaf, xp.repeat(last, width - self.width, axis=1)], axis=1)
+
+        extended = jax.tree.map(extend, (self.values, self.rest))
+        return Discrete(extend(self.probs, empty=True), *extended)
 
     def exact_values(self) -> np.ndarray:
         """The values of a concrete block as they were given, in float64."""

@@ -59,7 +59,7 @@ def with_offset(curves: Curves, matrix: AnyArray, sign: int = 1) -> AnyArray:
 def series_error(coefs: Array, traits: Traits, rho: Array) -> Array:
     """The most by which the whole series can miss."""
     size = jnp.abs(lax.stop_gradient(rho))
-    return size ** (len(coefs) + 1.0) * outer(traits.remainder, traits.remainder)
+    return size ** (len(coefs) + 1) * outer(traits.remainder, traits.remainder)
 
 
 def fine_tolerance(rho: Array) -> float:
@@ -175,7 +175,7 @@ def _at(curve: grid.Curve, bound: grid.Curve, rho: Array) -> Array:
     return curve(rho)
 
 
-@size_classes("*d, d, dd -> dd, dd, .")
+@size_classes("*d, d, dd -> dd, dd, .", effort="light")
 def _implied_by_series(coefs: Array | None, traits: Traits, rho: Array) -> tuple[Array, ...]:
     rho = with_diagonal(rho, 0)
     pending = beyond_series(coefs, traits, rho)

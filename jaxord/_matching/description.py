@@ -148,7 +148,7 @@ def _cuts(block: Block) -> AnyArray | None:
     if not isinstance(block, Discrete):
         return None
     cuts = thresholds(block)
-    return library(cuts).pad(cuts, ((0, 0), (0, 1)), constant_values=np.inf)
+    return library(cuts).concatenate([cuts, np.full((len(cuts), 1), np.inf, cuts.dtype)], axis=1)
 
 
 @size_classes("dk, dkE -> _d, d, kd, _d", "kind", "terms", "gridded", effort="light")

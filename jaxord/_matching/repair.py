@@ -62,7 +62,7 @@ def _attempt(latent: Array) -> tuple[Array, Array, Array, Array]:
     return factor, jnp.zeros((), latent.dtype), jnp.asarray(False), failed
 
 
-@size_classes("ddI -> dd, dd, ., .", "mend")
+@size_classes("ddI -> dd, dd, ., .", "mend", effort="light")
 def _by_eigenvalues(latent: Array, *, mend: bool) -> Factored:
     spectrum = decompose(latent)
     least, indefinite = definiteness(latent, spectrum)

@@ -22,8 +22,13 @@ from jaxord._base.control import batch_max, map_in_batches
 from jaxord._base.platform import by_platform
 from jaxord._numerics.roots import solve_correlation
 
-_CHUNK = 16  # Terms that are unrolled into one pass over a tile.
+_CHUNK = 16
 _FEW_VARIABLES = 64  # Up to here, compile time matters more than run time.
+
+
+def _chunk(d: int) -> int:
+    """How many terms to unroll into one pass."""
+    return 1 if d <= 8 else 4 if d <= _FEW_VARIABLES else _CHUNK
 
 
 def products(a: Array, b: Array) -> Array:
@@ -108,7 +113,7 @@ def solve(coefs: Array, target: Array, limit: Array) -> tuple[Array, Array]:
         The latent correlations, with a zero diagonal, and how far each misses its target.
     """
     d = len(target)
-    chunk = 1 if d <= _FEW_VARIABLES else _CHUNK
+    chunk = _chunk(d)
     size = -(-d // -(-d // by_platform(cpu=64, accelerator=1024)))
     remainders = _remainders(coefs, chunk)
 
@@ -126,8 +131,8 @@ def solve(coefs: Array, target: Array, limit: Array) -> tuple[Array, Array]:
         reach = jnp.maximum(row_limit[:, None], column_limit[None, :])
 
         def evaluate(rho: Array) -> tuple[Array, Array]:
-            if chunk == 1:
-                chunks = terms_needed(rho, _tolerance(rho), len(coefs))
+            if chunk < _CHUNK:
+                chunks = -(-terms_needed(rho, _tolerance(rho), len(coefs)) // chunk)
             else:
                 chunks = _chunks_needed(rho, bound, chunk)
             value, slope = _horner(left, right, rho, chunks, chunk)
@@ -135,7 +140,7 @@ def solve(coefs: Array, target: Array, limit: Array) -> tuple[Array, Array]:
 
         linear = products(left[0], right[0])
         start = jnp.clip(goal / jnp.where(linear > 0, linear, 1), -reach, reach)
-        if chunk > 1:  # The first chunk alone brings most pairs within one full step of the root.
+        if chunk == _CHUNK:  # The first chunk alone brings most pairs within one full step.
 
             def improve(_: Any, rho: Array) -> Array:
                 value, slope = _horner(left, right, rho, jnp.int32(1), chunk)
@@ -223,7 +228,7 @@ def _shifted(coefs: Array, order: int) -> tuple[Array, np.ndarray]:
 def _derivative(coefs: Array, rho: Array, order: int) -> Array:
     """A derivative of the series in `rho`, by Horner's rule on as many terms as it needs."""
     kept, factors = _shifted(coefs, order)
-    chunk = 1 if len(rho) <= _FEW_VARIABLES else _CHUNK
+    chunk = _chunk(len(rho))
     chunks = -(-terms_needed(rho, _tolerance(rho) / 16**order, len(coefs)) // chunk)
 
     def add_chunk(step: Array, total: Array) -> Array:

@@ -137,16 +137,24 @@ def _sample(
     return placed(draw, sharding)(model, key)
 
 
+def _share_out(model: Any, n: int, size: int, rows: int) -> tuple[int, int]:
+    """How many tasks to run at once, and how many of a chunk's blocks each draws."""
+    blocks, values = -(-size // rows), rows * math.prod(model._event_shape)
+    # A task has a fixed cost, and sets the model up anew, so it draws several blocks.
+    wanted = 4 * sum(leaf.size for leaf in jax.tree.leaves(model)) // values
+    if wanted > 64:  # A huge factor is set up once, and its products fill the cores anyway.
+        return 1, -(-blocks // -(-blocks // wanted))
+    if n <= 10 * rows * cores():
+        return cores(), -(-blocks // cores())
+    workers = programs_at_once()
+    rounds = -(-blocks // (workers * min(max(wanted, 5), 16)))
+    return workers, -(-blocks // (workers * rounds))
+
+
 def on_threads(model: Any, key: Array, n: int, size: int, dtype: np.dtype) -> Iterator[np.ndarray]:
     """`n` rows in chunks of `size`, drawn into the host's memory by every core of a CPU."""
     rows, width = rows_per_block(model, n), math.prod(model._event_shape)
-    blocks = -(-size // rows)
-    # A task has a fixed cost, and sets the model up anew, so it draws several blocks.
-    wanted = 4 * sum(leaf.size for leaf in jax.tree.leaves(model)) // (rows * width)
-    one_round = n <= 10 * rows * cores()
-    workers = cores() if one_round else programs_at_once()
-    rounds = 1 if one_round else -(-blocks // (workers * min(max(wanted, 5), 16)))
-    count = -(-blocks // (workers * rounds))
+    workers, count = _share_out(model, n, size, rows)
     inputs = on_device((model, key))
     program = compiled(_task, *inputs, np.uint32(0), count=count, rows=rows, dtype=dtype)
     each = count * rows * width * dtype.itemsize + program.scratch_bytes

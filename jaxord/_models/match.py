@@ -29,11 +29,10 @@ def matched_info(matched: Matched, repair: str, kind: str = "pearson") -> Info:
 def from_matched(
     margins: Margins, matched: Matched, repair: str, kind: str = "pearson"
 ) -> GaussianCopula:
+    latent, factor = as_result((matched.latent, matched.factor))
+    info = matched_info(matched, repair, kind)
     return GaussianCopula._make(
-        info=matched_info(matched, repair, kind),
-        margins=on_device(margins),
-        _latent=as_result(matched.latent),
-        _factor=as_result(matched.factor),
+        info=info, margins=on_device(margins), _latent=latent, _factor=factor
     )
 
 

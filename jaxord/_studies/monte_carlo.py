@@ -91,7 +91,7 @@ def monte_carlo(
         found = run(key, model, np.uint32(0), steps=steps, mesh=mesh, gather=True)
         return jax.tree.map(lambda leaf: leaf[:reps], found)
 
-    outputs = jax.eval_shape(functools.partial(run, steps=1), key, model, np.uint32(0))
+    outputs = run_batch.eval_shape(key, model, np.uint32(0), design, width, steps=1)
     results = Results(reps, jax.tree.leaves(outputs))
     shared = mesh is not None and mesh.is_multi_process
     leads = not shared or jax.process_index() == 0
