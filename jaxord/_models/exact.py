@@ -26,66 +26,73 @@ def sample(model: Any, key: Array, n: int, dtype: np.dtype) -> Array:
     if n == 0:
         return jnp.zeros((0, len(model.margins)), dtype)
     code = model.info._kind
-    if not is_traced(code):
-        kind = KINDS[int(code)]
-        check_kind(model.margins, kind, model._matched_stack(stack_of(model.margins)))
-        return _sample(model, key, n, dtype, kind)
-    found = [functools.partial(_sample, model, key, n, dtype, kind) for kind in KINDS]
-    draws = run_if(code == 1, found[1], found[0]())
-    has_tau = not isinstance(model._matched_stack(stack_of(model.margins)), ScaledStack)
-    return run_if(code == 2, found[2], draws) if has_tau else draws
+    if is_traced(code):
+        return _sample(model, key, n, dtype, None)
+    kind = KINDS[int(code)]
+    check_kind(model.margins, kind, model._matched_stack(stack_of(model.margins)))
+    return _sample(model, key, n, dtype, kind)
 
 
 @functools.partial(jax.jit, static_argnames=("n", "dtype", "kind"))
-def _sample(model: Any, key: Array, n: int, dtype: np.dtype, kind: str) -> Array:
+def _sample(model: Any, key: Array, n: int, dtype: np.dtype, kind: str | None) -> Array:
+    """Without a `kind`, the model's own is traced. The search is compiled once either way."""
     values = stack_of(model.margins).collect(lambda block: block.ideal_values(n, dtype))
     model = lax.stop_gradient(model)
     stack, (start_key, swap_key) = stack_of(model.margins), jax.random.split(key)
-    if kind == "pearson":
-        columns = stack.collect(lambda block: block.centred().ideal_values(n, stack.dtype))
-    else:
+    matched, code = model._matched_stack(stack), KINDS.index(kind) if kind else model.info._kind
+    corr = functools.partial(implied_matrix, matched, model.latent_corr)
+
+    def by_values() -> tuple[Array, Array]:
+        return stack.collect(lambda b: b.centred().ideal_values(n, stack.dtype)), corr("pearson")
+
+    def by_ranks() -> tuple[Array, Array]:
         levels = stack.collect(lambda block: block.ideal_levels(n))
         sides = (functools.partial(jnp.searchsorted, side=side) for side in ("left", "right"))
-        columns = jnp.add(*(jax.vmap(find)(levels, levels) for find in sides)).astype(stack.dtype)
-    start = model._latent_sampler()(start_key, n)
+        ranks = jnp.add(*(jax.vmap(find)(levels, levels) for find in sides))
+        return ranks.astype(stack.dtype), corr("spearman")
 
-    def corr(kind: str) -> Array:
-        return implied_matrix(model._matched_stack(stack), model.latent_corr, kind)
-
-    target = corr("pearson" if kind == "pearson" else "spearman")
-    ranks = arrange(swap_key, columns, start, target)
-    if kind == "kendall":
-        ranks = _toward_kendall(swap_key, columns, ranks, target, corr("kendall"))
+    columns, target = by_ranks() if kind in KINDS[1:] else run_if(code > 0, by_ranks, by_values())
+    ranks = jnp.argsort(jnp.argsort(model._latent_sampler()(start_key, n), axis=1), axis=1)
+    if kind in KINDS[:2] or isinstance(matched, ScaledStack):
+        ranks = arrange(swap_key, columns, ranks, target)
+    else:
+        tau = run_if(code == 2, lambda: corr("kendall"), target)
+        ranks = _toward_kendall(swap_key, columns, ranks, target, tau, code == 2)
     return poison(model.info.ok, jnp.take_along_axis(values, ranks, axis=1).T)
 
 
-def _toward_kendall(key: Array, columns: Array, ranks: Array, spearman: Array, tau: Array) -> Array:
-    """Tau has no cheap swap, so the Spearman target moves by what tau still misses."""
+def _toward_kendall(
+    key: Array, columns: Array, ranks: Array, spearman: Array, tau: Array, wanted: Array | bool
+) -> Array:
+    """Tau has no cheap swap, so the Spearman target moves by what tau still misses, if `wanted`."""
     d, n = columns.shape
     upper = np.triu(np.ones((d, d), bool), 1)
 
-    def correct(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def search(step: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         ranks, target = state
-        codes = jnp.take_along_axis(columns, ranks, axis=1).T.astype(jnp.int32)
-        miss = jnp.nan_to_num(
-            jnp.where(upper, tau - by_sorting(codes, codes, jnp.ones(n, tau.dtype), upper), 0)
-        )
-        target += 1.2 * (1 - tau**2) * (miss + miss.T)
-        return arrange(key, columns, ranks, target), target
 
-    return lax.fori_loop(0, 6, correct, (ranks, spearman))[0]
+        def corrected() -> Array:
+            codes = jnp.take_along_axis(columns, ranks, axis=1).T.astype(jnp.int32)
+            found = by_sorting(codes, codes, jnp.ones(n, tau.dtype), upper)
+            miss = jnp.nan_to_num(jnp.where(upper, tau - found, 0))
+            return target + 1.2 * (1 - tau**2) * (miss + miss.T)
+
+        moved = run_if(step > 0, corrected, target)
+        return arrange(key, columns, ranks, moved), moved
+
+    return lax.fori_loop(0, jnp.where(wanted, 7, 1), search, (ranks, spearman))[0]
 
 
-def arrange(key: Array, columns: Array, start: Array, target: Array) -> Array:
+def arrange(key: Array, columns: Array, ranks: Array, target: Array) -> Array:
     """Returns, for each variable and row, which of the variable's sorted values goes there.
 
-    The values start in the rank order of a draw from the model. Each sweep then makes, for every
-    variable, the swap of two values that most reduces the squared error.
+    Each sweep makes, for every variable, the swap of two values that most reduces the squared
+    error.
 
     Args:
         key: Picks the candidate rows.
         columns: Each variable's values, sorted, with shape `(d, n)`.
-        start: Latent draws of the same shape.
+        ranks: The arrangement to start from, such as the order of a draw from the model.
         target: The correlation matrix to reach.
     """
     d, n = columns.shape
@@ -93,7 +100,6 @@ def arrange(key: Array, columns: Array, start: Array, target: Array) -> Array:
     # In units of the range, so that the squares neither overflow nor underflow.
     centred = (columns - jnp.mean(columns, axis=1, keepdims=True)) / span
     unit = jnp.where(span > 0, centred / jnp.linalg.norm(centred, axis=1, keepdims=True), 0)
-    ranks = jnp.argsort(jnp.argsort(start, axis=1), axis=1)
     size = min(n, _CANDIDATES)
 
     def swap_best(j: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -142,4 +142,5 @@ def cdf_grid(h: Array, k: Array, rho: Array, cov: Any = indicator_cov) -> Array:
 
 
 def cell_probs(corners: Array) -> Array:
-    return jnp.diff(jnp.diff(corners, axis=0), axis=1)
+    # Fused, the corners' long formula is inlined once for each use, and compiles slowly for a GPU.
+    return jnp.diff(jnp.diff(lax.optimization_barrier(corners), axis=0), axis=1)
