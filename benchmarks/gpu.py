@@ -43,8 +43,9 @@ OPTIONS = {
     "xla_disable_hlo_passes": "all-gather-optimizer",
     "xla_gpu_disable_gpuasm_optimizations": True,
 }
-# An untuned Triton product can take minutes to compile, so only the main jobs may have them.
-CUBLAS = OPTIONS | {"xla_gpu_enable_triton_gemm": False}
+# An untuned Triton product can take minutes to compile, and LLVM's optimiser most of the remaining
+# time, so only the main jobs have them.
+QUICK = OPTIONS | {"xla_gpu_enable_triton_gemm": False, "xla_backend_optimization_level": 0}
 FREE = {
     "parameter",
     "constant",
@@ -186,7 +187,7 @@ def main(flags):
             save_table(lines)
         for size in [size for size in SIZES if f"--{size}" in flags] or SIZES:
             for job in other_jobs(*SIZES[size]):
-                report(job, CUBLAS)
+                report(job, QUICK)
     return "\n".join(miss for own in misses for miss in own) or 0
 
 

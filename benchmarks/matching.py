@@ -79,7 +79,7 @@ def real_repair():
     warnings.simplefilter("ignore", jo.RepairWarning)
     rows = []
     for method in ("nearest", "observed"):
-        (ours,) = race(lambda m=method: jo.match(margins, target, repair=m), repeats=1)
+        (ours,) = race(lambda m=method: jo.match(margins, target, repair=m), repeats=5)
         model = jo.match(margins, target, repair=method)
         norm = np.linalg.norm(model.corr() - target)
         errors = f"Frobenius error {norm:.3f}, largest {model.info.max_error:.3f}"

@@ -201,3 +201,10 @@ def test_the_number_of_cores_changes_nothing(monkeypatch):
             (model.sample(KEY, 2 * 10**6), jo.monte_carlo(KEY, model, jnp.sum, n=9, reps=999))
         )
     chex.assert_trees_all_equal(*found)
+
+
+def test_a_huge_factor_gives_the_rows_of_the_traced_sample(single):
+    d = 2200
+    model = jo.GaussianCopula(jo.Binary(np.full(d, 0.5)), jo.structures.ar1(d, 0.5))
+    traced = jax.jit(lambda model: model.sample(KEY, 700))(model)
+    assert np.mean(model.sample(KEY, 700) != traced) < 1e-5  # Rounding at a threshold.

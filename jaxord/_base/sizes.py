@@ -96,7 +96,9 @@ def size_classes(
             classes, long = _classes(sizes)
             if classes is None or not is_loose(leaves):
                 return jitted(kernel, static, "usual")(*args, **options)
-            padded = structure.unflatten(map(functools.partial(_pad, classes), leaves, axes))
+            padded = jax.tree.unflatten(
+                structure, map(functools.partial(_pad, classes), leaves, axes)
+            )
             if jax.config.jax_transfer_guard_host_to_device:  # type: ignore[attr-defined]
                 padded = jax.device_put(padded)  # A guard allows only explicit transfers.
             found = jitted(kernel, static, "usual" if long else effort)(*padded, **options)
