@@ -191,6 +191,16 @@ def test_transfer_guard_and_key_reuse(make):
             jax.jit(lambda key: (model.sample(key, 10), model.sample(key, 10)))(jax.random.key(0))
 
 
+@pytest.mark.slow
+def test_scratch_does_not_grow_with_the_number_of_categories():
+    def scratch(k):
+        model = jo.GaussianCopula(np.full((4, k), 1 / k), 0.3)
+        program = jax.jit(lambda model: model.sample(KEY, 300_000)).lower(model).compile()
+        return program.memory_analysis().temp_size_in_bytes
+
+    assert max(scratch(25), scratch(26)) < 3 * scratch(5)
+
+
 def test_the_number_of_cores_changes_nothing(monkeypatch):
     model, found = jo.GaussianCopula(PROBS, CORR), []
     for cores in (1, 5):

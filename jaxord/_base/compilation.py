@@ -10,19 +10,23 @@ import jax
 
 from jaxord._base.control import is_staging, is_traced
 from jaxord._base.platform import on_cpu
+from jaxord._base.threads import cores
 
 T = TypeVar("T")
-Effort: TypeAlias = Literal["least", "light", "usual", "wide"]
+Effort: TypeAlias = Literal["least", "light", "usual", "wide", "one core"]
 
 _LEVEL, _EMITTERS = "xla_backend_optimization_level", "xla_cpu_use_fusion_emitters"
+# XLA stops at 256 bits. With AVX-512, drawing takes about a third less time at 512.
+_WIDE = {"xla_cpu_prefer_vector_width": 512}
 _OPTIONS: dict[Effort, dict[str, Any]] = {
     # Compiles three times as fast as usual, and runs a few times slower.
     "least": {_LEVEL: 0, _EMITTERS: False},
     # Still vectorises, for the inner loops of small problems.
     "light": {_LEVEL: 1, _EMITTERS: False, "xla_llvm_disable_expensive_passes": True},
     "usual": {},
-    # XLA stops at 256 bits. With AVX-512, drawing takes about a third less time at 512.
-    "wide": {"xla_cpu_prefer_vector_width": 512},
+    "wide": _WIDE,
+    # Where copies of a program fill the cores, splitting its kernels only moves data between them.
+    "one core": _WIDE | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
 }
 
 
@@ -68,10 +72,11 @@ class Program:
         return getattr(self.run.memory_analysis(), "temp_size_in_bytes", 0)
 
 
-def compiled(function: Any, *args: Any, **static: Any) -> Program:
-    """A jitted function's program for these arguments."""
-    wide = jitted(function.__wrapped__, tuple(sorted(static)), "wide")
-    run = wide.lower(*args, **static).compile()
+def compiled(function: Any, *args: Any, copies: int = 1, **static: Any) -> Program:
+    """A jitted function's program for these arguments, of which `copies` will run at once."""
+    effort: Effort = "one core" if copies >= cores() > 1 else "wide"
+    tuned = jitted(function.__wrapped__, tuple(sorted(static)), effort)
+    run = tuned.lower(*args, **static).compile()
     return _first_seen(Program(run.runtime_executable(), (run.in_tree, run.out_tree), run))
 
 

@@ -147,7 +147,7 @@ def _on_every_core(tables: Any, totals: Any, sides: Any, *shared: Any) -> list[n
         return on_device((*own, *shared))
 
     parts = list(map(part, np.arange(workers * share).reshape(workers, share)))
-    program = compiled(_by_series, *parts[0])
+    program = compiled(_by_series, *parts[0], copies=workers)
     found = side_by_side(lambda own: jax.device_get(program.run(*own)), parts, workers)
     return [np.concatenate(pieces)[:count] for pieces in zip(*found, strict=True)]
 

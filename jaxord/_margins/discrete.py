@@ -207,7 +207,7 @@ def search_rows(table: Array, x: Array) -> Array:
 
 
 def step_function(cuts: Array, values: Array) -> Transform:
-    if values.shape[1] > _FEW_CATEGORIES:
+    if cuts.shape[1] > _FEW_CATEGORIES:
         return Partial(_look_up, cuts, values)
     # Split here, outside the caller's loop, each column is contiguous and can be vectorised.
     return Partial(_compare, *(namespace(a).split(a, a.shape[1], axis=1) for a in (cuts, values)))

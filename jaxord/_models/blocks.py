@@ -26,6 +26,8 @@ Sampler: TypeAlias = Callable[[Array, int], Array]
 BLOCK_VALUES = 2**19
 """The size of a block of draws. It decides what a key gives, so it is the same everywhere."""
 
+_TASK_BYTES = 10 * 2**20  # Larger buffers come fresh from the system, a page fault at a time.
+
 TOO_LARGE = "Use stream to get it in chunks, monte_carlo to reduce it, or dtype=jnp.int8."
 
 
@@ -137,28 +139,31 @@ def _sample(
     return placed(draw, sharding)(model, key)
 
 
-def _share_out(model: Any, n: int, size: int, rows: int) -> tuple[int, int]:
+def _share_out(model: Any, n: int, size: int, rows: int, dtype: np.dtype) -> tuple[int, int]:
     """How many tasks to run at once, and how many of a chunk's blocks each draws."""
     blocks, values = -(-size // rows), rows * math.prod(model._event_shape)
     # A task has a fixed cost, and sets the model up anew, so it draws several blocks.
     wanted = 4 * sum(leaf.size for leaf in jax.tree.leaves(model)) // values
     if wanted > 64:  # A huge factor is set up once, and its products fill the cores anyway.
         return 1, -(-blocks // -(-blocks // wanted))
-    if n <= 10 * rows * cores():
-        return cores(), -(-blocks // cores())
-    workers = programs_at_once()
-    rounds = -(-blocks // (workers * min(max(wanted, 5), 16)))
-    return workers, -(-blocks // (workers * rounds))
+    most = max(1, min(wanted, 16), min(_TASK_BYTES // (values * dtype.itemsize), 10))
+    workers = cores() if n <= most * rows * cores() else programs_at_once()
+    tasks = -(-blocks // most)
+    if size >= n:  # No next chunk fills the last round.
+        tasks += -tasks % workers
+    return workers, -(-blocks // tasks)
 
 
 def on_threads(model: Any, key: Array, n: int, size: int, dtype: np.dtype) -> Iterator[np.ndarray]:
     """`n` rows in chunks of `size`, drawn into the host's memory by every core of a CPU."""
     rows, width = rows_per_block(model, n), math.prod(model._event_shape)
-    workers, count = _share_out(model, n, size, rows)
+    workers, count = _share_out(model, n, size, rows, dtype)
     inputs = on_device((model, key))
-    program = compiled(_task, *inputs, np.uint32(0), count=count, rows=rows, dtype=dtype)
+    workers = min(workers, -(-n // (count * rows)))
+    options = {"count": count, "rows": rows, "dtype": dtype}
+    program = compiled(_task, *inputs, np.uint32(0), copies=workers, **options)
     each = count * rows * width * dtype.itemsize + program.scratch_bytes
-    workers = int(min(workers, -(-n // (count * rows)), max(1, memory_bytes() / 8 // each)))
+    workers = int(min(workers, max(1, memory_bytes() / 8 // each)))
     needed = size * width * dtype.itemsize + workers * each
     check_fits(needed, f"A sample of {size:,} rows, with its scratch,", TOO_LARGE)
 

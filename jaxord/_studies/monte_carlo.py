@@ -25,7 +25,6 @@ from jaxord._studies import identity
 from jaxord._studies.checkpoint import Checkpoint, Results, sharing
 from jaxord._studies.replication import Design, Statistic, replicated, run_batch
 
-_ROUNDS_PER_BATCH = 32
 _MOST_REPS = 2**31
 
 
@@ -114,7 +113,7 @@ def monte_carlo(
         if gaps := results.gaps():
             inputs = on_device((key, model)) if mesh is None else replicated((key, model), mesh)
             options = {"design": design, "mesh": mesh, "gather": shared}
-            program, share = _fitted(inputs, options, width, steps, workers)
+            program, share = _fitted(inputs, options, width, steps, min(workers, reps))
             spans = (
                 (first, stop)
                 for start, stop in gaps
@@ -138,8 +137,9 @@ def _fitted(
     inputs: Any, options: dict[str, Any], width: int, steps: int, workers: int
 ) -> tuple[Any, int]:
     """The batch's program, narrowed until its scratch fits, and a device's replications in it."""
+    options = options | {"steps": steps, "copies": workers}
     while True:
-        program = compiled(run_batch, *inputs, np.uint32(0), width=width, steps=steps, **options)
+        program = compiled(run_batch, *inputs, np.uint32(0), width=width, **options)
         size = workers * program.scratch_bytes
         if width == 1 or size <= memory_bytes() / 4:
             check_fits(size, "A batch of replications", "Make the statistic need less memory.")
@@ -194,8 +194,8 @@ def _plan(
     )
     if batch_size is None:
         # Small samples are cheap, so many rounds can pass before progress needs reporting.
-        rounds = by_platform(cpu=2**21, accelerator=2**29) // values
-        share = width * max(1, min(_ROUNDS_PER_BATCH, rounds))
+        rounds = by_platform(cpu=2**22, accelerator=2**29) // values
+        share = width * max(1, min(by_platform(cpu=64, accelerator=32), rounds))
     else:
         share = -(-read_count("batch_size", batch_size, 1) // devices)
     share = max(1, min(share, -(-reps // devices)))
