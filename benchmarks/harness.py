@@ -149,7 +149,10 @@ _UNUSED_ROWS = itertools.count(1000)
 
 
 def unit():
-    """U: the time of `jax.random.normal` for a new shape, which is nearly all compilation."""
+    """U: the time of `jax.random.normal` for a new shape, which is nearly all compilation.
+
+    An odd number of rows compiles in about 0.6 of the time, so only a process's first five compare.
+    """
     key = jax.random.key(0)
 
     def draw():

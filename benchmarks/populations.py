@@ -74,7 +74,7 @@ def reach():
     rows = []
     for name, (_, most_error, most_units) in PROBLEMS.items():
         time, error, repaired, peak = isolated(build, name, float64=True)
-        units = time / unit()
+        units = time / isolated(unit)
         figure = f"error {error:.0e}; {units:.0f} U; {peak:.1f} GB"
         met = error <= most_error and units <= most_units and peak < 2
         goal = f"{most_error:g} in {most_units} U"

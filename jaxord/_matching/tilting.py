@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import by_precision, matmul, with_diagonal
+from jaxord._base.compilation import jit_with
 from jaxord._numerics import normal, truncated
 from jaxord._numerics.draws import uniforms
 from jaxord._numerics.nearest import conjugate_gradients
@@ -144,7 +145,7 @@ def reweight(goal: Goal, codes: Array, log_weights: Array, ridge: Array, enough:
     return Tilted(log_weights, tilt, error, margin_error, excess, products)
 
 
-@jax.jit
+@jit_with("light")
 def renew(
     key: Array, goal: Goal, precision: Array, tilt: Array, latent: Array, log_weights: Array
 ) -> tuple[Array, Array]:

@@ -216,9 +216,9 @@ def _from_pool(
     cuts = np.unique(np.clip(goal.edges, -8, 8))
     stairs = np.repeat((cuts[1:] + cuts[:-1])[:, None] / 2, d, axis=1)[: size // 2]
     latent = _draw_latent(fold(key, np.uint32(0)), matched.factor, shrink, size)
-    log_weights, total = np.zeros(size, goal.target.dtype), 0
+    log_weights: AnyArray = np.zeros(size, goal.target.dtype)
     best: _Found | None = None
-    ridge, stalled = 1e-2, 0
+    total, ridge, stalled = 0, 1e-2, 0
     for count in range(1, _MOST_ROUNDS + 1):
         latent, log_weights = np.array(latent), np.array(log_weights)
         lightest = np.argsort(log_weights, kind="stable")[: len(stairs)]
