@@ -105,15 +105,15 @@ def serve(works):
         print(race(works[name.strip()], repeats=0)[0].first, flush=True)
 
 
-def race_cores(server, counts, repeats):
-    """`race` between processes with these numbers of cores, each in a function that calls `serve`.
+def race_cores(server, repeats):
+    """`race` between processes that call `serve`: on one core, on two, and one on each at once.
 
     It gives medians: on a shared machine one core is at its best far more often than two at once.
     """
     with contextlib.ExitStack() as stack:
-        children = []
-        for count in counts:  # The cores are chosen before JAX sizes its pool of threads.
-            pin = f"import os; os.sched_setaffinity(0, {sorted(os.sched_getaffinity(0))[:count]}); "
+        children, (a, b, *_) = [], sorted(os.sched_getaffinity(0))
+        for cores in ([a], [b], [a, b]):  # They are chosen before JAX sizes its pool of threads.
+            pin = f"import os; os.sched_setaffinity(0, {cores}); "
             command = [sys.executable, "-c", pin + _command(server, ())]
             pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
             child = subprocess.Popen(command, cwd=ROOT, env=_environment(), **pipes)
@@ -121,12 +121,15 @@ def race_cores(server, counts, repeats):
             names = json.loads(child.stdout.readline())
             children.append(child)
 
-        def ask(child, name):
-            print(name, file=child.stdin, flush=True)
-            return float(child.stdout.readline())
+        def ask(team, name):
+            """The time for one work, at the rate that the team keeps up together."""
+            for child in team:
+                print(name, file=child.stdin, flush=True)
+            return 1 / sum(1 / float(child.stdout.readline()) for child in team)
 
         def timings(name):
-            times = np.array([[ask(child, name) for child in children] for _ in range(repeats + 1)])
+            teams = children[:1], children[2:], children[:2]
+            times = np.array([[ask(team, name) for team in teams] for _ in range(repeats + 1)])
             return [Timing(own[0], np.median(own[1:])) for own in times.T]
 
         return {name: timings(name) for name in names}

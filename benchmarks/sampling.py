@@ -66,14 +66,12 @@ def second_core():
     if not hasattr(os, "sched_getaffinity") or len(os.sched_getaffinity(0)) < 2:
         return [row("A second core", "", "", "**skipped**: the cores cannot be chosen here")]
     return [
-        speedup(
-            f"{name}, d = 10, on two cores",
-            two,
-            "one core",
-            one.best,
-            1.7 if name[0] == "`" else None,
+        speedup(work, ours, "one core", one.best, target)
+        for name, (one, two, apart) in race_cores(times_on_cores, repeats=21).items()
+        for work, ours, target in (
+            (f"{name}, d = 10, on two cores", two, 1.7 if name[0] == "`" else None),
+            ("The machine's limit: a process on each core", apart, None),
         )
-        for name, (one, two) in race_cores(times_on_cores, (1, 2), repeats=21).items()
     ]
 
 

@@ -187,4 +187,7 @@ def on_threads(model: Any, key: Array, n: int, size: int, dtype: np.dtype) -> It
 
 @functools.partial(jax.jit, static_argnames=("count", "rows", "dtype"))
 def _task(model: Any, key: Array, first: Array, count: int, rows: int, dtype: np.dtype) -> Array:
-    return draw_blocks(model, model._checked_sampler(dtype), key, first, count, rows)
+    # One by one, so that each block is transposed while it is still in the cache.
+    draw = functools.partial(draw_blocks, model, model._checked_sampler(dtype), key)
+    blocks = lax.map(lambda at: draw(at, 1, rows), first + jnp.arange(count, dtype=jnp.uint32))
+    return blocks.reshape(count * rows, *model._event_shape)
