@@ -48,11 +48,12 @@ def two_digits(value):
 def row(work, ours, against, figure, target="", met=None):
     first = seconds(ours.first) if isinstance(ours, Timing) else ""
     verdict = "" if met is None else " (met)" if met else " (missed)"
-    return [work, str(ours), first, against, figure, target + verdict]
+    shown = seconds(ours) if isinstance(ours, float) else str(ours)
+    return [work, shown, first, against, figure, target + verdict]
 
 
 def speedup(work, ours, name, theirs, target=None):
-    ratio = theirs / ours.best
+    ratio = theirs / getattr(ours, "best", ours)
     figure = f"{two_digits(ratio)}x faster"
     goal = ("", None) if target is None else (f"at least {target:g}x", ratio >= target)
     return row(work, ours, f"{name}: {seconds(theirs)}", figure, *goal)
@@ -61,8 +62,7 @@ def speedup(work, ours, name, theirs, target=None):
 def cost(work, ours, name, theirs, limit=None):
     ratio = getattr(ours, "best", ours) / theirs
     goal = ("", None) if limit is None else (f"at most {limit:g}x", ratio <= limit)
-    shown = ours if isinstance(ours, Timing) else seconds(ours)
-    return row(work, shown, f"{name}: {seconds(theirs)}", f"{two_digits(ratio)}x the time", *goal)
+    return row(work, ours, f"{name}: {seconds(theirs)}", f"{two_digits(ratio)}x the time", *goal)
 
 
 def memory(work, result, limit=None):

@@ -70,7 +70,7 @@ def second_core():
         for name, (one, two, apart) in race_cores(times_on_cores, repeats=21).items()
         for work, ours, target in (
             (f"{name}, d = 10, on two cores", two, 1.7 if name[0] == "`" else None),
-            ("The machine's limit: a process on each core", apart, None),
+            ("The machine's limit: a process on each core", apart.best, None),
         )
     ]
 
