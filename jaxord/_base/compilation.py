@@ -13,6 +13,7 @@ from jaxord._base.platform import on_cpu
 from jaxord._base.threads import cores
 
 T = TypeVar("T")
+Names: TypeAlias = tuple[str, ...]
 Effort: TypeAlias = Literal["least", "light", "usual", "wide", "one core"]
 
 _LEVEL, _EMITTERS = "xla_backend_optimization_level", "xla_cpu_use_fusion_emitters"
@@ -50,13 +51,16 @@ def _is_known(name: str, value: Any) -> bool:
     return True
 
 
-def jitted(function: Callable[..., T], static: tuple[str, ...], effort: Effort) -> Any:
-    return _jitted(function, static, tuple(_options(effort).items()))
+def jitted(function: Callable[..., T], static: Names, effort: Effort, donated: Names = ()) -> Any:
+    return _jitted(function, static, donated, tuple(_options(effort).items()))
 
 
 @functools.cache
-def _jitted(function: Callable[..., T], static: tuple[str, ...], options: tuple[Any, ...]) -> Any:
-    return jax.jit(function, static_argnames=static, compiler_options=dict(options) or None)
+def _jitted(function: Callable[..., T], static: Names, donated: Names, options: Any) -> Any:
+    chosen = dict(options) or None
+    return jax.jit(
+        function, static_argnames=static, donate_argnames=donated, compiler_options=chosen
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,10 +76,12 @@ class Program:
         return getattr(self.run.memory_analysis(), "temp_size_in_bytes", 0)
 
 
-def compiled(function: Any, *args: Any, copies: int = 1, **static: Any) -> Program:
+def compiled(
+    function: Any, *args: Any, copies: int = 1, donated: Names = (), **static: Any
+) -> Program:
     """A jitted function's program for these arguments, of which `copies` will run at once."""
     effort: Effort = "one core" if copies >= cores() > 1 else "wide"
-    tuned = jitted(function.__wrapped__, tuple(sorted(static)), effort)
+    tuned = jitted(function.__wrapped__, tuple(sorted(static)), effort, donated)
     run = tuned.lower(*args, **static).compile()
     return _first_seen(Program(run.runtime_executable(), (run.in_tree, run.out_tree), run))
 

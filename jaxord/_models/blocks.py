@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import queue
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
@@ -26,7 +27,7 @@ Sampler: TypeAlias = Callable[[Array, int], Array]
 BLOCK_VALUES = 2**19
 """The size of a block of draws. It decides what a key gives, so it is the same everywhere."""
 
-_TASK_BYTES = 10 * 2**20  # Larger buffers come fresh from the system, a page fault at a time.
+_TASK_BYTES = 2**21  # What a task draws should still be in the cache when it is copied out.
 
 TOO_LARGE = "Use stream to get it in chunks, monte_carlo to reduce it, or dtype=jnp.int8."
 
@@ -139,55 +140,70 @@ def _sample(
     return placed(draw, sharding)(model, key)
 
 
-def _share_out(model: Any, n: int, size: int, rows: int, dtype: np.dtype) -> tuple[int, int]:
-    """How many tasks to run at once, and how many of a chunk's blocks each draws."""
-    blocks, values = -(-size // rows), rows * math.prod(model._event_shape)
+def _task_blocks(model: Any, blocks: int, rows: int, dtype: np.dtype) -> tuple[int, int, int]:
+    """How many tasks to run at once, and the fewest and most of a chunk's blocks that one draws."""
+    values = rows * math.prod(model._event_shape)
     # A task has a fixed cost, and sets the model up anew, so it draws several blocks.
     wanted = 4 * sum(leaf.size for leaf in jax.tree.leaves(model)) // values
     if wanted > 64:  # A huge factor is set up once, and its products fill the cores anyway.
-        return 1, -(-blocks // -(-blocks // wanted))
-    most = max(1, min(wanted, 16), min(_TASK_BYTES // (values * dtype.itemsize), 10))
-    workers = cores() if n <= most * rows * cores() else programs_at_once()
-    tasks = -(-blocks // most)
-    if size >= n:  # No next chunk fills the last round.
-        tasks += -tasks % workers
-    return workers, -(-blocks // tasks)
+        most = -(-blocks // -(-blocks // wanted))
+        return 1, most, most
+    rounds = -(-blocks // (cores() * max(1, min(wanted, 16))))
+    fewest = -(-blocks // (cores() * rounds))
+    return programs_at_once(), fewest, max(fewest, min(_TASK_BYTES // (values * dtype.itemsize), 8))
 
 
 def on_threads(model: Any, key: Array, n: int, size: int, dtype: np.dtype) -> Iterator[np.ndarray]:
     """`n` rows in chunks of `size`, drawn into the host's memory by every core of a CPU."""
     rows, width = rows_per_block(model, n), math.prod(model._event_shape)
-    workers, count = _share_out(model, n, size, rows, dtype)
+    blocks = -(-n // rows)
+    workers, fewest, most = _task_blocks(model, -(-size // rows), rows, dtype)
+    workers = min(workers, -(-blocks // fewest))
+    most = max(fewest, min(most, -(-blocks // workers)))
     inputs = on_device((model, key))
-    workers = min(workers, -(-n // (count * rows)))
-    options = {"count": count, "rows": rows, "dtype": dtype}
-    program = compiled(_task, *inputs, np.uint32(0), copies=workers, **options)
-    each = count * rows * width * dtype.itemsize + program.scratch_bytes
+    shape = (most, rows, *model._event_shape)
+    like = np.zeros(2, np.uint32), jax.ShapeDtypeStruct(shape, dtype)
+    program = compiled(_task, *inputs, *like, copies=workers, donated=("buffer",))
+    each = math.prod(shape) * dtype.itemsize + program.scratch_bytes
     workers = int(min(workers, max(1, memory_bytes() / 8 // each)))
     needed = size * width * dtype.itemsize + workers * each
     check_fits(needed, f"A sample of {size:,} rows, with its scratch,", TOO_LARGE)
 
-    def tasks() -> Iterator[tuple[np.ndarray, int, int]]:
+    def tasks() -> Iterator[tuple[np.ndarray, int, int, int]]:
         for start in range(0, n, size):
             chunk = aligned_empty((min(size, n - start), *model._event_shape), dtype)
-            for block in range(start // rows, -(-(start + len(chunk)) // rows), count):
-                yield chunk, block * rows - start, block
+            block, end = start // rows, -(-(start + len(chunk)) // rows)
+            while block < end:
+                # The last tasks shrink, so that the cores finish together.
+                count = min(most, end - block, max(fewest, -(-(blocks - block) // workers)))
+                yield chunk, block * rows - start, block, count
+                block += count
 
-    def fill(task: tuple[np.ndarray, int, int]) -> np.ndarray | None:
+    spare = queue.SimpleQueue[Array]()  # Fresh memory would come a page fault at a time.
+    for _ in range(workers):
+        spare.put(jax.device_put(aligned_empty(shape, dtype), may_alias=True))
+
+    def fill(task: tuple[np.ndarray, int, int, int]) -> np.ndarray | None:
         """Returns the chunk if this is its last task."""
-        chunk, first, block = task
-        drawn = np.asarray(program.run(*inputs, jax.device_put(np.uint32(block))))
-        part = chunk[max(first, 0) : first + len(drawn)]
-        part[:] = drawn[max(-first, 0) :][: len(part)]
-        return chunk if first + len(drawn) >= len(chunk) else None
+        chunk, first, block, count = task
+        span = jax.device_put(np.array([block, block + count], np.uint32))
+        buffer = program.run(*inputs, span, spare.get_nowait())
+        part = chunk[max(first, 0) : first + count * rows]
+        part[:] = np.asarray(buffer).reshape(-1, *shape[2:])[max(-first, 0) :][: len(part)]
+        spare.put(buffer)
+        return chunk if first + count * rows >= len(chunk) else None
 
     with contextlib.closing(side_by_side(fill, tasks(), workers)) as filled:
         yield from (chunk for chunk in filled if chunk is not None)
 
 
-@functools.partial(jax.jit, static_argnames=("count", "rows", "dtype"))
-def _task(model: Any, key: Array, first: Array, count: int, rows: int, dtype: np.dtype) -> Array:
-    # One by one, so that each block is transposed while it is still in the cache.
-    draw = functools.partial(draw_blocks, model, model._checked_sampler(dtype), key)
-    blocks = lax.map(lambda at: draw(at, 1, rows), first + jnp.arange(count, dtype=jnp.uint32))
-    return blocks.reshape(count * rows, *model._event_shape)
+@jax.jit
+def _task(model: Any, key: Array, span: Array, buffer: Array) -> Array:
+    """Draws a span of blocks one by one, so that each is transposed while it is in the cache."""
+    sampler = model._checked_sampler(buffer.dtype)
+
+    def draw(block: Array, buffer: Array) -> Array:
+        drawn = draw_blocks(model, sampler, key, block, 1, buffer.shape[1])
+        return lax.dynamic_update_index_in_dim(buffer, drawn, block - span[0], 0)
+
+    return lax.fori_loop(span[0], span[1], draw, buffer)
