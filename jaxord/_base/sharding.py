@@ -51,7 +51,9 @@ def with_auto_axes(function: Callable[..., T], args: Any, kwargs: Any) -> T:
     """
     mesh = explicit_mesh(args, kwargs)
     if mesh is None:
-        return function(*args, **kwargs)
+        # JAX names the mesh in derivative rules, even an empty one, and caches traces by it.
+        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+            return function(*args, **kwargs)
     leaves, structure = jax.tree.flatten((args, kwargs))
     arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)}
 

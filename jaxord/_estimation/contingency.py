@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import by_precision, matmul
-from jaxord._matching.series import terms_needed
+from jaxord._matching.series import chunks_enough
 from jaxord._numerics import bivariate, normal
 from jaxord._numerics.rectangle import log_rectangle
 from jaxord._numerics.roots import solve_correlation
@@ -82,7 +82,7 @@ def _covariances(h: Array, k: Array, rho: Array) -> Array:
             total += (term[0] * (1 / order))[:, None] * term[1][None, :]
         return odd, (rise * odd - size * jnp.sqrt(n + 1) * even) * lax.rsqrt(n + 2), total
 
-    steps = (terms_needed(rho, _tolerance(rho), _MOST_TERMS) + 1) // 2
+    steps = chunks_enough(rho, _MOST_TERMS, 2, _tolerance(rho))
     first = normal.pdf(z)
     start = (jnp.zeros_like(first), first, jnp.zeros_like(h[:, None] * k[None, :]))
     return rho[None, None] * lax.fori_loop(jnp.int32(0), steps, add_two_terms, start)[2]

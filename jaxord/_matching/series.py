@@ -9,7 +9,6 @@ and then their products are summed over the scales.
 """
 
 import functools
-import math
 from typing import Any
 
 import jax
@@ -23,6 +22,7 @@ from jaxord._base.platform import by_platform
 from jaxord._numerics.roots import solve_correlation
 
 _CHUNK = 16
+_PER_ORDER = 16  # Each derivative converges more slowly, so it is held to a smaller tolerance.
 _FEW_VARIABLES = 64  # Up to here, compile time matters more than run time.
 
 
@@ -66,17 +66,17 @@ def _remainders(coefs: Array, chunk: int) -> Array:
     return jnp.sqrt(lax.cumsum(jnp.concatenate([parts[1:], beyond]), 0, reverse=True))
 
 
-def _chunks_needed(rho: Array, remainder: Array, chunk: int) -> Array:
+def _chunks_needed(rho: Array, remainder: Array, chunk: int, tolerance: Array | float) -> Array:
     largest = jnp.max(jnp.where(jnp.isnan(rho), 0, jnp.abs(rho)))
     powers = (chunk * np.arange(1, len(remainder)) + 1).astype(rho.dtype)
-    return 1 + jnp.sum(largest**powers * remainder[:-1] > _tolerance(rho), dtype=jnp.int32)
+    return 1 + jnp.sum(largest**powers * remainder[:-1] > tolerance, dtype=jnp.int32)
 
 
-def terms_needed(rho: Array, tolerance: float, most: int) -> Array:
-    """Enough terms for any margins, from a formula that takes fewer kernels than a search."""
+def chunks_enough(rho: Array, terms: int, chunk: int, tolerance: Array | float) -> Array:
+    """Enough for any margins, from a formula that takes fewer kernels than a search."""
     largest = jnp.max(jnp.where(jnp.isnan(rho), 0, jnp.abs(rho)))
-    terms = math.log(tolerance) / jnp.log(jnp.clip(largest, 1e-3, 0.9999))
-    return jnp.minimum(terms.astype(jnp.int32) + 1, most)
+    chunks = jnp.log(tolerance) / (chunk * jnp.log(jnp.clip(largest, 1e-3, 0.9999)))
+    return jnp.minimum(chunks.astype(jnp.int32) + 1, -(-terms // chunk))
 
 
 def _largest(remainder: Array) -> Array:
@@ -101,23 +101,27 @@ def _horner(left: Array, right: Array, rho: Array, chunks: Any, chunk: int) -> t
     return value * rho, slope
 
 
-def solve(coefs: Array, target: Array, limit: Array) -> tuple[Array, Array]:
+def solve(coefs: Array, target: Array, limit: Array, settle: Array | None) -> tuple[Array, ...]:
     """Solves every pair, tile by tile.
 
     Args:
         coefs: Hermite coefficients.
         target: A symmetric matrix; its diagonal is ignored.
         limit: A pair is solved up to the larger of its two variables' limits.
+        settle: Whether the slopes at the roots must be exact; `None` gives no slopes.
 
     Returns:
-        The latent correlations, with a zero diagonal, and how far each misses its target.
+        The latent correlations, with a zero diagonal, how far each misses its target, and slopes.
     """
     d = len(target)
     chunk = _chunk(d)
     size = -(-d // -(-d // by_platform(cpu=64, accelerator=1024)))
     remainders = _remainders(coefs, chunk)
+    error: Any = np.asarray(_tolerance(target), target.dtype)
+    if settle is not None:
+        error = jnp.where(settle, error / _PER_ORDER, error)
 
-    def solve_tile(i: Array, j: Array) -> tuple[Array, Array]:
+    def solve_tile(i: Array, j: Array) -> tuple[Array, ...]:
         def sides(array: Array) -> list[Array]:
             return [lax.dynamic_slice_in_dim(array, at, size, axis=-1) for at in (i, j)]
 
@@ -132,9 +136,9 @@ def solve(coefs: Array, target: Array, limit: Array) -> tuple[Array, Array]:
 
         def evaluate(rho: Array) -> tuple[Array, Array]:
             if chunk < _CHUNK:
-                chunks = -(-terms_needed(rho, _tolerance(rho), len(coefs)) // chunk)
+                chunks = chunks_enough(rho, len(coefs), chunk, error)
             else:
-                chunks = _chunks_needed(rho, bound, chunk)
+                chunks = _chunks_needed(rho, bound, chunk, error)
             value, slope = _horner(left, right, rho, chunks, chunk)
             return value - goal, slope
 
@@ -148,8 +152,10 @@ def solve(coefs: Array, target: Array, limit: Array) -> tuple[Array, Array]:
 
             start = lax.fori_loop(0, 2, improve, start)
         tolerance = 2 * float(jnp.finfo(goal.dtype).eps) * jnp.abs(goal)
-        rho, miss = solve_correlation(evaluate, start, limit=reach, tolerance=tolerance)
-        return rho, jnp.abs(miss)
+        rho, miss, *slope = solve_correlation(
+            evaluate, start, limit=reach, tolerance=tolerance, settle=settle
+        )
+        return rho, jnp.abs(miss), *slope
 
     if size == d:
         return solve_tile(jnp.int32(0), jnp.int32(0))
@@ -165,10 +171,9 @@ def solve(coefs: Array, target: Array, limit: Array) -> tuple[Array, Array]:
 
     starts = np.minimum(np.arange(0, d, size), d - size).astype(np.int32)
     corners = starts[np.transpose(np.triu_indices(len(starts)))]
-    empty = jnp.zeros_like(
-        target * coefs.ravel()[0]
-    )  # Under shard_map it varies as both inputs do.
-    return lax.scan(store_tile, (empty, empty), corners)[0]
+    # Under shard_map it varies as both inputs do.
+    empty = jnp.zeros_like(target * coefs.ravel()[0])
+    return lax.scan(store_tile, (empty,) * (2 if settle is None else 3), corners)[0]
 
 
 def _power_sum(left: Array, right: Array, rho: Array) -> Array:
@@ -201,7 +206,8 @@ def _adaptive_sum(left: Array, right: Array, rho: Array) -> Array:
     """`_power_sum` without the terms that the certificate shows to be negligible."""
     if len(rho) <= _FEW_VARIABLES:
         return _power_sum(left, right, rho)
-    chunks = _chunks_needed(lax.stop_gradient(rho), _largest(_remainders(right, 64)) ** 2, 64)
+    bound = _largest(_remainders(right, 64)) ** 2
+    chunks = _chunks_needed(lax.stop_gradient(rho), bound, 64, _tolerance(rho))
 
     def first_terms(terms: int, left: Array, right: Array, rho: Array) -> Array:
         return _power_sum(left[:terms], right[:terms], rho)
@@ -229,7 +235,7 @@ def _derivative(coefs: Array, rho: Array, order: int) -> Array:
     """A derivative of the series in `rho`, by Horner's rule on as many terms as it needs."""
     kept, factors = _shifted(coefs, order)
     chunk = _chunk(len(rho))
-    chunks = -(-terms_needed(rho, _tolerance(rho) / 16**order, len(coefs)) // chunk)
+    chunks = chunks_enough(rho, len(coefs), chunk, _tolerance(rho) / _PER_ORDER**order)
 
     def add_chunk(step: Array, total: Array) -> Array:
         first = (chunks - 1 - step) * chunk

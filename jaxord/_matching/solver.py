@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxord._base.arrays import by_precision, outer, poison, with_diagonal
-from jaxord._base.control import held_fixed, is_traced, run_if, staged
+from jaxord._base.control import is_traced, run_if, staged
 from jaxord._base.sizes import size_classes
 from jaxord._margins.collection import Stack
 from jaxord._matching import fine, grid, series
@@ -49,68 +50,93 @@ def solve(
 ) -> Solution:
     curves = prepare(stack, kind)
     target = stack.to_stacked(target, (0, 1))
-    rho, miss = _solve(*held_fixed((curves, target)), method)
-    if is_traced(rho):
-        rho = _as_root(curves, target, rho)
+    if is_traced(curves, target):
+        rho, miss = _root(curves, target, method, False)
+    else:
+        rho, miss = _solve(curves, target, None, method)
     latent, status, error = _conclude(curves.coefs, curves.traits, rho, miss, clip)
     return Solution(stack.to_given(latent, (0, 1)), stack.to_given(status, (0, 1)), error)
 
 
-def _solve(curves: Curves, target: Array, method: str) -> tuple[Array, Array]:
+@staged("method")
+def _solve(curves: Curves, target: Array, settle: Array | None, method: str) -> tuple[Array, ...]:
+    """The roots and their misses; and their slopes, as `solve_correlation` gives them."""
     target = with_offset(curves, target, -1)
-    found, pending, any_pending = _by_series(curves.coefs, curves.traits, target, method=method)
-    return run_if(
-        any_pending, lambda: map_exact(curves, _invert, pending, found, target, found[0]), found
+    found, pending, any_pending = _by_series(
+        curves.coefs, curves.traits, target, settle, method=method
     )
 
+    def exactly() -> tuple[Array, ...]:
+        flags = () if settle is None else (jnp.broadcast_to(settle, target.shape),)
+        return map_exact(curves, _invert, pending, found, target, found[0], *flags)
 
-@jax.custom_jvp
-def _as_root(curves: Curves, target: Array, rho: Array) -> Array:
-    """Gives a root its derivatives. With the solver inside, JAX would trace that twice."""
-    return rho
+    return run_if(any_pending, exactly, found)
 
 
-def _as_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    curves, (curves_change, target_change, _) = primals[0], tangents
-    rho = _as_root(*primals)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
+def _root(curves: Curves, target: Array, method: str, slopes: bool) -> tuple[Array, ...]:
+    # As an array, the flag lets a value and its derivative share one trace of the solver.
+    found = _solve(curves, target, jnp.asarray(slopes), method)
+    return found if slopes else found[:2]
+
+
+def _root_jvp(method: str, slopes: bool, primals: Any, tangents: Any) -> tuple[Any, Any]:
+    (curves, target), (curves_change, target_change) = primals, tangents
+    rho, miss, slope = _root(curves, target, method, True)
     # On a bound the curve is flat or ends, so the solution is held there.
     held = ~(jnp.abs(rho) < 1)
     free = jnp.where(held, 0, rho)
-    slope = with_slope(functools.partial(implied, curves))(free)[1]
-    held = with_diagonal(held | (slope <= 0), True)
+    held = with_diagonal(held | ~(slope > 0), True)
     gain = jnp.where(held, 0, 1 / jnp.where(held, 1, slope))
     change = jnp.zeros_like(rho) if isinstance(target_change, SymbolicZero) else target_change
-    leaves, structure = jax.tree.flatten(curves)
-    changes = jax.tree.leaves(curves_change)
+    change = gain * (change - _change(lambda moved: implied(moved, free), curves, curves_change))
+    if not slopes:
+        return (rho, miss), (change, jnp.zeros_like(miss))
+
+    def slope_at(point: tuple[Curves, Array]) -> Array:
+        return with_slope(functools.partial(implied, point[0]))(point[1])[1]
+
+    bend = _change(slope_at, (curves, free), (curves_change, change))
+    return (rho, miss, slope), (change, jnp.zeros_like(miss), bend)
+
+
+_root.defjvp(_root_jvp, symbolic_zeros=True)
+
+
+def _change(function: Callable[[Any], Array], tree: Any, tangents: Any) -> Array | int:
+    """A directional derivative, which traces nothing for the leaves that do not move."""
+    leaves, structure = jax.tree.flatten(tree)
+    changes = jax.tree.leaves(tangents)
     moving = [i for i, leaf in enumerate(changes) if not isinstance(leaf, SymbolicZero)]
+    if not moving:
+        return 0
 
     def moved(*parts: Array) -> Array:
         replaced = dict(enumerate(leaves)) | dict(zip(moving, parts, strict=True))
-        return implied(jax.tree.unflatten(structure, replaced.values()), free)
+        return function(jax.tree.unflatten(structure, replaced.values()))
 
-    if moving:
-        change -= jax.jvp(moved, [leaves[i] for i in moving], [changes[i] for i in moving])[1]
-    return rho, change * gain
+    return jax.jvp(moved, [leaves[i] for i in moving], [changes[i] for i in moving])[1]
 
 
-_as_root.defjvp(_as_root_jvp, symbolic_zeros=True)
-
-
-@size_classes("*d, d, dd -> dd, dd, .", "method", effort="light")
-def _by_series(coefs: Array | None, traits: Traits, target: Array, *, method: str) -> Any:
+@size_classes("*d, d, dd, . -> dd, dd, .", "method", effort="light")
+def _by_series(
+    coefs: Array | None, traits: Traits, target: Array, settle: Array | None, *, method: str
+) -> Any:
     if coefs is None:
         rho = with_diagonal(jnp.sin(jnp.clip(target, -1, 1) * (jnp.pi / 2)), 0)
-        miss = 0 * target  # Keeps NaN.
+        found = (rho, *[0 * target] * (1 if settle is None else 2))  # Keeps NaN.
     else:
         limit = jnp.where(traits.gridded, series.certified_limit(coefs), 1).astype(coefs.dtype)
-        rho, miss = series.solve(coefs, target, limit)
-    pending = beyond_series(coefs, traits, rho)
+        found = series.solve(coefs, target, limit, settle)
+    pending = beyond_series(coefs, traits, found[0])
     if method == "grid":
         pending |= with_diagonal(outer(traits.gridded, traits.gridded), False)
-    return (rho, miss), pending, jnp.any(pending)
+    return found, pending, jnp.any(pending)
 
 
-def _invert(curve: grid.Curve, end: grid.Curve, goal: Array, start: Array) -> tuple[Array, Array]:
+def _invert(
+    curve: grid.Curve, end: grid.Curve, goal: Array, start: Array, settle: Array | None = None
+) -> tuple[Array, ...]:
     eps = float(jnp.finfo(goal.dtype).eps)
     sign = jnp.where(goal < 0, -1, 1).astype(goal.dtype)
     bound = end(sign)
@@ -118,13 +144,15 @@ def _invert(curve: grid.Curve, end: grid.Curve, goal: Array, start: Array) -> tu
     reached = jnp.abs(goal) >= jnp.abs(bound) * (1 - rounding)
     # Those pairs get a problem that is already solved, so that they hold nothing up.
     inner, start = jnp.where(reached, 0, goal), jnp.where(reached, 0, start)
-    root, left = solve_correlation(
+    root, left, *slope = solve_correlation(
         with_slope(lambda x: curve(x) - inner),
         jnp.clip(start, -0.99, 0.99),
         tolerance=2 * eps * jnp.abs(inner),
+        settle=settle,
     )
     on_bound = jnp.where(goal == 0, 0, sign)
-    return jnp.where(reached, on_bound, root), jnp.abs(jnp.where(reached, goal - bound, left))
+    miss = jnp.abs(jnp.where(reached, goal - bound, left))
+    return jnp.where(reached, on_bound, root), miss, *slope
 
 
 @size_classes("*d, d, dd, dd, . -> dd, dd, .")

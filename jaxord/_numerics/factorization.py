@@ -10,6 +10,13 @@ from jaxord._base.arrays import by_precision, diagonal, matmul, with_diagonal
 from jaxord._numerics import spectral
 
 
+def solve_lower(factor: Array, right: Array, transposed: bool = False) -> Array:
+    """Unlike `jax.scipy.linalg`, this adds no import to a first call."""
+    return lax.linalg.triangular_solve(
+        factor, right, left_side=True, lower=True, transpose_a=transposed
+    )
+
+
 @jax.custom_jvp
 @jax.jit
 def try_cholesky(matrix: Array) -> tuple[Array, Array]:
@@ -27,8 +34,7 @@ def try_cholesky(matrix: Array) -> tuple[Array, Array]:
 def _try_cholesky_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
     # The built-in rule would spread the NaN of a failed attempt to the branch that replaces it.
     factor, failed = try_cholesky(*primals)
-    half = jax.scipy.linalg.solve_triangular(factor, tangents[0], lower=True)
-    whitened = jax.scipy.linalg.solve_triangular(factor, half.T, lower=True)
+    whitened = solve_lower(factor, solve_lower(factor, tangents[0]).T)
     lower = with_diagonal(jnp.tril(whitened), whitened / 2)
     return (factor, failed), (matmul(factor, lower), jnp.zeros_like(failed, jax.dtypes.float0))
 

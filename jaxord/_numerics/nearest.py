@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxord._base.arrays import diagonal, matmul, outer, poison, with_diagonal
 from jaxord._base.platform import by_platform
 from jaxord._numerics import spectral
+from jaxord._numerics.factorization import solve_lower
 from jaxord._numerics.spectral import Spectrum
 
 _MAX_EIGENDECOMPOSITIONS = 200
@@ -88,7 +89,7 @@ def _solve_formed(spectrum: Spectrum, right: Array, ridge: Any) -> Array:
     hessian = matmul(products * weights.reshape(1, -1), products.T)
     hessian += (ridge + jnp.finfo(values.dtype).eps) * np.eye(d, dtype=values.dtype)
     factor = lax.linalg.cholesky(hessian, symmetrize_input=False)
-    return jax.scipy.linalg.cho_solve((factor, True), right)
+    return solve_lower(factor, solve_lower(factor, right), transposed=True)
 
 
 def _solve_by_products(spectrum: Spectrum, right: Array, tolerance: Any, ridge: Any) -> Array:

@@ -10,6 +10,7 @@ from jaxord._base.arrays import by_precision
 
 _NEWTON_STEPS = 40  # After these, every other step bisects, so the bracket must close.
 _MAX_STEPS = 160
+_MOVING, _ARRIVED, _SETTLED = range(3)
 
 
 def solve_correlation(
@@ -18,7 +19,8 @@ def solve_correlation(
     *,
     limit: Array | None = None,
     tolerance: Array | float = 0.0,
-) -> tuple[Array, Array]:
+    settle: Array | None = None,
+) -> tuple[Array, ...]:
     """Finds where increasing functions of a correlation cross zero, elementwise.
 
     Args:
@@ -28,18 +30,20 @@ def solve_correlation(
             returned as that limit. If not, roots are sought strictly inside (-1, 1), and the
             slopes may be singular at the ends.
         tolerance: A value this small counts as zero.
+        settle: Whether to evaluate once more after the last step, for the slopes at the roots.
 
     Returns:
-        The roots, and the functions' values there.
+        The roots and the functions' values there; and, if `settle` is given, the last slopes.
     """
     # One more Newton step squares a step this small, which leaves rounding error.
     small_step = by_precision(start, single=2e-4, double=2e-7)
     reach = 1 - float(jnp.finfo(start.dtype).epsneg) if limit is None else limit
     edge = jnp.full_like(start, 1 if limit is None else 2)
+    size, wanted = (5, _ARRIVED) if settle is None else (6, _ARRIVED + settle)
 
     def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        count, (x, low, high, previous, finished) = state
-        done = finished > 0
+        count, (x, low, high, previous, stage, *_) = state
+        done = stage > _MOVING
         value, slope = evaluate(x)
         low, high = jnp.where(value < 0, x, low), jnp.where(value > 0, x, high)
         step = -value / jnp.maximum(slope, 1e-30)
@@ -57,18 +61,18 @@ def solve_correlation(
         stay = done | ~(jnp.abs(value) > tolerance) | (stuck & ~converged)
         proposal = jnp.where(stay, x, proposal)
         remaining = jnp.where(done, previous, value + slope * (proposal - x))
+        stage = jnp.where(stay, _SETTLED, converged * _ARRIVED)
         # One array, because XLA makes a kernel for each that a loop carries.
-        return count + 1, jnp.stack(
-            [proposal, low, high, remaining, stay | converged], dtype=x.dtype
-        )
+        rows = [proposal, low, high, remaining, stage, slope][:size]
+        return count + 1, jnp.stack(rows, dtype=x.dtype)
 
     def unfinished(state: tuple[Array, Array]) -> Array:
-        return (state[0] < _MAX_STEPS) & jnp.any(state[1][4] == 0)
+        return (state[0] < _MAX_STEPS) & jnp.any(state[1][4] < wanted)
 
     zero = jnp.zeros_like(start)
-    first = jnp.stack([jnp.clip(start, -reach, reach), -edge, edge, zero, zero])
+    first = jnp.stack([jnp.clip(start, -reach, reach), -edge, edge, zero, zero, zero][:size])
     found = lax.while_loop(unfinished, advance, (jnp.int32(0), first))[1]
-    return found[0], found[3]
+    return found[0], found[3], *(found[row] for row in range(5, size))
 
 
 def with_slope(function: Callable[[Array], Array]) -> Callable[[Array], tuple[Array, Array]]:

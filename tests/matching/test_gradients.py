@@ -6,6 +6,7 @@ from scipy import special
 
 import jaxord as jo
 from benchmarks import baseline
+from jaxord._matching import series
 from tests.support import CORR, PROBS, assert_close, finite_difference, padded, symmetric, tolerance
 
 WEIGHTS = symmetric(1.0, -2.0, 0.7)
@@ -144,3 +145,29 @@ def test_padding_in_float32_under_a_vmap_of_one(single):
     assert_close(implied[0], baseline.implied_corr(probs, latent), 1e-6)
     slope = finite_difference(lambda p: baseline.implied_corr(p, latent).mean(), probs, direction)
     assert_close(np.sum(gradient[0] * direction), slope, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("d", "rho", "kind"),
+    [
+        (2, 0.5, "pearson"),
+        (2, 0.99, "pearson"),
+        (2, -0.7, "kendall"),
+        (9, 0.8, "pearson"),
+        (70, 0.85, "pearson"),
+    ],
+)
+def test_the_solver_gives_the_slope_at_its_root(dtype, d, rho, kind):
+    # For fair coins every kind of correlation is 2 asin(rho) / pi.
+    coins = np.full((d, 2), 0.5, dtype)
+    target = np.asarray(2 * np.arcsin(rho) / np.pi, dtype)
+    slope = jax.jit(jax.grad(lambda r: jo.latent_corr(coins, r, kind=kind)[0, -1]))(target)
+    assert_close(slope, np.pi / 2 * np.sqrt(1 - rho**2), 5e-6 if dtype == np.float32 else 1e-11)
+
+
+def test_a_gradient_traces_the_solver_once(monkeypatch):
+    calls, solve = [], series.solve
+    monkeypatch.setattr(series, "solve", lambda *args: calls.append(1) or solve(*args))
+    probs = np.full((7, 13), 1 / 13)  # A shape that no other test has traced.
+    jax.make_jaxpr(jax.grad(lambda r: jo.latent_corr(probs, r).sum()))(0.3)
+    assert len(calls) == 1
