@@ -86,18 +86,18 @@ def _largest(remainder: Array) -> Array:
 def _horner(left: Array, right: Array, rho: Array, chunks: Any, chunk: int) -> tuple[Array, Array]:
     """The series and its slope on a tile, from the first `chunks * chunk` terms."""
 
-    def add_chunk(step: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
-        value, slope = sums
-        first = (chunks - 1 - step) * chunk
+    def add_chunk(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        left_over, value, slope = state
+        first = (left_over - 1) * chunk
         a, b = (lax.dynamic_slice_in_dim(side, first, chunk) for side in (left, right))
         for term in reversed(range(chunk)):
             product = products(a[term], b[term])
             value = value * rho + product
             slope = slope * rho + product * (first + term + 1).astype(rho.dtype)
-        return value, slope
+        return left_over - 1, value, slope
 
     zero = jnp.zeros_like(rho)
-    value, slope = lax.fori_loop(jnp.int32(0), chunks, add_chunk, (zero, zero))
+    _, value, slope = lax.while_loop(lambda state: state[0] > 0, add_chunk, (chunks, zero, zero))
     return value * rho, slope
 
 

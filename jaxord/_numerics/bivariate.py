@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxord._base.platform import on_cpu
 from jaxord._numerics import normal
 
-_STRONG = 0.925
+_STRONG = math.asin(0.925)
 FEW_CELLS = 1024
 """Up to here, the number of kernels to compile matters more than the work that they repeat."""
 
@@ -62,16 +62,19 @@ def indicator_cov(h: Array, k: Array, rho: Array) -> Array:
     """
     sign = jnp.where(rho < 0, -1, 1).astype(rho.dtype)
     size, k = jnp.abs(rho), sign * k
-    strong = size > _STRONG
     sd, angle = residual_sd(size), jnp.arcsin(size)
-    gap2, product = (h - k) ** 2, h * k
-    # Near 1 the integrand is not analytic. The first three terms of its expansion in x are
-    # integrated in closed form, which leaves a smooth remainder to the quadrature.
-    second = (4 - product) / 8
-    fourth = second * (12 - product) / 16
+
+    def parts(nothing: Array | int) -> tuple[Array, ...]:
+        gap2, product = (h + nothing - k) ** 2, (h + nothing) * k
+        # Near 1 the integrand is not analytic. The first three terms of its expansion in x are
+        # integrated in closed form, which leaves a smooth remainder to the quadrature.
+        second = (4 - product) / 8
+        return angle + nothing > _STRONG, gap2, product, second, second * (12 - product) / 16
 
     def add_node(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
         position, weight = node
+        # Tied to the node, or XLA would hoist each part into a kernel of its own.
+        strong, gap2, product, second, fourth = parts(0 * position)
         x2 = (sd * position) ** 2
         r = jnp.where(strong, jnp.sqrt(1 - x2), jnp.sin(angle * position))
         x2 = jnp.where(strong, x2, (1 - r) * (1 + r))
@@ -81,6 +84,7 @@ def indicator_cov(h: Array, k: Array, rho: Array) -> Array:
         term = jnp.where(strong, sd * (expansion - value * (1 / r)), angle * value)
         return total + weight * term, None
 
+    strong, gap2, product, second, fourth = parts(0)
     zero = jnp.zeros_like(gap2 * rho)
     rule = normal.legendre(20, rho.dtype)
     if on_cpu():

@@ -40,10 +40,12 @@ def nearest_correlation(matrix: Array, spectrum: Spectrum) -> tuple[Array, Spect
     shifted = matrix + _diagonal_matrix(_as_optimal(matrix, shift, Spectrum(values, vectors)))
     positive = shifted + spectral.absolute(shifted, Spectrum(values, vectors))
     # Scaling, unlike overwriting the diagonal, keeps the matrix semidefinite.
-    scale = lax.rsqrt(diagonal(positive))
+    # The diagonal is constant, so both that and the clip mend rounding only, and have no slope.
+    scale = lax.rsqrt(diagonal(lax.stop_gradient(positive)))
     result = positive * outer(scale, scale)
-    result = with_diagonal(jnp.clip((result + result.T) / 2, -1, 1), 1)
-    return result, Spectrum(jnp.maximum(values, 0), vectors)
+    result = (result + result.T) / 2
+    result += lax.stop_gradient(jnp.clip(result, -1, 1) - result)
+    return with_diagonal(result, 1), Spectrum(jnp.maximum(values, 0), vectors)
 
 
 def _diagonal_matrix(entries: Array) -> Array:
