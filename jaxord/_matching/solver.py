@@ -161,15 +161,21 @@ def _conclude(coefs: Array | None, traits: Traits, rho: Array, miss: Array, clip
     slack = by_precision(rho, single=4e-6, double=1e-10)
     if coefs is not None and coefs.ndim == 3:  # The quadrature over a t copula's scale.
         slack += 1e-7
-    doubt = 0 if coefs is None else _doubt(coefs, traits, lax.stop_gradient(rho))
+    # Used twice, the doubt at `rho` would be stored, as one more matrix.
+    doubt, end_doubt = (
+        0 if coefs is None else _doubt(coefs, traits, at)
+        for at in (lax.stop_gradient(rho), jnp.ones((), rho.dtype))
+    )
     invalid = jnp.isnan(miss) | ~traits.sound_pairs()
     beyond = jnp.where(clip, CLIPPED, OUT_OF_BOUNDS)
-    at_end = jnp.where(miss > slack + doubt, beyond, ON_BOUND)
+    at_end = jnp.where(miss > slack + end_doubt, beyond, ON_BOUND)
     status = jnp.where(jnp.abs(rho) == 1, at_end, MATCHED)
     status = jnp.where(invalid, INVALID, status).astype(jnp.int8)
     solved = status < OUT_OF_BOUNDS
-    latent = poison(solved, jnp.where(outer(traits.varies, traits.varies), rho, 0))
     error = jnp.max(jnp.where(solved, miss + doubt, jnp.inf))
+    if rho.size > 2**20:  # Always true, but the result then waits and reuses the errors' memory.
+        solved &= ~(error < 0)
+    latent = poison(solved, jnp.where(outer(traits.varies, traits.varies), rho, 0))
     return Solution(with_diagonal(latent, 1), status, jnp.where(error < jnp.inf, error, jnp.nan))
 
 
