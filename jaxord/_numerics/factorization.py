@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxord._base.arrays import by_precision, diagonal, matmul, with_diagonal
+from jaxord._base.arrays import bilinear, by_precision, diagonal, matmul, with_diagonal
 from jaxord._numerics import spectral
 
 
@@ -47,7 +47,7 @@ def definiteness(matrix: Array, spectrum: spectral.Spectrum) -> tuple[Array, Arr
     indefinite matrix, however rough the eigensolver, and the one on TPUs stops at 1e-6.
     """
     values, direction = spectrum.values, spectrum.vectors[:, 0]
-    least = jnp.sum(direction * matmul(lax.stop_gradient(matrix), direction))
+    least = bilinear(direction, lax.stop_gradient(matrix), direction)
     # The allowance covers the error of the entries as well as that of the product.
     allowance = spectral.rounding_level(values) + by_precision(values, single=1e-6, double=1e-10)
     return least, least < -allowance

@@ -4,12 +4,12 @@ The answer is the positive part of `matrix + diag(shift)`, for the shift that gi
 diagonal. That shift minimises a convex dual function.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import diagonal, matmul, outer, poison, with_diagonal
@@ -26,26 +26,50 @@ _FORMED = 32
 class _Point(NamedTuple):
     shift: Array
     spectrum: Spectrum
-    objective: Array
     gradient: Array
 
 
-@jax.jit
 def nearest_correlation(matrix: Array, spectrum: Spectrum) -> tuple[Array, Spectrum]:
     """Projects a symmetric matrix with a unit diagonal; NaN if the iteration does not converge.
 
     Eigendecompositions are most of the cost, so it takes the matrix's and gives the result's.
     """
-    shift, (values, vectors) = _optimal_shift(*lax.stop_gradient((matrix, spectrum)))
-    shifted = matrix + _diagonal_matrix(_as_optimal(matrix, shift, Spectrum(values, vectors)))
-    positive = shifted + spectral.absolute(shifted, Spectrum(values, vectors))
+    result, _, _, (values, vectors) = _project(matrix, spectrum)
+    return result, Spectrum(jnp.maximum(values, 0), vectors)
+
+
+@jax.custom_jvp
+@jax.jit
+def _project(matrix: Array, unshifted: Spectrum) -> tuple[Array, Array, Array, Spectrum]:
+    """The answer, the same before its rounding is mended, the shift, and the shifted spectrum."""
+    shift, spectrum = _optimal_shift(matrix, unshifted)
+    size = spectral.compose(spectrum.vectors, jnp.abs(spectrum.values))
+    positive = (matrix + _diagonal_matrix(shift) + size) / 2
     # Scaling, unlike overwriting the diagonal, keeps the matrix semidefinite.
-    # The diagonal is constant, so both that and the clip mend rounding only, and have no slope.
-    scale = lax.rsqrt(diagonal(lax.stop_gradient(positive)))
+    scale = lax.rsqrt(diagonal(positive))
     result = positive * outer(scale, scale)
-    result = (result + result.T) / 2
-    result += lax.stop_gradient(jnp.clip(result, -1, 1) - result)
-    return with_diagonal(result, 1), Spectrum(jnp.maximum(values, 0), vectors)
+    return with_diagonal(jnp.clip((result + result.T) / 2, -1, 1), 1), positive, shift, spectrum
+
+
+def _project_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    # Implicit function theorem: the diagonal of the positive part stays at 1.
+    found = _, positive, shift, spectrum = _project(*primals)
+    size = 2 * positive - primals[0] - _diagonal_matrix(shift)
+    grow = functools.partial(spectral.positive_tangent, positive, size, spectrum)
+    eps = float(jnp.finfo(shift.dtype).eps)
+    direct = grow(tangents[0])
+    moved = lax.custom_linear_solve(
+        lambda x: diagonal(grow(_diagonal_matrix(x))),
+        -diagonal(direct),
+        lambda _, right: _solve_hessian(spectrum, right, 8 * eps, 0.0),
+        symmetric=True,
+    )
+    change = direct + grow(_diagonal_matrix(moved))
+    fixed = jax.custom_derivatives.zero_from_primal(spectrum, symbolic_zeros=True)
+    return found, (with_diagonal((change + change.T) / 2, 0), change, moved, fixed)
+
+
+_project.defjvp(_project_jvp, symbolic_zeros=True)
 
 
 def _diagonal_matrix(entries: Array) -> Array:
@@ -87,9 +111,9 @@ def _solve_formed(spectrum: Spectrum, right: Array, ridge: Any) -> Array:
     d, positive, sizes = len(values), jnp.maximum(values, 0), jnp.abs(values)
     total = sizes[:, None] + sizes[None, :]
     weights = (positive[:, None] + positive[None, :]) / jnp.where(total > 0, total, 1)
-    products = (vectors[:, :, None] * vectors[:, None, :]).reshape(d, -1)
-    hessian = matmul(products * weights.reshape(1, -1), products.T)
-    hessian += (ridge + jnp.finfo(values.dtype).eps) * np.eye(d, dtype=values.dtype)
+    products = (vectors[:, :, None] * vectors[:, None, :] * jnp.sqrt(weights)[None]).reshape(d, -1)
+    hessian = matmul(products, products.T)
+    hessian = with_diagonal(hessian, hessian + jnp.atleast_2d(ridge + jnp.finfo(values.dtype).eps))
     factor = lax.linalg.cholesky(hessian, symmetrize_input=False)
     return solve_lower(factor, solve_lower(factor, right), transposed=True)
 
@@ -140,7 +164,7 @@ def _optimal_shift(matrix: Array, unshifted: Spectrum) -> tuple[Array, Spectrum]
     def evaluate(shift: Array, spectrum: Spectrum) -> _Point:
         positive = jnp.maximum(spectrum.values, 0)
         gradient = jnp.sum(spectrum.vectors**2 * positive[None, :], axis=1) - 1
-        return _Point(shift, spectrum, jnp.sum(positive**2) / 2 - jnp.sum(shift), gradient)
+        return _Point(shift, spectrum, gradient)
 
     def error(point: _Point) -> Array:
         return jnp.max(jnp.abs(point.gradient))
@@ -150,12 +174,11 @@ def _optimal_shift(matrix: Array, unshifted: Spectrum) -> tuple[Array, Spectrum]
 
     # XLA makes a kernel for each array that a loop carries, so the vectors travel as one.
     def pack(point: _Point, direction: Array, length: Array) -> tuple[Array, Array]:
-        values = point.spectrum.values
-        rows = (point.shift, values, point.gradient, direction, point.objective, length)
+        rows = (point.shift, point.spectrum.values, point.gradient, direction, length)
         return jnp.stack(jnp.broadcast_arrays(*rows)), point.spectrum.vectors
 
     def unpack(rows: Array, vectors: Array) -> tuple[_Point, Array, Array]:
-        return _Point(rows[0], Spectrum(rows[1], vectors), rows[4, 0], rows[2]), rows[3], rows[5, 0]
+        return _Point(rows[0], Spectrum(rows[1], vectors), rows[2]), rows[3], rows[4, 0]
 
     def unfinished(state: tuple[Any, ...]) -> Array:
         count, (point, _, length) = state[0], unpack(*state[1:])
@@ -165,7 +188,7 @@ def _optimal_shift(matrix: Array, unshifted: Spectrum) -> tuple[Array, Spectrum]
 
     def newton_direction(point: _Point) -> Array:
         forcing = jnp.clip(error(point), attainable(point) / error(point) / 4, 0.05)
-        ridge = jnp.minimum(error(point), 1) * 1e-6
+        ridge = jnp.minimum(jnp.abs(point.gradient), 1) * 1e-6
         return _solve_hessian(point.spectrum, -point.gradient, forcing, ridge)
 
     def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -176,41 +199,18 @@ def _optimal_shift(matrix: Array, unshifted: Spectrum) -> tuple[Array, Spectrum]
             direction = lax.cond(length == 1, newton_direction, lambda _: direction, point)
         shift = point.shift + length * direction
         trial = evaluate(shift, spectral.decompose(matrix + _diagonal_matrix(shift)))
-        promised = 1e-4 * length * jnp.sum(point.gradient * direction)
-        noise = 64 * eps * (1 + jnp.sum(point.spectrum.values**2))
-        change = trial.objective - point.objective
-        accept = (change < promised - noise) | ((change < noise) & (error(trial) < error(point)))
+        # Each variable's share of the change in the dual function, so that one kernel decides.
+        new, old = (jnp.maximum(at.spectrum.values, 0) ** 2 for at in (trial, point))
+        change = (new - old) / 2 - length * direction
+        promised = 1e-4 * length * point.gradient * direction
+        noise = 64 * eps * (1 / len(matrix) + point.spectrum.values**2)
+        fell, level = jnp.sum(change - promised + noise) < 0, jnp.sum(change - noise) < 0
+        accept = jnp.any(jnp.stack([fell, level & (error(trial) < error(point))]))
         point = jax.tree.map(lambda new, old: jnp.where(accept, new, old), trial, point)
         return count + 1, *pack(point, direction, jnp.where(accept, 1, length / 2))
 
     start = evaluate(jnp.zeros_like(unshifted.values), unshifted)
-    state = (0, *pack(start, jnp.zeros_like(start.shift), jnp.ones_like(start.objective)))
+    state = (0, *pack(start, jnp.zeros_like(start.shift), jnp.ones_like(start.shift)))
     point = unpack(*lax.while_loop(unfinished, advance, state)[1:])[0]
-    return poison(error(point) <= 1024 * attainable(point), point.shift), point.spectrum
-
-
-@jax.custom_jvp
-def _as_optimal(matrix: Array, shift: Array, spectrum: Spectrum) -> Array:
-    """Gives the optimal shift its derivatives."""
-    return shift
-
-
-@_as_optimal.defjvp
-def _as_optimal_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # Implicit function theorem: the diagonal of the positive part stays at 1.
-    shift, spectrum = _as_optimal(*primals), lax.stop_gradient(primals[2])
-    shifted = primals[0] + _diagonal_matrix(shift)
-    size = spectral.absolute(shifted, spectrum)
-    eps = float(jnp.finfo(shift.dtype).eps)
-
-    def diagonal_change(change: Array) -> Array:
-        grown = spectral.absolute_tangent(shifted, size, spectrum, change)
-        return diagonal(change + grown) / 2
-
-    tangent = lax.custom_linear_solve(
-        lambda x: diagonal_change(_diagonal_matrix(x)),
-        -diagonal_change(tangents[0]),
-        lambda _, right: _solve_hessian(spectrum, right, 8 * eps, 0.0),
-        symmetric=True,
-    )
-    return shift, tangent
+    converged = error(point) <= jnp.minimum(1024 * attainable(point), 0.5)
+    return poison(converged, point.shift), point.spectrum

@@ -38,7 +38,7 @@ def filter_in_basis(vectors: Array, weights: Array, matrix: Array) -> Array:
 
 def rounding_level(values: Array) -> Array:
     """The size below which a computed eigenvalue cannot be told from zero."""
-    return 8 * jnp.finfo(values.dtype).eps * jnp.max(jnp.abs(values))
+    return 8 * jnp.finfo(values.dtype).eps * jnp.maximum(-values[0], values[-1])
 
 
 def _solve_lyapunov(root: Array, vectors: Array, values: Array, right: Array) -> Array:
@@ -53,24 +53,11 @@ def _solve_lyapunov(root: Array, vectors: Array, values: Array, right: Array) ->
     )
 
 
-@jax.custom_jvp
-def absolute(matrix: Array, spectrum: Spectrum) -> Array:
-    """`matrix` with the signs of its eigenvalues removed."""
-    return compose(spectrum.vectors, jnp.abs(spectrum.values))
-
-
 @jax.jit
-def absolute_tangent(matrix: Array, result: Array, spectrum: Spectrum, change: Array) -> Array:
-    """The change in `result = absolute(matrix)`, from `result^2 = matrix^2`."""
-    right = matmul(matrix, change) + matmul(change, matrix)
-    return _solve_lyapunov(result, spectrum.vectors, jnp.abs(spectrum.values), right)
-
-
-@absolute.defjvp
-def _absolute_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    matrix, spectrum = primals
-    result = absolute(*primals)
-    return result, absolute_tangent(matrix, result, spectrum, tangents[0])
+def positive_tangent(positive: Array, size: Array, spectrum: Spectrum, change: Array) -> Array:
+    """The change in a matrix's positive part, from its absolute value `size` and its change."""
+    right = matmul(positive, change) + matmul(change, positive)
+    return _solve_lyapunov(size, spectrum.vectors, jnp.abs(spectrum.values), right)
 
 
 @jax.custom_jvp
