@@ -2,11 +2,12 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxord._base.aliases import Corr, Numbers
-from jaxord._base.arrays import float_dtype, poison, with_diagonal
-from jaxord._base.control import run_if, staged
+from jaxord._base.arrays import by_precision, float_dtype, poison, with_diagonal
+from jaxord._base.control import is_traced, run_if, staged
 from jaxord._base.errors import check_choice
 from jaxord._base.platform import check_matrices_fit
 from jaxord._base.sizes import as_result, size_classes
@@ -106,12 +107,23 @@ def nearest_corr(matrix: Numbers) -> Array:
     Args:
         matrix: A symmetric matrix. Its diagonal does not affect the result.
 
+    Raises:
+        ValueError: If entries are so large that rounding swamps the answer, as from 1,000 in
+            float32. With traced input the result is NaN.
+
     Examples:
         >>> round(float(jo.nearest_corr(jo.structures.exchangeable(3, -0.8))[0, 1]), 4)
         -0.5
     """
     array, _ = read_square("matrix", matrix)
-    return as_result(_nearest(array.astype(float_dtype(matrix))))
+    found = _nearest(array.astype(float_dtype(matrix)))
+    if not is_traced(found) and np.isnan(found).any():
+        raise ValueError(
+            f"matrix has entries of size {np.abs(np.triu(array, 1)).max():.3g}, too far beyond 1 "
+            f"to project in {found.dtype}. Divide a covariance by its standard deviations, and "
+            "percentages by 100."
+        )
+    return as_result(found)
 
 
 @staged()
@@ -129,5 +141,5 @@ def _project(unit: Array) -> Array:
 def _try_as_given(matrix: Array) -> tuple[Array, Array]:
     unit = with_diagonal(symmetrized(matrix), 1)
     # Every entry of the answer depends on all the others, so one fault spoils them all.
-    unit = poison(jnp.all(jnp.isfinite(unit)), unit)
+    unit = poison(jnp.all(jnp.abs(unit) < by_precision(unit, single=1e3, double=1e11)), unit)
     return unit, try_cholesky(jax.lax.stop_gradient(unit))[1]

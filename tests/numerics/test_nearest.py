@@ -65,3 +65,14 @@ def test_derivatives_also_at_repeated_eigenvalues():
 def test_bad_input(matrix, message):
     with pytest.raises(ValueError, match=message):
         jo.nearest_corr(matrix)
+
+
+def test_entries_that_swamp_the_answer_are_refused(dtype):
+    ones = symmetric(1.0, 1.0, 1.0)
+    assert_close(jo.nearest_corr(-50 * ones), symmetric(-0.5, -0.5, -0.5), 1e-4)
+    huge = tolerance(dtype, 1e13, 1e5) * symmetric(0.9, -0.4, 0.8)
+    with pytest.raises(ValueError, match="Divide a covariance"):
+        jo.nearest_corr(huge)
+    value, slope = jax.jit(jax.value_and_grad(lambda m: jo.nearest_corr(m)[0, 1]))(huge)
+    assert np.isnan(value)
+    assert np.isnan(slope[0, 1])
