@@ -116,7 +116,7 @@ def solve(coefs: Array, target: Array, limit: Array, settle: Array | None) -> tu
     d = len(target)
     chunk = _chunk(d)
     size = -(-d // -(-d // by_platform(cpu=64, accelerator=1024)))
-    remainders = _remainders(coefs, chunk)
+    remainders = _remainders(coefs, chunk) if chunk == _CHUNK else None
     error: Any = np.asarray(_tolerance(target), target.dtype)
     if settle is not None:
         error = jnp.where(settle, error / _PER_ORDER, error)
@@ -126,7 +126,7 @@ def solve(coefs: Array, target: Array, limit: Array, settle: Array | None) -> tu
             return [lax.dynamic_slice_in_dim(array, at, size, axis=-1) for at in (i, j)]
 
         left, right = sides(coefs)
-        bound = jnp.multiply(*map(_largest, sides(remainders)))
+        bound = None if remainders is None else jnp.multiply(*map(_largest, sides(remainders)))
         index = jnp.arange(size, dtype=jnp.int32)
         on_diagonal = (i + index)[:, None] == (j + index)[None, :]
         goal = lax.dynamic_slice(target, (i, j), (size, size))
@@ -135,7 +135,7 @@ def solve(coefs: Array, target: Array, limit: Array, settle: Array | None) -> tu
         reach = jnp.maximum(row_limit[:, None], column_limit[None, :])
 
         def evaluate(rho: Array) -> tuple[Array, Array]:
-            if chunk < _CHUNK:
+            if bound is None:
                 chunks = chunks_enough(rho, len(coefs), chunk, error)
             else:
                 chunks = _chunks_needed(rho, bound, chunk, error)

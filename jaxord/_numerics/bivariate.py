@@ -39,8 +39,11 @@ def standardized(k: Array, h: Array, rho: Array) -> Array:
 
 def density(h: Array, k: Array, rho: Array) -> Array:
     """The density, and 0 at `rho = +-1`, where there is none."""
-    singular = jnp.abs(rho) == 1
-    return jnp.where(singular, 0, jnp.exp(log_density(h, k, jnp.where(singular, 0, rho))))
+    sign = jnp.where(rho < 0, -1, 1).astype(rho.dtype)
+    size, k = sign * rho, sign * k
+    variance = jnp.where(size == 1, 1, (1 - size) * (1 + size))
+    exponent = ((h - k) ** 2 / 2 + (1 - size) * h * k) / variance
+    return jnp.where(size == 1, 0, jnp.exp(-exponent) * lax.rsqrt(variance) / (2 * math.pi))
 
 
 def extreme_cov(h: Array, k: Array, sign: Array) -> Array:
@@ -62,7 +65,8 @@ def indicator_cov(h: Array, k: Array, rho: Array) -> Array:
     """
     sign = jnp.where(rho < 0, -1, 1).astype(rho.dtype)
     size, k = jnp.abs(rho), sign * k
-    sd, angle = residual_sd(size), jnp.arcsin(size)
+    sd = residual_sd(size)
+    angle = lax.atan2(size, sd)
 
     def parts(nothing: Array | int) -> tuple[Array, ...]:
         gap2, product = (h + nothing - k) ** 2, (h + nothing) * k

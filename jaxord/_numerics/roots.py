@@ -46,13 +46,15 @@ def solve_correlation(
         done = stage > _MOVING
         value, slope = evaluate(x)
         low, high = jnp.where(value < 0, x, low), jnp.where(value > 0, x, high)
-        step = -value / jnp.maximum(slope, 1e-30)
         room = 1 - jnp.abs(x)
-        converged = jnp.abs(step) <= small_step * room
         if limit is None:
             # Newton in sqrt(1 - |x|), which like asin(x) has no singular slope at the ends.
-            outward = step * jnp.sign(x) / room
-            step = jnp.where(jnp.abs(outward) < 2, step * (1 - outward / 4), step)
+            share = -value / jnp.maximum(slope * room, 1e-30)
+            converged, outward = jnp.abs(share) <= small_step, share * jnp.sign(x)
+            step = share * room * jnp.where(jnp.abs(outward) < 2, 1 - outward / 4, 1)
+        else:
+            step = -value / jnp.maximum(slope, 1e-30)
+            converged = jnp.abs(step) <= small_step * room
         inside = (x + step > low) & (x + step < high) & ((count < _NEWTON_STEPS) | (count % 2 == 0))
         proposal = jnp.clip(
             jnp.where(inside | converged, x + step, (low + high) / 2), -reach, reach
