@@ -17,6 +17,8 @@ from jaxord._base.tables import is_frame, is_series, read_vector, to_numbers
 AnyArray: TypeAlias = Any
 """A NumPy array, a JAX array or a tracer."""
 
+_SHORT_ROW = 16
+
 
 def namespace(*arrays: Any) -> Any:
     return jnp if is_traced(*arrays) else np
@@ -133,10 +135,17 @@ def diagonal(matrix: jax.Array) -> jax.Array:
 def running_sum(rows: AnyArray, reverse: bool = False) -> AnyArray:
     """Cumulative sums along the last axis. Short ones are masked sums, which fuse."""
     xp, width = namespace(rows), rows.shape[-1]
-    if xp is np or width > 16:
+    if xp is np or width > _SHORT_ROW:
         return xp.cumsum(rows[..., ::-1], -1)[..., ::-1] if reverse else xp.cumsum(rows, -1)
     counted = np.tri(width, dtype=bool).T if reverse else np.tri(width, dtype=bool)
-    return jnp.sum(jnp.where(counted[(None,) * (rows.ndim - 1)], rows[..., None, :], 0), axis=-1)
+    copies = rows.shape[:-1] if is_foldable(rows) else (1,) * (rows.ndim - 1)
+    mask = np.tile(counted, (*copies, 1, 1))  # XLA folds nothing whose operands are all broadcast.
+    return jnp.sum(jnp.where(mask, rows[..., None, :], 0), axis=-1)
+
+
+def is_foldable(rows: AnyArray) -> bool:
+    """Whether work on these rows, if they are constants, is sooner evaluated than compiled."""
+    return rows.size <= 256 and rows.shape[-1] <= _SHORT_ROW
 
 
 def outer(column: AnyArray, row: AnyArray) -> AnyArray:

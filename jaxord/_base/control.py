@@ -35,11 +35,12 @@ def staged(*static_argnames: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
     """Decorates a pipeline of jitted stages joined by `run_if`.
 
     With concrete arguments it runs in Python, so a stage that is not needed is never compiled.
-    With traced arguments it is a single jitted function.
+    With traced arguments it is jitted, and inlined: each level of calls would be differentiated,
+    lowered and copied once more.
     """
 
     def decorate(pipeline: Callable[P, T]) -> Callable[P, T]:
-        jitted = jax.jit(pipeline, static_argnames=static_argnames)
+        jitted = jax.jit(pipeline, static_argnames=static_argnames, inline=True)
 
         @functools.wraps(pipeline)
         def run(*args: P.args, **kwargs: P.kwargs) -> T:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxord._base.arrays import AnyArray, namespace, running_sum
+from jaxord._base.arrays import AnyArray, is_foldable, namespace, running_sum
 from jaxord._base.batching import over_batch
 from jaxord._base.sizes import size_classes
 from jaxord._margins.interface import Block, Margin, Transform
@@ -226,7 +226,10 @@ def _compare(cuts: list[Array], values: list[Array], z: Array) -> Array:
 
 @size_classes("dk -> dk")
 def thresholds(block: Discrete) -> Array:
-    # On equal constants XLA simplifies one operation at a time, and logs that it is stuck.
+    if is_foldable(block.probs) and block.width > 2:
+        return block.thresholds()
+    # A batch of binary margins can have one constant for every tail. XLA then simplifies one
+    # operation at a time, and logs that it is stuck.
     return block._replace(probs=lax.optimization_barrier(block.probs)).thresholds()
 
 

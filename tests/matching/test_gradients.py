@@ -171,3 +171,27 @@ def test_a_gradient_traces_the_solver_once(monkeypatch):
     probs = np.full((7, 13), 1 / 13)  # A shape that no other test has traced.
     jax.make_jaxpr(jax.grad(lambda r: jo.latent_corr(probs, r).sum()))(0.3)
     assert len(calls) == 1
+
+
+@pytest.mark.parametrize("width", [2, 3])
+def test_constant_margins_compile_quietly(capfd, width):
+    def slopes(rho):
+        slope = jax.grad(lambda rho, probs: jo.latent_corr(probs, rho)[0, 1])
+        return jax.vmap(slope, (None, 0))(rho, jnp.full((2, 2, width), 1 / width))
+
+    probs = np.full((2, width), 1 / width)
+
+    def oracle(rho):
+        return baseline.latent_corr(probs, np.array([[1, rho], [rho, 1]]))[0, 1]
+
+    assert_close(jax.jit(slopes)(0.3), finite_difference(oracle, 0.3, 1.0), 1e-6)
+    assert not capfd.readouterr().err
+
+
+def test_few_constant_margins_have_their_thresholds_folded():
+    def program(function, *arguments):
+        return jax.jit(function).lower(*arguments).compile().as_text()
+
+    probs = padded(PROBS)
+    assert "reduce-window" in program(jo.latent_corr, probs, 0.3)  # Their running maximum.
+    assert "reduce-window" not in program(lambda rho: jo.latent_corr(probs, rho), 0.3)
