@@ -105,7 +105,7 @@ def serve(works):
         print(race(works[name.strip()], repeats=0)[0].first, flush=True)
 
 
-def race_cores(server, repeats):
+def race_cores(server, *arguments, repeats):
     """`race` between processes that call `serve`: on one core, on two, and one on each at once.
 
     It gives medians: on a shared machine one core is at its best far more often than two at once.
@@ -114,7 +114,7 @@ def race_cores(server, repeats):
         children, (a, b, *_) = [], sorted(os.sched_getaffinity(0))
         for cores in ([a], [b], [a, b]):  # They are chosen before JAX sizes its pool of threads.
             pin = f"import os; os.sched_setaffinity(0, {cores}); "
-            command = [sys.executable, "-c", pin + _command(server, ())]
+            command = [sys.executable, "-c", pin + _command(server, arguments)]
             pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
             child = subprocess.Popen(command, cwd=ROOT, env=_environment(), **pipes)
             stack.callback(child.communicate)

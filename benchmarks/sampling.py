@@ -43,22 +43,18 @@ def copula_rows(d, target):
     return rows if mkl else [*rows, row(work, ours, "MKL and Numba", "**skipped**: not installed")]
 
 
-def times_on_cores():
+def times_on_cores(scale):
     (probs, latent), key = baseline.workload(10, 5), jax.random.key(0)
-    model = jo.GaussianCopula(probs, latent)
+    model, n = jo.GaussianCopula(probs, latent), 4 * 10**6 * scale
     works = {
-        "`sample`": lambda: model.sample(key, 4 * 10**6, dtype=jnp.int8),
-        "`stream`": lambda: [
-            len(chunk) for chunk in jo.stream(key, model, 4 * 10**6, dtype=jnp.int8)
-        ],
+        "`sample`": lambda: model.sample(key, n, dtype=jnp.int8),
+        "`stream`": lambda: [len(chunk) for chunk in jo.stream(key, model, n, dtype=jnp.int8)],
         "`monte_carlo`": lambda: jo.monte_carlo(
-            key, model, lambda x: x.mean(0), n=200, reps=40_000
+            key, model, lambda x: x.mean(0), n=200, reps=n // 100
         ),
     }
     if mkl := numpy_samplers.mkl_copula():
-        works["MKL and Numba"] = lambda: mkl(
-            probs, np.linalg.cholesky(latent).astype("f4"), 4 * 10**6
-        )
+        works["MKL and Numba"] = lambda: mkl(probs, np.linalg.cholesky(latent).astype("f4"), n)
     serve(works)
 
 
@@ -67,9 +63,10 @@ def second_core():
         return [row("A second core", "", "", "**skipped**: the cores cannot be chosen here")]
     return [
         speedup(work, ours, "one core", one.best, target)
-        for name, (one, two, apart) in race_cores(times_on_cores, repeats=21).items()
+        for scale, length, repeats in ((1, "short", 41), (10, "long", 11))
+        for name, (one, two, apart) in race_cores(times_on_cores, scale, repeats=repeats).items()
         for work, ours, target in (
-            (f"{name}, d = 10, on two cores", two, 1.7 if name[0] == "`" else None),
+            (f"{name}, d = 10, a {length} job on two cores", two, 1.7 if name[0] == "`" else None),
             ("The machine's limit: a process on each core", apart.best, None),
         )
     ]

@@ -13,6 +13,7 @@ from scipy import stats
 
 import jaxord as jo
 from benchmarks import baseline
+from jaxord._base import buffers
 from tests.support import CORR, KEY, PROBS, assert_close
 
 pytestmark = pytest.mark.usefixtures("single")
@@ -211,6 +212,20 @@ def test_the_number_of_cores_changes_nothing(monkeypatch):
             (model.sample(KEY, 2 * 10**6), jo.monte_carlo(KEY, model, jnp.sum, n=9, reps=999))
         )
     chex.assert_trees_all_equal(*found)
+
+
+def test_calls_that_share_buffers_keep_their_own_rows():
+    model, n, keys = jo.GaussianCopula(PROBS, CORR), 10**6, jax.random.split(KEY)
+    first, second = (model.sample(key, n) for key in keys)
+    traced = jax.jit(lambda model: model.sample(keys[0], n))(model)
+    assert np.mean(first != traced) < 1e-5  # Rounding at a threshold.
+    pairs = list(zip(*(jo.stream(key, model, n, chunk_size=n // 2) for key in keys), strict=True))
+    np.testing.assert_array_equal(np.concatenate(pairs, axis=1), [first, second])
+    model.sample(keys[0], n)
+    (kept,) = buffers._kept.values()
+    for buffer in kept:
+        buffer.delete()  # As when a user frees all of jax.live_arrays().
+    np.testing.assert_array_equal(model.sample(keys[1], n), second)
 
 
 def test_a_huge_factor_gives_the_rows_of_the_traced_sample(single):

@@ -1,13 +1,10 @@
 """Using every core of a CPU. XLA splits only large kernels, so whole programs run side by side."""
 
 import collections
-import math
 import os
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
-
-import numpy as np
 
 from jaxord._base.platform import on_cpu
 
@@ -47,10 +44,3 @@ def side_by_side(
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An array that JAX can adopt on a CPU without a copy."""
-    size = math.prod(shape) * dtype.itemsize
-    memory = np.empty(size + 64, np.uint8)
-    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import math
-import queue
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
@@ -12,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxord._base.buffers import CACHED_BYTES, aligned_empty, lent_buffers
 from jaxord._base.compilation import compiled
 from jaxord._base.control import apart, is_staging, is_traced, map_in_batches
 from jaxord._base.platform import by_platform, check_fits, memory_bytes, on_cpu
 from jaxord._base.sharding import placed
 from jaxord._base.sizes import is_loose, on_device
-from jaxord._base.threads import aligned_empty, cores, programs_at_once, side_by_side
+from jaxord._base.threads import cores, programs_at_once, side_by_side
 from jaxord._numerics.correlated import batched_products
 from jaxord._numerics.keys import fold, is_batchable
 
@@ -26,8 +26,6 @@ Sampler: TypeAlias = Callable[[Array, int], Array]
 
 BLOCK_VALUES = 2**19
 """The size of a block of draws. It decides what a key gives, so it is the same everywhere."""
-
-_TASK_BYTES = 2**21  # What a task draws should still be in the cache when it is copied out.
 
 TOO_LARGE = "Use stream to get it in chunks, monte_carlo to reduce it, or dtype=jnp.int8."
 
@@ -150,7 +148,11 @@ def _task_blocks(model: Any, blocks: int, rows: int, dtype: np.dtype) -> tuple[i
         return 1, most, most
     rounds = -(-blocks // (cores() * max(1, min(wanted, 16))))
     fewest = -(-blocks // (cores() * rounds))
-    return programs_at_once(), fewest, max(fewest, min(_TASK_BYTES // (values * dtype.itemsize), 8))
+    return (
+        programs_at_once(),
+        fewest,
+        max(fewest, min(CACHED_BYTES // (values * dtype.itemsize), 8)),
+    )
 
 
 def on_threads(model: Any, key: Array, n: int, size: int, dtype: np.dtype) -> Iterator[np.ndarray]:
@@ -179,21 +181,22 @@ def on_threads(model: Any, key: Array, n: int, size: int, dtype: np.dtype) -> It
                 yield chunk, block * rows - start, block, count
                 block += count
 
-    spare = queue.SimpleQueue[Array]()  # Fresh memory would come a page fault at a time.
-    for _ in range(workers):
-        spare.put(jax.device_put(aligned_empty(shape, dtype), may_alias=True))
-
     def fill(task: tuple[np.ndarray, int, int, int]) -> np.ndarray | None:
         """Returns the chunk if this is its last task."""
         chunk, first, block, count = task
-        span = jax.device_put(np.array([block, block + count], np.uint32))
-        buffer = program.run(*inputs, span, spare.get_nowait())
+        span = np.array([block, block + count], np.uint32)
+        # An explicit transfer would be most of the time for which a task holds Python's lock.
+        with jax.transfer_guard_host_to_device("allow"):
+            buffer = program.run(*inputs, span, spare.pop())
         part = chunk[max(first, 0) : first + count * rows]
         part[:] = np.asarray(buffer).reshape(-1, *shape[2:])[max(-first, 0) :][: len(part)]
-        spare.put(buffer)
+        spare.append(buffer)
         return chunk if first + count * rows >= len(chunk) else None
 
-    with contextlib.closing(side_by_side(fill, tasks(), workers)) as filled:
+    with (
+        lent_buffers(program, shape, dtype, workers) as spare,
+        contextlib.closing(side_by_side(fill, tasks(), workers)) as filled,
+    ):
         yield from (chunk for chunk in filled if chunk is not None)
 
 
