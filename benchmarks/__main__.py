@@ -32,13 +32,7 @@ KAISER = [
     "Target",
 ]
 KEPT = ROOT / "build" / "benchmarks"
-HEADLINES = (
-    matching.speed,
-    estimation.polychoric,
-    sampling.copula,
-    sampling.second_core,
-    studies.power,
-)
+HEADLINES = (matching.speed, estimation.polychoric, sampling.copula, studies.power)
 SECTIONS = [
     ("First calls, float32", COLUMNS, False, [first_calls.first_calls]),
     (

@@ -1,4 +1,4 @@
-"""What a new process waits for, in float32, import aside. The main times are medians of three."""
+"""What a new process waits for, in float32, import aside."""
 
 import tempfile
 import warnings
@@ -56,7 +56,7 @@ def with_unit(name, *arguments):
     return [(time, u) for time in times]
 
 
-def median(function, *arguments, runs=3):
+def median(function, *arguments, runs=9):
     found = [isolated(with_unit, function.__name__, *arguments) for _ in range(runs)]
     return [
         sorted(versions, key=lambda pair: pair[0] / pair[1])[runs // 2]
@@ -95,7 +95,7 @@ def first_calls():
         *with_cache(),
         *median(table),
         *median(gradient, False),
-        *median(gradient, True, runs=1),
+        *median(gradient, True, runs=3),
         *median(others, runs=1),
     ]
     return [in_units(work, *pair, limit) for (work, limit), pair in zip(works, found, strict=True)]

@@ -63,7 +63,7 @@ def second_core():
         return [row("A second core", "", "", "**skipped**: the cores cannot be chosen here")]
     return [
         speedup(work, ours, "one core", one.best, target)
-        for scale, length, repeats in ((1, "short", 41), (10, "long", 11))
+        for scale, length, repeats in ((1, "short", 41), (5, "long", 9))
         for name, (one, two, apart) in race_cores(times_on_cores, scale, repeats=repeats).items()
         for work, ours, target in (
             (f"{name}, d = 10, a {length} job on two cores", two, 1.7 if name[0] == "`" else None),
