@@ -90,7 +90,7 @@ def prepare(stack: Stack, kind: str) -> Curves:
     terms = max(_terms(block, kind == "spearman" or scaled) for block in stack.blocks)
 
     def describe(block: Block) -> tuple[Any, ...]:
-        options = {"kind": kind, "terms": terms, "gridded": _is_gridded(block)}
+        options = {"kind": kind, "terms": terms, "gridded": is_gridded(block)}
         if isinstance(stack, ScaledStack):
             *found, steps, table, sds = _describe_scaled(
                 block, stack.df, rule=stack.rule, **options
@@ -133,13 +133,13 @@ def _describe_scaled(
     return coefs * sds[None], traits, means, *sides, sds
 
 
-def _is_gridded(block: Block) -> bool:
+def is_gridded(block: Block) -> bool:
     return block.discrete and block.width <= GRID_WIDTH
 
 
 def _terms(block: Block, tabulated: bool) -> int:
     if block.discrete:
-        return 256 if _is_gridded(block) else 2048
+        return 256 if is_gridded(block) else 2048
     return 512 if isinstance(block, Tabulated) or tabulated else 256
 
 

@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxord._base.arrays import by_precision, outer, poison, with_diagonal
 from jaxord._base.control import is_traced, run_if, staged
-from jaxord._base.sizes import size_classes
+from jaxord._base.sizes import MOST_VARIABLES, size_classes
 from jaxord._margins.collection import Stack
 from jaxord._matching import fine, grid, series
 from jaxord._matching.curves import (
@@ -23,7 +23,7 @@ from jaxord._matching.curves import (
     series_error,
     with_offset,
 )
-from jaxord._matching.description import Curves, Traits, prepare
+from jaxord._matching.description import Curves, Traits, is_gridded, prepare
 from jaxord._numerics.roots import solve_correlation, with_slope
 
 MATCHED, ON_BOUND, CLIPPED, OUT_OF_BOUNDS, INVALID = range(5)
@@ -50,11 +50,14 @@ def solve(
 ) -> Solution:
     curves = prepare(stack, kind)
     target = stack.to_stacked(target, (0, 1))
-    if is_traced(curves, target):
+    if traced := is_traced(curves, target):
         rho, miss = _root(curves, target, method, False)
     else:
         rho, miss = _solve(curves, target, None, method)
-    latent, status, error = _conclude(curves.coefs, curves.traits, rho, miss, clip)
+    # A Gaussian copula's grid leaves no doubt to bound. A size class has one program for all.
+    certain = curves.offset is None and all(map(is_gridded, stack.blocks))
+    coefs = None if certain and (traced or stack.size > MOST_VARIABLES) else curves.coefs
+    latent, status, error = _conclude(coefs, curves.traits, rho, miss, clip)
     return Solution(stack.to_given(latent, (0, 1)), stack.to_given(status, (0, 1)), error)
 
 
@@ -172,9 +175,12 @@ def _conclude(coefs: Array | None, traits: Traits, rho: Array, miss: Array, clip
     status = jnp.where(jnp.abs(rho) == 1, at_end, MATCHED)
     status = jnp.where(invalid, INVALID, status).astype(jnp.int8)
     solved = status < OUT_OF_BOUNDS
-    error = jnp.max(jnp.where(solved, miss + doubt, jnp.inf))
-    if rho.size > 2**20:  # Always true, but the result then waits and reuses the errors' memory.
-        solved &= ~(error < 0)
+    if coefs is None and len(rho) > MOST_VARIABLES:  # One more kernel, but no matrix of errors.
+        error = jnp.where(jnp.max(status) < OUT_OF_BOUNDS, jnp.max(miss), jnp.inf)
+    else:
+        error = jnp.max(jnp.where(solved, miss + doubt, jnp.inf))
+        if rho.size > 2**20:  # Always true, but the result then reuses the errors' memory.
+            solved &= ~(error < 0)
     latent = poison(solved, jnp.where(outer(traits.varies, traits.varies), rho, 0))
     return Solution(with_diagonal(latent, 1), status, jnp.where(error < jnp.inf, error, jnp.nan))
 

@@ -141,3 +141,14 @@ def test_permuting_variables_and_reversing_categories(probs, latent, order):
     assert_close(jo.latent_corr(probs[order], target[index]), solved[index], 1e-9)
     signs = np.outer([-1, 1, 1], [-1, 1, 1])
     assert_close(jo.latent_corr([probs[0, ::-1], *probs[1:]], signs * target), signs * solved, 1e-9)
+
+
+def test_error_of_a_problem_beyond_the_size_classes(dtype):
+    margins, corr = jo.Binary([0.1] + [0.5] * 69), np.eye(70)
+    corr[0, 1] = corr[1, 0] = 0.5  # Its bound is sqrt(0.1 / 0.9).
+    atol = tolerance(dtype, 1e-10, 1e-5)
+    with pytest.warns(jo.RepairWarning, match="clipped"):
+        assert_close(jo.match(margins, corr, clip=True).info.max_error, 1 / 6, atol)
+    error = jax.jit(lambda corr: jo.match(margins, corr).info.max_error)
+    assert np.isnan(error(corr))
+    assert error(np.where(corr == 0.5, 0.2, corr)) < atol
