@@ -212,7 +212,10 @@ def _leave(stack: Stack, curves: Curves, matrix: AnyArray) -> AnyArray:
 
 @staged("kind")
 def implied_matrix(stack: Stack, latent: AnyArray, kind: str) -> AnyArray:
-    curves = prepare(stack, kind)
+    return implied_prepared(stack, prepare(stack, kind), latent)
+
+
+def implied_prepared(stack: Stack, curves: Curves, latent: AnyArray) -> AnyArray:
     return _leave(stack, curves, implied(curves, stack.to_stacked(latent, (0, 1))))
 
 

@@ -10,9 +10,10 @@ from jaxord._base.arrays import AnyArray, library, poison, with_diagonal
 from jaxord._base.control import held_fixed, refuse_derivative, run_if, staged
 from jaxord._base.sizes import size_classes
 from jaxord._margins.collection import Stack
-from jaxord._matching.curves import implied_matrix
+from jaxord._matching.curves import implied_prepared
+from jaxord._matching.description import Curves, prepare
 from jaxord._matching.repair import closest_observed, factorize
-from jaxord._matching.solver import solve
+from jaxord._matching.solver import solve_prepared
 
 
 class Matched(NamedTuple):
@@ -42,21 +43,24 @@ def match_arrays(
             'repair="nearest" under jax.grad, or apply jax.lax.stop_gradient to the inputs.',
         )
     goal = target if scale is None else _unscale(target, scale)
-    latent, status, error = solve(stack, goal, kind, clip=clip)
+    curves = prepare(stack, kind)
+    latent, status, error = solve_prepared(stack, curves, goal, clip=clip)
     if scale is not None and clip:
-        error = largest_error(stack, latent, target, scale, kind)
-    return _complete(stack, latent, status, error, target, scale, kind, repair)
+        error = largest_error(stack, curves, latent, target, scale)
+    return _complete(stack, curves, latent, status, error, target, scale, kind, repair)
 
 
 def from_estimates(stack: Stack, latent: np.ndarray, repair: str) -> Matched:
     """Factors estimated latent correlations. A repair's error is against what they imply."""
-    target = implied_matrix(stack, latent, "pearson")
+    curves = prepare(stack, "pearson")
+    target = implied_prepared(stack, curves, latent)
     status, error = np.zeros(latent.shape, np.int8), np.zeros((), latent.dtype)
-    return _complete(stack, latent, status, error, target, None, "pearson", repair)
+    return _complete(stack, curves, latent, status, error, target, None, "pearson", repair)
 
 
 def _complete(
     stack: Stack,
+    curves: Curves,
     pairwise: AnyArray,
     status: AnyArray,
     error: AnyArray,
@@ -76,7 +80,9 @@ def _complete(
                 lambda: factorize(closest_observed(stack, latent, target, scale, kind))[:2],
                 (latent, factor),
             )
-        error = run_if(indefinite, lambda: largest_error(stack, latent, target, scale, kind), error)
+        error = run_if(
+            indefinite, lambda: largest_error(stack, curves, latent, target, scale), error
+        )
     ok = ~library(error).isnan(error)
     return Matched(latent, factor, status, ok, indefinite, least, error)
 
@@ -86,12 +92,12 @@ def _unscale(target: Array, scale: Array) -> Array:
     return with_diagonal(target / scale, jnp.diagonal(target)[None, :])
 
 
-@staged("kind")
+@staged()
 def largest_error(
-    stack: Stack, latent: Array, target: Array, scale: Array | None, kind: str
+    stack: Stack, curves: Curves, latent: Array, target: Array, scale: Array | None
 ) -> AnyArray:
-    stack, latent, target, scale = held_fixed((stack, latent, target, scale))
-    return _largest_gap(implied_matrix(stack, latent, kind), target, scale)
+    stack, curves, latent, target, scale = held_fixed((stack, curves, latent, target, scale))
+    return _largest_gap(implied_prepared(stack, curves, latent), target, scale)
 
 
 @size_classes("dd, dd, dd -> .")

@@ -48,7 +48,13 @@ class Solution(NamedTuple):
 def solve(
     stack: Stack, target: Array, kind: str, method: str = "auto", clip: bool = False
 ) -> Solution:
-    curves = prepare(stack, kind)
+    return solve_prepared(stack, prepare(stack, kind), target, method, clip)
+
+
+@staged("method", "clip")
+def solve_prepared(
+    stack: Stack, curves: Curves, target: Array, method: str = "auto", clip: bool = False
+) -> Solution:
     target = stack.to_stacked(target, (0, 1))
     if traced := is_traced(curves, target):
         rho, miss = _root(curves, target, method, False)
@@ -175,12 +181,11 @@ def _conclude(coefs: Array | None, traits: Traits, rho: Array, miss: Array, clip
     status = jnp.where(jnp.abs(rho) == 1, at_end, MATCHED)
     status = jnp.where(invalid, INVALID, status).astype(jnp.int8)
     solved = status < OUT_OF_BOUNDS
-    if coefs is None and len(rho) > MOST_VARIABLES:  # One more kernel, but no matrix of errors.
-        error = jnp.where(jnp.max(status) < OUT_OF_BOUNDS, jnp.max(miss), jnp.inf)
-    else:
+    if len(rho) <= MOST_VARIABLES:
         error = jnp.max(jnp.where(solved, miss + doubt, jnp.inf))
-        if rho.size > 2**20:  # Always true, but the result then reuses the errors' memory.
-            solved &= ~(error < 0)
+    else:  # One more kernel, but less work in each.
+        error = jnp.where(jnp.max(status) < OUT_OF_BOUNDS, jnp.max(miss + doubt), jnp.inf)
+        solved &= ~(error < 0)  # Always true, but the result then reuses the errors' memory.
     latent = poison(solved, jnp.where(outer(traits.varies, traits.varies), rho, 0))
     return Solution(with_diagonal(latent, 1), status, jnp.where(error < jnp.inf, error, jnp.nan))
 

@@ -21,11 +21,12 @@ from jaxord._margins.observations import read_observations
 from jaxord._margins.precision import warn_of_rare_categories
 from jaxord._margins.reading import read_margins
 from jaxord._matching.curves import bound_matrices
+from jaxord._matching.description import prepare
 from jaxord._matching.inputs import check_kind, read_loadings, read_problem
 from jaxord._matching.pipeline import largest_error
 from jaxord._matching.repair import observed_loss
 from jaxord._matching.reports import report_bounds
-from jaxord._matching.solver import solve
+from jaxord._matching.solver import solve_prepared
 from jaxord._models import factor_likelihood
 from jaxord._models.conditional import BoxSampler
 from jaxord._models.copula import Copula
@@ -137,11 +138,12 @@ def match_factor(
         "match_factor is an iterative search and has no derivative. Differentiate "
         "FactorCopula(margins, loadings) in its loadings, or use match.",
     )
-    solution = solve(stack, target, kind)
+    curves = prepare(stack, kind)
+    solution = solve_prepared(stack, curves, target)
     advice = "Change the targets or the margins; corr_bounds gives every pair's range."
     report_bounds(read, target, solution.status, lambda: bound_matrices(stack, kind), advice)
     loadings = _fit_loadings(stack, solution.latent, target, int(rank), kind)
-    error = largest_error(stack, gram_correlation(loadings), target, None, kind)
+    error = largest_error(stack, curves, gram_correlation(loadings), target, None)
     info = as_result(
         Info(
             _is_valid(stack, loadings), jnp.asarray(False), error, solution.status, kind_code(kind)
