@@ -23,6 +23,7 @@ LOWER_TAILS = np.array([0.5 * math.erfc(-z / math.sqrt(2)) for z in NODES])
 # Square roots of the quadrature weights: squaring a heavy tail first would overflow float32.
 _ROOT_WEIGHTS = np.sqrt(SPACING * np.exp(-0.5 * NODES**2) / math.sqrt(2 * math.pi))[None, :]
 _HEAVY_TAIL_SHARE = 1e-4
+_OUTER_NODES = round(1 / SPACING)  # The last unit at each end, where a heavy tail shows.
 
 
 class Tabulated(Block):
@@ -46,9 +47,10 @@ class Tabulated(Block):
 
     def has_variance(self) -> AnyArray:
         xp = namespace(self.table)
-        squares = _unit_range(_deviations(xp.asarray(self.table))) ** 2
-        outermost = xp.sum(xp.where(np.abs(NODES)[None, :] > REACH - 1, squares, 0), axis=1)
-        return ~(outermost > _HEAVY_TAIL_SHARE * xp.sum(squares, axis=1))
+        deviations = _unit_range(_deviations(xp.asarray(self.table)))
+        low, high = deviations[:, :_OUTER_NODES], deviations[:, -_OUTER_NODES:]
+        outermost = _squared_norms(low) + _squared_norms(high)
+        return ~(outermost > _HEAVY_TAIL_SHARE * _squared_norms(deviations))
 
     def extent(self) -> tuple[np.ndarray, np.ndarray]:
         low, high = np.asarray(self.table)[:, np.searchsorted(NODES, [-2, 2])].T.astype(float)
@@ -56,10 +58,9 @@ class Tabulated(Block):
 
     def hermite(self, terms: int) -> Array:
         deviations = _unit_range(_deviations(self.table))
-        standardized = deviations / jnp.linalg.norm(deviations, axis=1, keepdims=True)
         nodes, roots = (jnp.asarray(a, self.table.dtype) for a in (NODES, _ROOT_WEIGHTS[0]))
         basis = normal.weighted_hermite(nodes, roots, terms + 1, lambda row: row)[1:]
-        return matmul(basis, standardized.T)
+        return matmul(basis, deviations.T) / jnp.sqrt(_squared_norms(deviations))[None, :]
 
     def midranks(self) -> "Tabulated":
         return uniform_block(self.size, self.table.dtype)
@@ -119,7 +120,11 @@ def _deviations(table: AnyArray) -> AnyArray:
 
 def _unit_range(rows: AnyArray) -> AnyArray:
     xp = namespace(rows)
-    return rows / xp.max(xp.abs(rows), axis=1, keepdims=True)
+    return rows / xp.maximum(xp.max(rows, axis=1), -xp.min(rows, axis=1))[:, None]
+
+
+def _squared_norms(rows: AnyArray) -> AnyArray:
+    return namespace(rows).sum(rows * rows, axis=1)
 
 
 def uniform_block(size: int, dtype: np.dtype) -> Tabulated:
