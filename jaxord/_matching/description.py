@@ -14,7 +14,7 @@ from jaxord._base.arrays import (
     with_diagonal,
 )
 from jaxord._base.pytree import PyTree, static
-from jaxord._base.sizes import pad, size_classes
+from jaxord._base.sizes import class_of, pad, size_classes
 from jaxord._margins.collection import Stack
 from jaxord._margins.discrete import Discrete, thresholds
 from jaxord._margins.interface import Block
@@ -96,7 +96,7 @@ def prepare(stack: Stack, kind: str) -> Curves:
                 block, stack.df, rule=stack.rule, **options
             )
             return *found, Mixed(steps or table, sds)
-        coefs, traits, steps, table = _describe(block, _cuts(block), **options)
+        coefs, traits, steps, table = _describe(block, **options)
         return coefs, traits, None, steps or table
 
     parts = list(map(describe, stack.blocks))
@@ -123,7 +123,7 @@ def _describe_scaled(
     given, means, sds = given_scale(ranked, df, rule)
     coefs, each, *sides = jax.tree.map(
         lambda x: x.reshape(*x.shape[:-1], *sds.shape),
-        _describe(given, _cuts(given), kind="pearson", terms=terms, gridded=gridded),
+        _describe(given, kind="pearson", terms=terms, gridded=gridded),
     )
     faulty = ~(block.valid() & ranked.has_variance()) | jnp.isnan(df)
     remainder = jnp.sqrt(jnp.sum((lax.stop_gradient(sds) * each.remainder) ** 2, axis=0))
@@ -151,8 +151,9 @@ def _cuts(block: Block) -> AnyArray | None:
     return library(cuts).concatenate([cuts, np.full((len(cuts), 1), np.inf, cuts.dtype)], axis=1)
 
 
-@size_classes("dk, dkE -> _d, d, kd, _d", "kind", "terms", "gridded", effort="light")
-def _describe(block: Block, cuts: Any, *, kind: str, terms: int, gridded: bool) -> tuple[Any, ...]:
+def _description(
+    block: Block, cuts: Any, *, kind: str, terms: int, gridded: bool
+) -> tuple[Any, ...]:
     valid, varies = jnp.asarray(block.valid()), ~jnp.asarray(block.is_constant())
     flags, zero = jnp.full(block.size, gridded), jnp.zeros(block.size, block.dtype)
     if kind == "kendall":
@@ -170,6 +171,18 @@ def _describe(block: Block, cuts: Any, *, kind: str, terms: int, gridded: bool) 
     if smooth or not isinstance(block, Tabulated):
         return coefs, traits, None, None
     return coefs, traits._replace(roughness=block.roughness()), None, fine.Table(block.table.T)
+
+
+_SIGNATURE = ("dk, dkE -> _d, d, kd, _d", "kind", "terms", "gridded")
+# Vectorising doubles the time to compile, and a few categories would gain only a millisecond.
+_describe_narrow = size_classes(*_SIGNATURE)(_description)
+_describe_wide = size_classes(*_SIGNATURE, effort="light")(_description)
+
+
+def _describe(block: Block, **options: Any) -> tuple[Any, ...]:
+    narrow = block.discrete and block.width <= class_of("k", 1)
+    describe = _describe_narrow if narrow else _describe_wide
+    return describe(block, _cuts(block), **options)
 
 
 def _kendall_steps(block: Block, cuts: Array) -> grid.Steps | None:
