@@ -38,12 +38,17 @@ def find_fault(model: "Model") -> str | None:
         ok = np.asarray(own.info.ok)
         if ok.dtype != bool:
             return "info.ok is not a boolean"
-        # A scalar may be the default of a field that an old pickle lacks.
-        members = jax.tree.map(lambda x: np.broadcast_to(x, np.shape(x) or ok.shape)[ok], own)
+        members = jax.tree.map(lambda leaf: _promising(leaf, ok), own)
         with np.errstate(all="ignore"):
             return next((fault for holds, fault in members._laws() if not np.all(holds)), None)
     except (AttributeError, IndexError, KeyError, TypeError, ValueError):
         return "its arrays do not fit together"
+
+
+def _promising(leaf: np.ndarray, ok: np.ndarray) -> np.ndarray:
+    # A scalar may be the default of a field that an old pickle lacks.
+    leaf = np.broadcast_to(leaf, np.shape(leaf) or ok.shape)
+    return leaf[None] if ok.ndim == 0 and ok else leaf[ok]  # A mask would copy a large matrix.
 
 
 def verify(model: "Model") -> None:
