@@ -17,7 +17,7 @@ from scipy import stats
 
 import jaxord as jo
 from benchmarks.first_calls import once
-from benchmarks.harness import cost, in_units, isolated, race, row, seconds, two_digits, unit
+from benchmarks.harness import Timing, cost, in_units, isolated, race, speedup, unit
 
 KEY, CUTS = jax.random.key(0), [-2.2, -0.8, 0.8, 2.2]
 ARM = (np.arange(188) % 2)[:, None] * 1.0
@@ -154,13 +154,11 @@ def analyses():
         def study(model=model, analyse=analyse, n=n, reps=reps):
             return jo.monte_carlo(KEY, model, analyse, n=n, reps=reps, progress=False)
 
-        ours, y = cpu_seconds(study) / reps, np.asarray(model.sample(KEY, n or ()))
+        first, u = isolated(first_call, name)
+        ours, y = Timing(first, cpu_seconds(study) / reps), np.asarray(model.sample(KEY, n or ()))
         for at, (peer, theirs) in enumerate(peers(y, calls, in_python).items()):
-            goal = (f"at least {mark}x", theirs / ours >= mark) if mark and not at else ("", None)
-            against, figure = f"{peer}: {seconds(theirs)}", f"{two_digits(theirs / ours)}x faster"
-            rows.append(row(f"{name}, CPU time", ours, against, figure, *goal))
-        limit = 20 if "WLSMV" in name else 6
-        rows.append(in_units(f"{name}: first call", *isolated(first_call, name), limit))
+            rows.append(speedup(f"{name}, CPU time", ours, peer, theirs, None if at else mark))
+        rows.append(in_units(f"{name}: first call", first, u, 20 if "WLSMV" in name else 6))
     return rows
 
 
@@ -180,12 +178,7 @@ def whole_studies():
     model, _, _, _, calls, in_python, _ = CASES["Proportional odds, 188 rows"]()
     work = f"`solve_power` of a two-arm trial, from cold: {fits:,} fits"
     rows = [
-        row(
-            work,
-            cold,
-            f"{peer}: {seconds(each * fits)}",
-            f"{two_digits(each * fits / cold)}x faster",
-        )
+        speedup(work, cold, peer, each * fits)
         for peer, each in peers(np.asarray(model.sample(KEY)), calls, in_python).items()
     ]
     for name, function, reps in [

@@ -29,7 +29,7 @@ def bivariate():
         work = f"`bvn_cdf`, a million points, {dtype}, CPU time"
         skipped = row(work, plain, "`pbivnorm`", "**skipped**: it is not installed")
         rows.append(speedup(work, plain, "`pbivnorm`", peer[0], 3) if peer else skipped)
-        rows.append(cost(f"`bvn_logcdf`, the same points, {dtype}", logs, "`bvn_cdf`", plain.best))
+        rows.append(cost(f"`bvn_logcdf`, a million points, {dtype}", logs, "`bvn_cdf`", plain.best))
     return rows
 
 
