@@ -125,6 +125,16 @@ def by_precision(array: AnyArray, *, single: float, double: float) -> float:
     return double if array.dtype == np.float64 else single
 
 
+def sign_of(x: jax.Array) -> jax.Array:
+    """-1 or 1, and never 0."""
+    return jnp.where(x < 0, -1, 1).astype(x.dtype)
+
+
+def inverse_root(x: jax.Array) -> jax.Array:
+    """`1 / sqrt(x)`; and 0, with a slope of 0, for the variance of a constant."""
+    return jnp.where(x == 0, 0, jax.lax.rsqrt(jnp.where(x == 0, 1, x)))
+
+
 def matmul(a: AnyArray, b: AnyArray) -> jax.Array:
     """A matrix product in full precision; the default on GPUs and TPUs is TF32 or bfloat16."""
     return jnp.matmul(a, b, precision="highest")

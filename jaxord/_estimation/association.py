@@ -116,5 +116,5 @@ def polyserial(codes: Array, cuts: Array, scores: Array, weights: Array, start: 
         ).rho
 
     pairs = (*jnp.indices(start.shape).reshape(2, -1), start.ravel())
-    batch = max(1, by_platform(cpu=2**12, accelerator=2**22) // len(codes))
+    batch = by_platform(cpu=2**12, accelerator=2**22) // len(codes)
     return map_items(one_pair, pairs, batch).reshape(start.shape)

@@ -9,7 +9,13 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxord._base.arrays import AnyArray, is_foldable, numpy_unless_traced, running_sum
+from jaxord._base.arrays import (
+    AnyArray,
+    inverse_root,
+    is_foldable,
+    numpy_unless_traced,
+    running_sum,
+)
 from jaxord._base.batching import over_batch
 from jaxord._base.compilation import kernel
 from jaxord._base.loops import even_size
@@ -124,9 +130,7 @@ class Discrete(Block):
         # In units of the range, so that the variance neither overflows nor underflows.
         span = lax.stop_gradient(jnp.sum(steps, axis=1, keepdims=True))
         unit = jnp.where(span > 0, span, 1)
-        steps, variance = steps / unit, self._variance(self._offsets() / unit)[:, None]
-        constant = variance == 0
-        return jnp.where(constant, 0, steps * lax.rsqrt(jnp.where(constant, 1, variance)))
+        return steps / unit * inverse_root(self._variance(self._offsets() / unit))[:, None]
 
     def transform(self, dtype: np.dtype) -> Transform:
         return step_function(

@@ -12,6 +12,7 @@ from jaxord._base.arrays import (
     AnyArray,
     by_precision,
     float_dtype,
+    inverse_root,
     numpy_unless_traced,
     outer,
     poison,
@@ -114,8 +115,7 @@ def _require_probabilities(
 
 
 def _standardize(covariance: Array, p: Array) -> Array:
-    variance = p * (1 - p)
-    scale = jnp.where(variance == 0, 0, lax.rsqrt(jnp.where(variance == 0, 1, variance)))
+    scale = inverse_root(p * (1 - p))
     return with_diagonal(covariance * outer(scale, scale), 1)
 
 

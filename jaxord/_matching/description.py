@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.aliases import Kind
-from jaxord._base.arrays import AnyArray, numpy_unless_on_device, outer, with_diagonal
+from jaxord._base.arrays import AnyArray, inverse_root, numpy_unless_on_device, outer, with_diagonal
 from jaxord._base.compilation import Effort, kernel
 from jaxord._base.pytree import PyTree, static
 from jaxord._base.sizes import (
@@ -211,6 +211,5 @@ def _kendall_steps(block: Block, cuts: Array) -> grid.Steps | None:
     if not isinstance(block, Discrete):
         return None
     untied = 2 * jnp.sum(block.probs[:, :-1] * block.tails()[1], axis=1)
-    scale = jnp.where(untied == 0, 0, lax.rsqrt(jnp.where(untied == 0, 1, untied)))
     cuts = normal.finite(cuts[:, :-1]).T
-    return grid.Steps(cuts, jnp.broadcast_to(scale[None, :], cuts.shape))
+    return grid.Steps(cuts, jnp.broadcast_to(inverse_root(untied)[None, :], cuts.shape))

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxord._base.arrays import AnyArray
+from jaxord._base.arrays import AnyArray, sign_of
 from jaxord._margins.tabulated import Tabulated
 from jaxord._matching.grid import Steps
 from jaxord._numerics import normal
@@ -94,7 +94,7 @@ def bound(a: Steps | Table, b: Steps | Table, sign: Array) -> Array:
 
 def pearson(a: Steps | Table, b: Steps | Table, rho: Array) -> Array:
     """The curve, for latent correlations of at least 0.5 in size."""
-    sign = jnp.where(rho < 0, -1, 1).astype(rho.dtype)
+    sign = sign_of(rho)
     size = jnp.where(jnp.abs(rho) < 0.5, 0.5, sign * rho)
     sides = _sides(a, b, rho)
     variance = (1 - size) * (1 + size) / size

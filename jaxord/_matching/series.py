@@ -95,7 +95,7 @@ def _power_sum(left: Array, right: Array, rho: Array) -> Array:
             )
         return matmul(weights, _powers(x, terms) * right)
 
-    rows = max(1, by_platform(cpu=2**15, accelerator=2**24) // (terms * d))
+    rows = by_platform(cpu=2**15, accelerator=2**24) // (terms * d)
     return map_items(row, (left.T, rho), rows)
 
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxord._base.aliases import SolverMethod
-from jaxord._base.arrays import AnyArray, by_precision, outer, poison, with_diagonal
+from jaxord._base.arrays import AnyArray, by_precision, outer, poison, sign_of, with_diagonal
 from jaxord._base.compilation import jit_if_traced, kernel
 from jaxord._base.control import run_if
 from jaxord._base.placement import is_traced
@@ -143,7 +143,7 @@ def _invert(
     curve: grid.Curve, end: grid.Curve, goal: Array, start: Array, settle: Array | None = None
 ) -> Root:
     eps = float(jnp.finfo(goal.dtype).eps)
-    sign = jnp.where(goal < 0, -1, 1).astype(goal.dtype)
+    sign = sign_of(goal)
     bound = end(sign)
     rounding = by_precision(goal, single=4, double=64) * eps
     reached = jnp.abs(goal) >= jnp.abs(bound) * (1 - rounding)

@@ -13,32 +13,25 @@ from jax.typing import DTypeLike
 
 from jaxord._base.aliases import Data, Kind, Scalar, Shape
 from jaxord._base.arrays import (
-    AnyArray,
-    Flags,
-    numpy_unless_traced,
     poison,
     read_floats,
     require,
-    with_diagonal,
 )
 from jaxord._base.batching import refuse_batch
 from jaxord._base.errors import read_count
-from jaxord._base.placement import is_traced, may_visit_host, on_device
+from jaxord._base.placement import may_visit_host, on_device
 from jaxord._base.platform import check_fits
 from jaxord._base.sharding import by_rows
 from jaxord._base.sizes import FEW_VARIABLES
 from jaxord._base.steering import apart
 from jaxord._base.validity import note_validity
-from jaxord._margins.collection import Margins, Stack, block_at, stack_of
+from jaxord._margins.collection import Stack, block_at, stack_of
 from jaxord._margins.discrete import Discrete, thresholds
 from jaxord._margins.interface import Block, Transform
 from jaxord._margins.observations import read_observations
-from jaxord._margins.precision import warn_of_rare_categories
 from jaxord._matching.curves import implied_matrix
 from jaxord._matching.inputs import check_kind
-from jaxord._matching.repair import checked_factor
 from jaxord._models import conditional, likelihood, rearrangement
-from jaxord._models.info import unmatched_info
 from jaxord._models.marginal import MarginalModel
 from jaxord._models.model import read_sizes
 from jaxord._numerics import bivariate, normal
@@ -236,22 +229,6 @@ class Copula(MarginalModel):
         (n,) = self._read_shape(read_count("n", n), dtype)
         note_validity(self.info.ok)
         return rearrangement.sample(self, check_key(key), n, dtype)
-
-
-def latent_fields(margins: Margins, latent: AnyArray, sound: Flags = True) -> dict[str, Any]:
-    """The fields of a copula whose latent matrix was given."""
-    factor, indefinite = checked_factor(latent)
-    xp = numpy_unless_traced(latent, indefinite)
-    ok = stack_of(margins).valid() & ~xp.isnan(xp.sum(latent)) & ~xp.asarray(indefinite) & sound
-    if is_traced(indefinite):
-        latent = with_diagonal(poison(~indefinite, latent), 1)
-    warn_of_rare_categories(margins)
-    info = unmatched_info(ok, latent.dtype, latent.shape)
-    return {
-        "info": info,
-        "margins": margins._kept(),
-        **on_device({"_latent": latent, "_factor": factor}),
-    }
 
 
 def joined(

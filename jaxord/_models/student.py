@@ -20,8 +20,9 @@ from jaxord._margins.discrete import Discrete, step_function
 from jaxord._margins.interface import Block, Transform
 from jaxord._margins.scaled import ScaledStack, score_table, to_normal
 from jaxord._matching.inputs import read_problem
-from jaxord._models.copula import Copula, joined, latent_fields, pair_table
-from jaxord._models.soundness import Laws, latent_laws
+from jaxord._models.copula import joined, pair_table
+from jaxord._models.dense import DenseCopula
+from jaxord._models.soundness import Laws
 from jaxord._numerics import normal, student
 from jaxord._numerics.draws import normals
 from jaxord._numerics.keys import fold
@@ -29,7 +30,7 @@ from jaxord._sampling.blocks import Sampler
 from jaxord._sampling.correlated import LatentSampler, correlated_normals
 
 
-class StudentCopula(Copula):
+class StudentCopula(DenseCopula):
     """Variables with given margins, each a monotone function of a latent t variable.
 
     The latent vector is a normal one over a common random scale, so extremes come together, also
@@ -53,8 +54,6 @@ class StudentCopula(Copula):
         0.11
     """
 
-    _latent: Array
-    _factor: Array
     df: Array
     _scale_series: Array
     _tiled: ClassVar[bool] = False
@@ -62,27 +61,16 @@ class StudentCopula(Copula):
     def __init__(self, margins: MarginsLike, latent_corr: Corr, df: Scalar) -> None:
         read, latent = read_problem(margins, latent_corr, "latent_corr", latent=True)
         df = read_df(df, stack_of(read).dtype)
-        self._assign(
-            **latent_fields(read, latent, ~numpy_unless_traced(df).isnan(df)), **df_fields(df)
-        )
-
-    @property
-    def latent_corr(self) -> Array:
-        """The correlation matrix of the latent normal vector, after any repair."""
-        return self._latent
+        self._assign_latent(read, latent, ~numpy_unless_traced(df).isnan(df))
+        self._assign(**df_fields(df))
 
     def _laws(self) -> Laws:
         yield from super()._laws()
-        yield self._factor.ndim == 3, "its matrices have the wrong shape"
-        yield from latent_laws(self._latent, self._factor, self._event_shape)
         yield self.df.ndim == 1 and (self.df >= 1) & (self.df < 1e30), "df is below 1"
         yield (
             student.fits_df(np.asarray(self._scale_series), np.asarray(self.df)),
             "df is not the one that its samples use",
         )
-
-    def _latent_pair(self, i: int, j: int) -> Array:
-        return self._latent[i, j]
 
     def _matched_stack(self, stack: Stack) -> Stack:
         return ScaledStack.of(stack, self.df)

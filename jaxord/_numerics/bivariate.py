@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxord._base.arrays import by_precision
+from jaxord._base.arrays import by_precision, sign_of
 from jaxord._base.platform import on_cpu
 from jaxord._base.steering import tied_to
 from jaxord._numerics import normal
@@ -38,13 +38,13 @@ def log_density(h: Array, k: Array, rho: Array) -> Array:
 
 def standardized(k: Array, h: Array, rho: Array) -> Array:
     """`(k - rho h) / sqrt(1 - rho^2)`, arranged to keep its digits as `|rho|` nears 1."""
-    sign = jnp.where(rho < 0, -1, 1).astype(rho.dtype)
+    sign = sign_of(rho)
     return ((k - sign * h) + (sign - rho) * h) / residual_sd(rho)
 
 
 def density(h: Array, k: Array, rho: Array) -> Array:
     """The density, and 0 at `rho = +-1`, where there is none."""
-    sign = jnp.where(rho < 0, -1, 1).astype(rho.dtype)
+    sign = sign_of(rho)
     size, k = sign * rho, sign * k
     variance = jnp.where(size == 1, 1, (1 - size) * (1 + size))
     exponent = ((h - k) ** 2 / 2 + (1 - size) * h * k) / variance
@@ -116,7 +116,7 @@ def _covariance(nodes: int, unrolled: bool, h: Array, k: Array, rho: Array) -> A
     (low_below, low_above), (high_below, high_above) = normal.tails(low), normal.tails(high)
     between = jnp.where(low > 0, low_above - high_above, high_below - low_below)
     closed = low_below * high_above + jnp.where(jnp.abs(rho) == 1, 0, normal.cdf(v) * between)
-    return jnp.where(rho < 0, -1, 1).astype(rho.dtype) * (integral + jnp.where(strong, closed, 0))
+    return sign_of(rho) * (integral + jnp.where(strong, closed, 0))
 
 
 def _covariance_jvp(

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammainc, gammaincc, gammaln
 
-from jaxord._base.arrays import matmul
+from jaxord._base.arrays import matmul, sign_of
 from jaxord._numerics import normal
 
 _REACH, _DEGREE = 6.5, 36  # Of the Chebyshev series from a normal draw to the log of the scale.
@@ -58,7 +58,7 @@ def two_sided(t: Array, df: Array) -> Array:
 @jax.jit
 def normal_score(v: Array, df: Array) -> Array:
     """The normal value with the same quantile as the flattened `v`."""
-    sign = jnp.where(v < 0, -1, 1).astype(v.dtype)
+    sign = sign_of(v)
     goal = _log_tail(sign * v, df)[0] - _log_total(df)
 
     def newton(z: Array, _: None) -> tuple[Array, None]:
@@ -72,7 +72,7 @@ def normal_score(v: Array, df: Array) -> Array:
 def from_normal(z: Array, df: Array) -> Array:
     """The t value with the same quantile as `z`, which may be infinite."""
     far = jnp.isinf(z)
-    sign = jnp.where(z < 0, -1, 1).astype(z.dtype)
+    sign = sign_of(z)
     size = sign * jnp.where(far, 0, z)
     goal = normal.log_cdf(-size) + _log_total(df)
 

@@ -19,6 +19,7 @@ from jaxord._base.arrays import (
     numpy_unless_traced,
     outer,
     poison,
+    sign_of,
     with_diagonal,
 )
 from jaxord._base.compilation import kernel
@@ -119,7 +120,7 @@ def fit(corr: Array, cov: Array, rows: Array, *, pattern: Pattern) -> FactorFit:
     propose = functools.partial(_gauss_newton, pattern)
     params = find_root(propose, tolerance, 500, _start(corr, pattern), data)
     factor, first = pattern.places[0], np.unique(pattern.places[0], return_index=True)[1]
-    signs = jnp.where(params[first] < 0, -1, 1).astype(params.dtype)
+    signs = sign_of(params[first])
     params *= jnp.concatenate([signs[factor], outer(signs, signs)[pattern.pairs]])
 
     residual, jacobian = _weighted(pattern, params, data)

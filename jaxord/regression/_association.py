@@ -61,7 +61,7 @@ def categorical_corr(probs: Array, latent: Array, by_utility: bool) -> Array:
     if times == 1:
         return jnp.ones((clusters, 1, 1), probs.dtype)
     work = categories**2 * (_NODES * _PIECE_NODES if by_utility else 1)
-    batch = max(1, by_platform(cpu=2**14, accelerator=2**22) // work)
+    batch = by_platform(cpu=2**14, accelerator=2**22) // work
     upper = map_items(one_pair, jnp.arange(clusters * len(s)), batch).reshape(clusters, -1)
     half = jnp.zeros((clusters, times, times), probs.dtype).at[:, s, t].set(upper)
     cov = half + half.mT

@@ -29,7 +29,7 @@ def cluster_margins(probs: AnyArray) -> Stack:
 
 
 def _each_cluster(function: Callable[..., Any], probs: Array, *others: Array) -> Any:
-    batch = max(1, by_platform(cpu=2**12, accelerator=2**18) // probs.shape[1] ** 2)
+    batch = by_platform(cpu=2**12, accelerator=2**18) // probs.shape[1] ** 2
     return map_items(
         lambda item: function(cluster_margins(item[0]), *item[1:]), (probs, *others), batch
     )

@@ -64,12 +64,11 @@ class RegressionModel(Model):
         shape = self._batch_shape + self._event_shape
         return jnp.ones(shape, bool) if self._observed is None else self._observed
 
-    def _masked(self, array: Array, fill: float = np.nan) -> Array:
+    def _masked(self, array: Array) -> Array:
         if self._observed is None:
             return array
-        return jnp.where(
-            self._observed.reshape(*self._event_shape, *(1,) * (array.ndim - 2)), array, fill
-        )
+        seen = self._observed.reshape(*self._event_shape, *(1,) * (array.ndim - 2))
+        return jnp.where(seen, array, np.nan)
 
     def _probs(self) -> Array:
         return marginal_probs(self.intercepts, self.eta, self.family, self.link)
