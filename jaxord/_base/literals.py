@@ -34,7 +34,9 @@ def _interval(left: object, right: object, closed: str) -> object:
 def to_json(value: Any) -> Any:
     if isinstance(value, np.datetime64):
         return {"datetime64": str(value)}
-    value = value.item() if isinstance(value, np.generic) else value
+    # A time difference would become a bare count of its unit.
+    if isinstance(value, np.generic) and not isinstance(value, np.timedelta64):
+        value = value.item()
     if value is None or isinstance(value, str | int | float):
         return value
     if isinstance(value, tuple):

@@ -48,8 +48,9 @@ def test_odd_labels_and_batches(tmp_path):
     chex.assert_trees_all_equal(loaded, models)
     assert loaded.margins[0].labels == tuple(labels)
     assert loaded.names == (("wave", 1), 7)
-    with pytest.raises(ValueError, match="cannot be saved"):
-        jo.save(tmp_path / "m", jo.GaussianCopula({object(): PROBS[0]}, 0.0))
+    for name in (object(), pd.Timedelta(days=1), np.timedelta64(5, "ns")):
+        with pytest.raises(ValueError, match="cannot be saved"):
+            jo.save(tmp_path / "m", jo.GaussianCopula({name: PROBS[0]}, 0.0))
     chex.assert_trees_all_equal(jo.load(tmp_path / "m"), models)
 
 
