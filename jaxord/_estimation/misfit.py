@@ -39,11 +39,15 @@ def warn_of_missed_tables(table: Table, is_ordinal: np.ndarray, latent: np.ndarr
     if pairs := [(i, j) for i, j in worst if missed[i, j] > _A_LOT]:
         names = [table.names[at] for at in chosen]
         shown = "; ".join(f"({names[i]!r}, {names[j]!r}) by {missed[i, j]:.2f}" for i, j in pairs)
+        named = [table.columns[chosen[at]] for pair in pairs for at in pair]
+        ordered = any(
+            own.kind != "nominal" and 2 < len(own.levels) <= _MOST_GROUPS for own in named
+        )
+        other = "; or, if a column's categories have no order, name it in nominal=" * ordered
         warn(
             f"The model misses the two-way tables of {np.sum(missed > _A_LOT):,} pair(s) of "
             f"columns, on the scale of Cramér's V: {shown}. It keeps one correlation for a pair, "
-            'which cannot describe these. Use method="tables"; or, if a column\'s categories have '
-            "no order, name it in nominal=."
+            f'which cannot describe these. Use method="tables"{other}.'
         )
 
 

@@ -111,6 +111,12 @@ def test_a_missed_table_is_named():
     assert_close(3 * pair[:, 1], [0.6, 0.05, 0.6], 3e-4)
 
 
+def test_nominal_columns_are_not_told_to_become_nominal():
+    pet = np.arange(900) % 6
+    with pytest.warns(jo.JaxordWarning, match=r'Use method="tables"\.$'):
+        jo.fit({"pet": pet, "food": (pet + np.arange(900) // 450) % 6}, nominal=["pet", "food"])
+
+
 def test_a_clean_survey_is_quiet():
     data = packaged("bfi")
     model = jo.match(jo.Ordinal.from_counts(data["counts"], values=data["values"]), data["corr"])
