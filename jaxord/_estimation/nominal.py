@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxord._base.arrays import matmul, outer
+from jaxord._base.arrays import matmul, outer, sign_of
 from jaxord._base.compilation import kernel
 from jaxord._base.errors import warn
 from jaxord._base.platform import check_fits
@@ -120,9 +120,7 @@ def _canonical(gram: Array, members: Array, roots: Array, given: Array) -> tuple
         block = matmul(centring, matmul(inverse[index][:, index], centring))
         values, vectors = jnp.linalg.eigh(block)
         left = jnp.where(values > 0.1, 1 / values, 0)
-        best = vectors[:, -1] * jnp.where(jnp.sum(vectors[:, -1] * own) < 0, -1, 1).astype(
-            own.dtype
-        )
+        best = vectors[:, -1] * sign_of(jnp.sum(vectors[:, -1] * own))
         gain = jnp.sum(left * matmul(own, vectors) ** 2) - left[-1]
         return jnp.where(root > 0, best / root, 0), gain
 

@@ -12,11 +12,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxord._base.aliases import Data, Kind, Scalar, Shape
-from jaxord._base.arrays import (
-    poison,
-    read_floats,
-    require,
-)
+from jaxord._base.arrays import poison, read_floats, require
 from jaxord._base.batching import refuse_batch
 from jaxord._base.errors import read_count
 from jaxord._base.placement import may_visit_host, on_device

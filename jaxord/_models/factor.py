@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.aliases import Corr, Data, Kind, Numbers
-from jaxord._base.arrays import AnyArray, numpy_unless_traced, poison, with_diagonal
+from jaxord._base.arrays import AnyArray, numpy_unless_traced, poison, sign_of, with_diagonal
 from jaxord._base.batching import over_batch
 from jaxord._base.control import refuse_derivative
 from jaxord._base.errors import read_count
@@ -201,5 +201,5 @@ def _fit_loadings(stack: Stack, latent: Array, target: Array, rank: int, kind: K
     loadings = to_loadings(
         minimize(lambda free: loss(gram_correlation(to_loadings(free))), start, 500)
     )
-    signs = jnp.where(jnp.sum(loadings, axis=0, keepdims=True) < 0, -1, 1).astype(loadings.dtype)
+    signs = sign_of(jnp.sum(loadings, axis=0, keepdims=True))
     return poison(~jnp.isnan(jnp.sum(latent)), loadings * signs)
