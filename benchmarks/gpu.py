@@ -29,8 +29,8 @@ from benchmarks.baseline import workload
 from benchmarks.gpu_jobs import SIZES, Job, main_jobs, main_studies, other_jobs, other_studies
 from benchmarks.harness import ROOT
 from jaxord._studies.design import read_design
+from jaxord._studies.engine.runner import Resources, Runner
 from jaxord._studies.row_function import trace_rows
-from jaxord._studies.runner import Resources, Runner
 from jaxord._studies.study import make_jobs
 
 H100 = """
@@ -208,8 +208,8 @@ def compile_study(job, options):
 
     key, rows = jax.random.key(0), read_design(job.design)
     with (
-        mock.patch("jaxord._studies.runner.start_compiling", start_compiling),
-        mock.patch("jaxord._base.platform._device_memory", return_value=H100_BYTES),
+        mock.patch("jaxord._studies.engine.runner.start_compiling", start_compiling),
+        mock.patch("jaxord._runtime.platform._device_memory", return_value=H100_BYTES),
     ):
         jobs = make_jobs(rows, trace_rows(job.replicate, key, rows), job.reps, keep=job.keep)
         runner = Runner(key, jobs, Resources(None, None, workers=2, compilers=None))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxord as jo
-from jaxord._check_studies import ARM, VISITS, gee, one_factor, trial
+from jaxord._commands.check_studies import ARM, VISITS, gee, one_factor, trial
 
 SIZES = {"small": (4, 100), "large": (100, 10_000)}  # Variables and rows.
 SAMPLING = {"bytes": 22, "scratch": 512}

@@ -17,7 +17,7 @@ from benchmarks.peers import in_r
 from benchmarks.released import run_both
 from benchmarks.rows import contest, cost, memory, row, seconds, speedup, two_digits
 from jaxord._studies import monte_carlo
-from jaxord._studies.checkpoint import Checkpoint
+from jaxord._studies.checkpoints.checkpoint import Checkpoint
 
 N, D, REPS, LOOPED = 200, 10, 100_000, 10_000
 CRITICAL = stats.t.isf(0.025, N - 2)

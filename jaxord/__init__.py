@@ -24,10 +24,10 @@ from jaxord._models.urns.autoregressive import urn_ar
 from jaxord._models.urns.exchangeable import urn_exchangeable
 from jaxord._normal_cdfs import bvn_cdf, bvn_logcdf, mvn_logcdf
 from jaxord._population.build import population
-from jaxord._storage import load, save
+from jaxord._sampling.stream import stream
+from jaxord._storage.models import load, save
 from jaxord._studies.monte_carlo import monte_carlo
 from jaxord._studies.power import solve_power
-from jaxord._studies.stream import stream
 from jaxord._studies.study import study
 from jaxord._studies.summary import summarize
 from jaxord._to_frame import to_frame

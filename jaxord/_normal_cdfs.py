@@ -7,25 +7,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxord._base.aliases import Corr, Numbers
-from jaxord._base.arrays import (
-    float_dtype,
-    numpy_unless_traced,
-    poison,
-    read_array,
-    read_floats,
-    require,
-)
-from jaxord._base.control import held_fixed
+from jaxord._base.arrays import float_dtype, numpy_unless_traced, poison, require
 from jaxord._base.errors import read_count
-from jaxord._base.frame_reading import is_series
-from jaxord._base.labels import (
-    Names,
-    align_rows,
-    align_square,
-    column_labels,
-    positions,
-    row_labels,
-)
+from jaxord._base.labels import Names
 from jaxord._matching.inputs import read_correlation
 from jaxord._matching.repair import checked_factor
 from jaxord._numerics import bivariate
@@ -33,6 +17,10 @@ from jaxord._numerics.box import log_boxes
 from jaxord._numerics.keys import check_key
 from jaxord._numerics.rectangle import log_orthant
 from jaxord._reading.alignment import align_parameters, labels_of_rows, matching_order
+from jaxord._reading.frames import is_series
+from jaxord._reading.labels import align_rows, align_square, column_labels, positions, row_labels
+from jaxord._reading.numbers import read_array, read_floats
+from jaxord._runtime.control import held_fixed
 
 
 def bvn_cdf(h: ArrayLike, k: ArrayLike, rho: ArrayLike) -> Array:

@@ -8,18 +8,20 @@ from typing import Any
 import numpy as np
 
 from jaxord._base.aliases import Numbers
-from jaxord._base.arrays import AnyArray, read_array
+from jaxord._base.arrays import AnyArray
 from jaxord._base.errors import import_extra
-from jaxord._base.frame_reading import by_alphabet, index_of
 from jaxord._base.labels import Names, Unordered
-from jaxord._base.pandas_conversion import as_pandas, as_series
 from jaxord._margins.collection import Margins, block_at, labels_of, name_at, names_of
 from jaxord._margins.discrete import Discrete
 from jaxord._models.marginal import MarginalModel
-from jaxord._models.model import Model, check_model
+from jaxord._models.model import Model
 from jaxord._models.urns.base import Urn
 from jaxord._reading.alignment import aligned, labels_of_columns, labels_of_rows, matching_order
+from jaxord._reading.frames import by_alphabet, index_of
+from jaxord._reading.numbers import read_array
 from jaxord._reading.occasions import matching_occasions
+from jaxord._reading.to_pandas import as_pandas, as_series
+from jaxord._sampling.drawable import check_model
 from jaxord.regression._layout import cluster_rows, layout_column
 
 

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxord._base.batching import over_batch
-from jaxord._base.control import held_fixed
 from jaxord._base.errors import check_choice, import_extra, warn
+from jaxord._base.pytree import over_batch
 from jaxord._margins.gaussian import Linear
 from jaxord._models.copula import Copula
 from jaxord._models.model import Model
 from jaxord._models.student import StudentCopula
 from jaxord._models.urns.base import Urn
+from jaxord._runtime.control import held_fixed
 from jaxord.regression._model import RegressionModel
 
 __all__ = ["distribution"]

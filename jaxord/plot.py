@@ -13,21 +13,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxord._base.aliases import Corr, Data, Kind
-from jaxord._base.arrays import read_floats
-from jaxord._base.batching import refuse_batch
 from jaxord._base.errors import import_extra
-from jaxord._margins.aliases import MarginsLike
+from jaxord._base.pytree import refuse_batch
 from jaxord._margins.collection import Margins, block_at, labels_of, names_of, position_of, stack_of
 from jaxord._margins.discrete import Discrete
 from jaxord._margins.observations import as_values
-from jaxord._margins.reading import read_margins
+from jaxord._margins.reading import MarginsLike, read_margins
 from jaxord._matching.curves import implied_matrix
 from jaxord._matching.inputs import check_kind, read_problem
 from jaxord._models.copula import Copula
 from jaxord._models.marginal import MarginalModel
-from jaxord._models.model import Model, check_model
+from jaxord._models.model import Model
 from jaxord._models.student import StudentCopula
 from jaxord._models.urns.base import Urn
+from jaxord._reading.numbers import read_floats
+from jaxord._sampling.drawable import check_model
 from jaxord._studies.power import PowerSearch
 from jaxord._studies.tables import Study
 

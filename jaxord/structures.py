@@ -16,16 +16,16 @@ from jaxord._base.arrays import (
     AnyArray,
     float_dtype,
     numpy_unless_traced,
-    read_floats,
     require,
     require_finite,
     with_diagonal,
 )
 from jaxord._base.errors import read_count
-from jaxord._base.platform import check_matrices_fit
 from jaxord._matching.inputs import read_loadings
 from jaxord._numerics.factorization import correlation_from_vector, gram_correlation
 from jaxord._reading.alignment import aligned, labels_of_rows
+from jaxord._reading.numbers import read_floats
+from jaxord._runtime.platform import check_matrices_fit
 
 __all__ = ["ar1", "block", "exchangeable", "factor", "from_vector", "toeplitz"]
 

@@ -7,9 +7,9 @@ which say what they raise.
 from jaxord._base.aliases import Corr, Data, Shape
 from jaxord._controls.statistics import Controls
 from jaxord._estimation.polychoric import Polychoric
-from jaxord._margins.aliases import MarginsLike
 from jaxord._margins.collection import Margins
 from jaxord._margins.interface import Margin
+from jaxord._margins.reading import MarginsLike
 from jaxord._models.conversion import BinaryConversion
 from jaxord._models.info import Info
 from jaxord._models.model import Model

@@ -24,7 +24,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-from jaxord._base import compilation, usage
+from jaxord._runtime import compilation, usage
 from tests import calls
 
 jax.config.update("jax_num_cpu_devices", 4)

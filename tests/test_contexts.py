@@ -16,7 +16,7 @@ from scipy import stats
 
 import jaxord as jo
 from benchmarks import baseline
-from jaxord._base import machine, platform, threads
+from jaxord._runtime import machine, platform, threads
 from jaxord._sampling.buffers import aligned_empty
 from tests.support import CORR, KEY, PROBS
 

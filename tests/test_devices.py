@@ -161,7 +161,7 @@ def test_memory_is_planned_from_the_program(monkeypatch):
     study = jax.jit(lambda: jo.monte_carlo(KEY, model, pairs, n=1000, reps=10**5))
     with pretending(mock.patch("jax.default_backend", return_value="gpu")):
         assert study.lower().compile().memory_analysis().temp_size_in_bytes < 2e9
-    monkeypatch.setattr("jaxord._base.platform.memory_bytes", lambda: 4e6)
+    monkeypatch.setattr("jaxord._runtime.platform.memory_bytes", lambda: 4e6)
     with pytest.raises(ValueError, match="with its scratch"):
         model.sample(KEY, 10**6, dtype=jnp.int8)
     with pytest.raises(ValueError, match="A batch of replications"):

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import jaxord as jo
-from jaxord import _check, _demo
+from jaxord._commands import check, demo
 from tests.support import ROOT
 
 pytestmark = pytest.mark.usefixtures("single")
@@ -60,7 +60,7 @@ def test_page(page, capsys):
 
 @pytest.mark.slow
 def test_demo(capsys):
-    assert _demo.run() == 0
+    assert demo.run() == 0
     errors = dict(re.findall(r"  (\w.*?) +(\d\.\de-\d+)", capsys.readouterr().out))
     assert float(errors["latent matrix against GenOrd's"]) < 5e-6
     assert float(errors["sample marginals"]) < 4.5 * 0.5e-3
@@ -68,11 +68,11 @@ def test_demo(capsys):
 
 
 def test_the_device_check_fails_on_a_miss(capsys, monkeypatch):
-    sound = _check._CHECKS[:2]
-    monkeypatch.setattr(_check, "_CHECKS", sound)
-    assert _check.run() == 0
+    sound = check._CHECKS[:2]
+    monkeypatch.setattr(check, "_CHECKS", sound)
+    assert check.run() == 0
     monkeypatch.setattr(
-        _check,
+        check,
         "_CHECKS",
         [
             *sound,
@@ -81,5 +81,5 @@ def test_the_device_check_fails_on_a_miss(capsys, monkeypatch):
             ("broken", lambda: 1 / 0, 1),
         ],
     )
-    assert _check.run() == 1
+    assert check.run() == 1
     assert "3 of 5 checks missed" in capsys.readouterr().out

@@ -11,11 +11,11 @@ import numpy as np
 import pytest
 
 import jaxord as jo
-from jaxord._base import loops, sizes, usage
-from jaxord._base.compilation import jit_if_traced, kernel
-from jaxord._base.control import run_if, warn_of_derivative
 from jaxord._base.placement import is_eager, is_traced, may_visit_host
 from jaxord._numerics.roots import solve_correlation, with_slope
+from jaxord._runtime import loops, sizes, usage
+from jaxord._runtime.compilation import jit_if_traced, kernel
+from jaxord._runtime.control import run_if, warn_of_derivative
 from tests.support import CORR, KEY, PROBS, assert_close, tolerance
 
 

@@ -17,6 +17,7 @@ from tests.support import KEY, ROOT
 
 LAYERS = [
     "_base",
+    "_runtime",
     "_reading",
     "_numerics",
     "_margins",
@@ -27,7 +28,9 @@ LAYERS = [
     "regression",
     "_controls",
     "_estimation",
+    "_tracing",
     "analysis",
+    "_storage",
     "_studies",
 ]
 

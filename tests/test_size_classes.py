@@ -101,7 +101,7 @@ def outcome(margins, corr):
 )
 def test_padded_and_exact_shapes_agree(problem, monkeypatch):
     messages, padded = outcome(*problem())
-    monkeypatch.setattr("jaxord._base.compilation.may_visit_host", lambda *_: False)
+    monkeypatch.setattr("jaxord._runtime.compilation.may_visit_host", lambda *_: False)
     monkeypatch.setattr("jaxord._models.copula.may_visit_host", lambda *_: False)
     exact_messages, exact = outcome(*problem())
     assert messages == exact_messages

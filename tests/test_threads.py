@@ -5,8 +5,8 @@ import threading
 
 import pytest
 
-from jaxord._base import threads
-from jaxord._base.threads import side_by_side
+from jaxord._runtime import threads
+from jaxord._runtime.threads import side_by_side
 
 LONG = 60  # Seconds after which a wait counts as a deadlock.
 

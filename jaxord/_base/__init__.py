@@ -1,1 +1,1 @@
-"""Plumbing shared by every layer: errors, pytrees, input conversion, control flow."""
+"""What every layer shares: errors, types, pytrees, notes and small array operations."""

@@ -1,4 +1,4 @@
-"""Reading and checking arrays, and small array operations in forms that XLA compiles well.
+"""Checking arrays, and small array operations in forms that XLA compiles well.
 
 Concrete input is checked in NumPy, which compiles nothing, and a fault raises. Traced input goes
 through the same code in `jax.numpy`, and a fault becomes NaN.
@@ -12,17 +12,23 @@ from typing import Any, TypeAlias, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.typing import DTypeLike
 
-from jaxord._base.frame_reading import is_frame, is_series, read_vector, to_numbers
 from jaxord._base.placement import is_traced
-from jaxord._base.sizes import FEW_VARIABLES
 
 AnyArray: TypeAlias = np.ndarray | jax.Array
 """A NumPy array, a JAX array or a tracer."""
 
 SameArray = TypeVar("SameArray", bound=AnyArray)
 Flags: TypeAlias = AnyArray | np.bool_ | bool
+
+FEW_VARIABLES = 64
+"""The number of variables up to which a problem counts as small.
+
+Compile time then matters more than run time, and the variables are too few to vectorise over.
+It also decides the layout of draws, and so what a key gives. It must not change.
+"""
 
 _SHORT_ROW = 16  # A running sum by masks costs the square of a row's length.
 _FEW_TERMS = 8  # A sum that is written out term by term takes longer to compile with each.
@@ -54,45 +60,6 @@ def float_dtype(*inputs: object) -> np.dtype:
     # Without x64, JAX turns float64 into float32 here.
     widest = np.float32 if sizes and max(sizes) <= 4 else np.float64
     return np.dtype(jax.dtypes.canonicalize_dtype(widest))
-
-
-def read_array(name: str, value: object) -> AnyArray:
-    """Converts to a numeric array that keeps its dtype: NumPy if concrete, JAX if traced.
-
-    Whatever the caller could still change is copied, because JAX may adopt an array's memory.
-    """
-    try:
-        if not isinstance(value, np.ndarray) and is_traced(value):
-            return jnp.asarray(value)
-        if np.ma.isMaskedArray(value):
-            value = np.ma.filled(value.astype(float), np.nan)
-        if isinstance(value, jax.Array):
-            array = jax.device_get(value)
-        else:
-            array = np.array(to_numbers(value) if is_frame(value) or is_series(value) else value)
-        if array.dtype == object:
-            array = read_vector(name, array.ravel()).floats().reshape(array.shape)
-        if array.dtype.kind in "biuf" or jnp.issubdtype(array.dtype, jnp.floating):
-            return array
-        problem = f"its type is {array.dtype}"
-    except (TypeError, ValueError) as error:
-        problem = str(error)
-    raise ValueError(f"{name} must be a rectangular array of real numbers, but {problem}")
-
-
-def shape_of(value: Any) -> tuple[int, ...]:
-    """The shape of any input, without converting it. A list's first item stands for all."""
-    if hasattr(value, "shape"):
-        return tuple(value.shape)
-    if isinstance(value, list | tuple):
-        return (len(value), *(shape_of(value[0]) if value else ()))
-    return (len(value),) if is_series(value) or isinstance(value, range) else np.shape(value)
-
-
-def read_floats(name: str, value: object) -> AnyArray:
-    """Converts to floats: float64 for checking in NumPy, or the tracer's own precision."""
-    array = read_array(name, value)
-    return array.astype(float_dtype(array)) if is_traced(array) else np.asarray(array, np.float64)
 
 
 def require(holds: Flags, array: SameArray, explain: Callable[..., str]) -> SameArray:
@@ -242,3 +209,18 @@ def distinct_rows(codes: np.ndarray, weights: np.ndarray | None) -> tuple[np.nda
     """Each row once, in order, with its total weight or its count."""
     rows, which = np.unique(codes, axis=0, return_inverse=True)
     return rows, np.bincount(which.ravel(), weights)
+
+
+def safe_log(p: AnyArray) -> Array:
+    """`log(p)`; but minus infinity, with a slope of 0, where `p` is 0 or about to underflow."""
+    empty = p < 16 * jnp.finfo(p.dtype).tiny
+    return jnp.where(empty, -jnp.inf, _log(jnp.where(empty, 1, p)))
+
+
+@jax.custom_jvp
+def _log(p: Array) -> Array:
+    return jnp.log(p)
+
+
+# Differentiating `change / p` would square `p` first, which underflows.
+_log.defjvps(lambda change, log_p, _: change * jnp.exp(-log_p))

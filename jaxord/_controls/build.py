@@ -8,8 +8,9 @@ from jaxord._controls.clusters import cluster_controls
 from jaxord._controls.rows import row_controls
 from jaxord._controls.statistics import Controls
 from jaxord._models.marginal import MarginalModel
-from jaxord._models.model import Model, check_model
+from jaxord._models.model import Model
 from jaxord._models.urns.base import Urn
+from jaxord._sampling.drawable import check_model
 from jaxord.regression._model import RegressionModel
 
 

@@ -8,21 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxord._base.arrays import (
-    AnyArray,
-    by_precision,
-    numpy_unless_traced,
-    read_array,
-    read_floats,
-    require,
-    short_sum,
-)
-from jaxord._base.frame_reading import is_frame, native_columns
+from jaxord._base.arrays import AnyArray, by_precision, numpy_unless_traced, require, short_sum
 from jaxord._base.labels import Names
-from jaxord._base.loops import ceil_div
 from jaxord._controls.statistics import Controls, from_terms
 from jaxord._reading.alignment import labels_of_rows, matching_order
 from jaxord._reading.covariates import read_numbers_or_levels
+from jaxord._reading.frames import is_frame, native_columns
+from jaxord._reading.numbers import read_array, read_floats
+from jaxord._runtime.loops import ceil_div
 from jaxord.regression._model import RegressionModel
 
 _MOST_COVARIATES = 48

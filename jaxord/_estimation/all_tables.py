@@ -6,14 +6,14 @@ import numpy as np
 from jaxord._base.arrays import distinct_rows
 from jaxord._base.errors import RepairWarning, warn
 from jaxord._base.placement import on_device
-from jaxord._base.platform import check_fits
-from jaxord._base.progress import progress_bar
 from jaxord._margins.collection import Margins, kept_in_model, widths_of
 from jaxord._models.info import unmatched_info
 from jaxord._models.population import Population
 from jaxord._population.tables import Pool, pool_with_tables
 from jaxord._reading.columns import Column
 from jaxord._reading.tables import Table
+from jaxord._runtime.platform import check_fits
+from jaxord._runtime.progress import progress_bar
 
 _MOST_CATEGORIES = 1000
 _MOST_BINS = 10

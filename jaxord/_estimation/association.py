@@ -8,10 +8,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import AnyArray, matmul
-from jaxord._base.compilation import kernel
-from jaxord._base.loops import map_items
-from jaxord._base.platform import by_platform
-from jaxord._base.sizes import (
+from jaxord._estimation.contingency import LIMIT
+from jaxord._estimation.counting import sum_over_rows
+from jaxord._numerics import bivariate, normal
+from jaxord._numerics.roots import solve_correlation, with_slope
+from jaxord._reading.columns import Column
+from jaxord._reading.tables import Table
+from jaxord._runtime.compilation import kernel
+from jaxord._runtime.loops import map_items
+from jaxord._runtime.platform import by_platform
+from jaxord._runtime.sizes import (
     CATEGORIES,
     OTHER_VARIABLES,
     PER_PAIR,
@@ -20,12 +26,6 @@ from jaxord._base.sizes import (
     VARIABLES,
     Axes,
 )
-from jaxord._estimation.contingency import LIMIT
-from jaxord._estimation.counting import sum_over_rows
-from jaxord._numerics import bivariate, normal
-from jaxord._numerics.roots import solve_correlation, with_slope
-from jaxord._reading.columns import Column
-from jaxord._reading.tables import Table
 
 
 def level_scores(column: Column, weights: np.ndarray | None, scale: str) -> np.ndarray:

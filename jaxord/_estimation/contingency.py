@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import by_precision, matmul
-from jaxord._base.control import batch_max
-from jaxord._base.platform import on_cpu
 from jaxord._matching.series import chunks_enough
 from jaxord._numerics import bivariate, normal
 from jaxord._numerics.rectangle import log_rectangle
 from jaxord._numerics.roots import solve_correlation
+from jaxord._runtime.control import batch_max
+from jaxord._runtime.platform import on_cpu
 
 _MOST_TERMS = 1024
 LIMIT = 0.9999

@@ -10,12 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxord._base.arrays import AnyArray, matmul
-from jaxord._base.compilation import kernel
-from jaxord._base.loops import sum_batches
 from jaxord._base.placement import is_eager, is_traced
-from jaxord._base.platform import check_fits
-from jaxord._base.sharding import unsharded
-from jaxord._base.sizes import PER_VARIABLE, TABLE_SIDE, VARIABLES, Axes, pad
+from jaxord._runtime.compilation import kernel
+from jaxord._runtime.loops import sum_batches
+from jaxord._runtime.platform import check_fits
+from jaxord._runtime.sharding import unsharded
+from jaxord._runtime.sizes import PER_VARIABLE, TABLE_SIDE, VARIABLES, Axes, pad
 
 _ROWS = 2048
 

@@ -5,10 +5,10 @@ import numpy as np
 from jax import Array
 
 from jaxord._base.arrays import AnyArray, matmul, numpy_unless_traced
-from jaxord._base.compilation import kernel
-from jaxord._base.platform import check_fits
-from jaxord._base.sizes import PAIRS, PER_VARIABLE, TABLE_SIDE, Axes
 from jaxord._estimation.counting import sum_over_rows
+from jaxord._runtime.compilation import kernel
+from jaxord._runtime.platform import check_fits
+from jaxord._runtime.sizes import PAIRS, PER_VARIABLE, TABLE_SIDE, Axes
 
 
 def check_covariance_fits(columns: int) -> None:

@@ -19,11 +19,10 @@ from jaxord._estimation.nominal import order_nominal, refuse_free_text
 from jaxord._estimation.polychoric import check_empty_cell
 from jaxord._margins.collection import Margins, stack_of
 from jaxord._margins.discrete import check_width
-from jaxord._margins.empirical import Empirical
+from jaxord._margins.empirical import Empirical, from_observed
 from jaxord._margins.interface import Margin
 from jaxord._margins.ordinal import Ordinal
 from jaxord._margins.reading import read_margins
-from jaxord._margins.rounding import from_observed
 from jaxord._matching.pipeline import from_estimates
 from jaxord._matching.repair import factorize
 from jaxord._matching.reports import report_repair

@@ -14,15 +14,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import distinct_rows, matmul, outer
-from jaxord._base.compilation import kernel
 from jaxord._base.errors import warn
-from jaxord._base.progress import progress_bar
 from jaxord._estimation import association
 from jaxord._estimation.weak_pairs import warn_of_unknown_columns
 from jaxord._margins.discrete import Discrete, search_rows
-from jaxord._numerics import normal, truncated
+from jaxord._numerics import normal
 from jaxord._numerics.draws import uniforms
 from jaxord._reading.tables import Table
+from jaxord._runtime.compilation import kernel
+from jaxord._runtime.progress import progress_bar
 
 _SWEEPS = 30  # In each round.
 _FEWEST_ROUNDS, MOST_ROUNDS = 8, 80
@@ -122,7 +122,7 @@ def _round(
         def redraw(z: Array, item: tuple[Array, ...]) -> tuple[Array, None]:
             i, row, lower, upper, u = item
             mean, sd = z[i] - matmul(row, z) / row[i], lax.rsqrt(row[i])
-            drawn = mean + sd * truncated.draw((lower - mean) / sd, (upper - mean) / sd, u)
+            drawn = mean + sd * normal.draw_between((lower - mean) / sd, (upper - mean) / sd, u)
             return z.at[i].set(drawn), None
 
         u = uniforms(key, codes.shape, weights.dtype)

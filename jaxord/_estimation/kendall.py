@@ -5,12 +5,12 @@ import numpy as np
 from jax import Array
 
 from jaxord._base.arrays import AnyArray, matmul
-from jaxord._base.compilation import kernel
-from jaxord._base.sizes import PER_PAIR, TABLE_SIDE, VARIABLES, Axes
 from jaxord._estimation.association import unit_weights
 from jaxord._estimation.counting import tabulate
 from jaxord._numerics.concordance import by_sorting, tau_b
 from jaxord._reading.tables import Table
+from jaxord._runtime.compilation import kernel
+from jaxord._runtime.sizes import PER_PAIR, TABLE_SIDE, VARIABLES, Axes
 
 _NARROW = 32  # The most categories for which a table is cheaper than sorting.
 

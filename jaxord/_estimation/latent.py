@@ -6,7 +6,7 @@ from jaxord._estimation import association
 from jaxord._estimation.polychoric import estimate_items
 from jaxord._estimation.weak_pairs import warn_of_unknown_columns
 from jaxord._margins.collection import stack_blocks
-from jaxord._margins.rounding import from_observed
+from jaxord._margins.empirical import from_observed
 from jaxord._matching.description import prepare
 from jaxord._matching.solver import solve
 from jaxord._reading.items import from_table

@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array
 
 from jaxord._base.arrays import AnyArray, matmul, outer, sign_of
-from jaxord._base.compilation import kernel
 from jaxord._base.errors import warn
-from jaxord._base.platform import check_fits
-from jaxord._base.sizes import INDICATORS, PER_CATEGORY, PER_VARIABLE, Axes
 from jaxord._estimation.association import level_scores, unit_weights
 from jaxord._estimation.counting import sum_over_rows
 from jaxord._reading.columns import Column
 from jaxord._reading.tables import Table
+from jaxord._runtime.compilation import kernel
+from jaxord._runtime.platform import check_fits
+from jaxord._runtime.sizes import INDICATORS, PER_CATEGORY, PER_VARIABLE, Axes
 
 MOST_LABELS = 200
 _RIDGE = 0.1  # Keeps columns that repeat each other from deciding everything.

@@ -15,17 +15,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import AnyArray, numpy_unless_on_device
-from jaxord._base.compilation import jit_if_traced, kernel
-from jaxord._base.control import run_if
-from jaxord._base.loops import ceil_div, map_batches, map_selected
 from jaxord._base.placement import may_visit_host, on_device
-from jaxord._base.platform import by_platform
-from jaxord._base.sizes import PAIRS, TABLE_SIDE, Axes
-from jaxord._base.threads import cores, side_by_side
 from jaxord._estimation import contingency
 from jaxord._estimation.contingency import Pairs
 from jaxord._margins.discrete import Discrete, thresholds
 from jaxord._numerics import normal
+from jaxord._runtime.compilation import jit_if_traced, kernel
+from jaxord._runtime.control import run_if
+from jaxord._runtime.loops import ceil_div, map_batches, map_selected
+from jaxord._runtime.platform import by_platform
+from jaxord._runtime.sizes import PAIRS, TABLE_SIDE, Axes
+from jaxord._runtime.threads import cores, side_by_side
 
 _FEWEST_EXPECTED = 2.0  # A cell that is expected to hold less is empty one time in seven, or more.
 _MANY_PAIRS = PAIRS.classes[-1]

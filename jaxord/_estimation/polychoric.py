@@ -6,16 +6,8 @@ import numpy as np
 from jax import Array
 
 from jaxord._base.aliases import Codes, Data, Numbers, Weights
-from jaxord._base.arrays import (
-    AnyArray,
-    float_dtype,
-    numpy_unless_traced,
-    outer,
-    poison,
-    read_floats,
-    require,
-)
-from jaxord._base.labels import Names, body, column_labels, row_labels
+from jaxord._base.arrays import AnyArray, float_dtype, numpy_unless_traced, outer, poison, require
+from jaxord._base.labels import Names
 from jaxord._base.notes import Note, note
 from jaxord._base.placement import is_traced, on_device
 from jaxord._base.pytree import PyTree, static
@@ -26,6 +18,8 @@ from jaxord._estimation.sensitivity import estimate_tables
 from jaxord._estimation.weak_pairs import warn_of_corrected_pairs, warn_of_unknown_pairs
 from jaxord._margins.ordering import check_category_order
 from jaxord._reading.items import MAX_CATEGORIES, Items, read_items
+from jaxord._reading.labels import body, column_labels, row_labels
+from jaxord._reading.numbers import read_floats
 
 
 class Polychoric(PyTree):

@@ -16,17 +16,16 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxord._base.arrays import AnyArray, Flags, SameArray, numpy_unless_traced
-from jaxord._base.loops import ceil_div
+from jaxord._base.arrays import AnyArray, Flags, SameArray, numpy_unless_traced, safe_log
 from jaxord._base.placement import is_eager, is_traced, on_device
 from jaxord._base.pytree import PyTree, holds_arrays, static
-from jaxord._base.sizes import TABLE_SIDE
 from jaxord._margins.continuous import Continuous
 from jaxord._margins.discrete import LOG_ZERO, Discrete, DiscreteMargin, rounding_errors
 from jaxord._margins.gaussian import Linear, Normal
 from jaxord._margins.interface import Block, Margin, Transform, moments
 from jaxord._margins.ordinal import Ordinal
-from jaxord._numerics.logs import safe_log
+from jaxord._runtime.loops import ceil_div
+from jaxord._runtime.sizes import TABLE_SIDE
 
 _FREE_PADDING = 512  # Cells of padding that cost less than compiling for another block.
 

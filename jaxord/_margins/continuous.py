@@ -12,11 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxord._base.arrays import AnyArray, float_dtype, numpy_unless_traced, read_array, require
+from jaxord._base.arrays import AnyArray, float_dtype, numpy_unless_traced, require
 from jaxord._base.errors import warn
 from jaxord._base.placement import is_traced
 from jaxord._margins.interface import Margin
 from jaxord._margins.tabulated import LOWER_TAILS, NODES, REACH, SPACING, Tabulated
+from jaxord._reading.numbers import read_array
 
 # How far out a probability near 1 still tells neighbouring nodes apart, by precision.
 _RESOLVED = {np.dtype(np.float64): 7.5, np.dtype(np.float32): 4.75}

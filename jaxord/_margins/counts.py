@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 
 from jaxord._base.aliases import Numbers
-from jaxord._base.arrays import AnyArray, float_dtype, numpy_unless_traced, read_floats, require
+from jaxord._base.arrays import AnyArray, float_dtype, numpy_unless_traced, require
 from jaxord._base.errors import read_count
 from jaxord._base.placement import is_traced
 from jaxord._margins.discrete import LOG_ZERO, MAX_CATEGORIES, Discrete, DiscreteMargin, check_width
 from jaxord._margins.interface import as_columns
 from jaxord._reading.alignment import align_parameters
+from jaxord._reading.numbers import read_floats
 
 ALLOWED_TAIL = 1e-10
 CHOSEN_TAIL = 1e-14  # Far below the allowed mass, because the tail weighs more in the variance.

@@ -15,15 +15,15 @@ from jaxord._base.arrays import (
     is_foldable,
     numpy_unless_traced,
     running_sum,
+    safe_log,
 )
-from jaxord._base.batching import over_batch
-from jaxord._base.compilation import kernel
-from jaxord._base.loops import even_size
-from jaxord._base.platform import on_cpu
-from jaxord._base.sizes import PER_CATEGORY
+from jaxord._base.pytree import over_batch
 from jaxord._margins.interface import Block, Margin, Transform
 from jaxord._numerics import normal
-from jaxord._numerics.logs import safe_log
+from jaxord._runtime.compilation import kernel
+from jaxord._runtime.loops import even_size
+from jaxord._runtime.platform import on_cpu
+from jaxord._runtime.sizes import PER_CATEGORY
 
 MAX_CATEGORIES = 10_000
 LOG_ZERO = -1e30  # Stands for minus infinity, since the arrays of a valid margin are finite.

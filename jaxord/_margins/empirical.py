@@ -6,13 +6,15 @@ import numpy as np
 from jax import Array
 
 from jaxord._base.aliases import Numbers
-from jaxord._base.arrays import AnyArray, float_dtype, poison, read_array, require_finite
-from jaxord._base.frame_reading import is_frame
+from jaxord._base.arrays import AnyArray, float_dtype, poison, require_finite
 from jaxord._base.placement import is_traced
 from jaxord._margins.collection import merge_blocks
-from jaxord._margins.discrete import Discrete, DiscreteMargin, storable
+from jaxord._margins.discrete import Discrete, DiscreteMargin, rounding_errors, storable
 from jaxord._margins.interface import Block
-from jaxord._margins.rounding import from_observed
+from jaxord._reading.frames import is_frame
+from jaxord._reading.numbers import read_array
+
+_NEGLIGIBLE = 1e-5  # Values this close, relative to their range, may merge in rounding.
 
 
 class Empirical(DiscreteMargin):
@@ -60,3 +62,25 @@ def _tally(row: AnyArray) -> tuple[Array, Array]:
     values = jnp.sort(row)
     first, end = jnp.searchsorted(values, values), jnp.searchsorted(values, values, side="right")
     return values, jnp.where(first == jnp.arange(len(row), dtype=first.dtype), end - first, 0)
+
+
+def from_observed(levels: np.ndarray, weights: np.ndarray, dtype: np.dtype) -> Discrete:
+    """The margin of distinct, increasing values, given in their own type, with these weights.
+
+    Values that `dtype` would round keep their rounding errors, in `Discrete.rest`. If those that
+    rounding would merge are all negligibly far apart, they become one category each.
+    """
+    if levels.dtype.kind != "f" and np.abs(levels.astype(float)).max() < 2**30:
+        return Discrete(_shares(weights, dtype), storable(levels, dtype)[None])
+    if levels.dtype.kind == "f" and levels.dtype.itemsize <= dtype.itemsize:
+        return Discrete(_shares(weights, dtype), levels.astype(dtype)[None])
+    levels = levels.astype(float)
+    merged = np.diff(levels.astype(dtype)) == 0
+    if np.diff(levels)[merged].max(initial=0) <= _NEGLIGIBLE * (levels[-1] - levels[0]):
+        first = np.flatnonzero(np.append(True, ~merged))
+        levels, weights = levels[first], np.add.reduceat(weights, first)
+    return Discrete(_shares(weights, dtype), *rounding_errors(levels[None], dtype))
+
+
+def _shares(weights: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    return (weights / weights.sum()).astype(dtype)[None]

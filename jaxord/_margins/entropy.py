@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import AnyArray, matmul, numpy_unless_traced, poison, show
-from jaxord._base.compilation import kernel
 from jaxord._base.errors import InfeasibleError
 from jaxord._base.placement import is_traced
-from jaxord._base.sizes import PER_CATEGORY, VARIABLES, Axes
+from jaxord._runtime.compilation import kernel
+from jaxord._runtime.sizes import PER_CATEGORY, VARIABLES, Axes
 
 _STEPS = 60
 

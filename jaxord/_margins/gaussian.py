@@ -7,10 +7,11 @@ import numpy as np
 from jax import Array
 
 from jaxord._base.aliases import Numbers
-from jaxord._base.arrays import AnyArray, float_dtype, read_floats, require, require_finite
+from jaxord._base.arrays import AnyArray, float_dtype, require, require_finite
 from jaxord._margins.interface import Block, Margin, Transform, as_columns, cast_transform
 from jaxord._margins.tabulated import uniform_block
 from jaxord._reading.alignment import align_parameters
+from jaxord._reading.numbers import read_floats
 
 
 class Linear(Block):

@@ -14,12 +14,11 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxord._base.arrays import AnyArray, float_dtype, numpy_unless_traced, poison, show
-from jaxord._base.batching import over_batch
-from jaxord._base.compilation import kernel
 from jaxord._base.placement import is_traced, on_device
-from jaxord._base.pytree import PyTree, static
-from jaxord._base.sizes import PER_CATEGORY, PER_VARIABLE
+from jaxord._base.pytree import PyTree, over_batch, static
 from jaxord._numerics import normal
+from jaxord._runtime.compilation import kernel
+from jaxord._runtime.sizes import PER_CATEGORY, PER_VARIABLE
 
 Transform: TypeAlias = Callable[[Array], Array]
 """Maps latent values to those of a block. It is a pytree, with its set-up as the leaves."""

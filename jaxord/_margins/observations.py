@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from jaxord._base.aliases import Data
-from jaxord._base.arrays import AnyArray, read_array
-from jaxord._base.frame_reading import Vector, is_frame, is_series, native_columns, read_vector
-from jaxord._base.labels import align_rows, canonical, column_labels, row_labels
+from jaxord._base.arrays import AnyArray
 from jaxord._base.placement import is_traced
 from jaxord._margins.collection import Margins, name_at
 from jaxord._margins.discrete import Discrete
 from jaxord._reading.data_warnings import warn_of_derivative_in_response
+from jaxord._reading.frames import Vector, is_frame, is_series, native_columns, read_vector
+from jaxord._reading.labels import align_rows, canonical, column_labels, row_labels
+from jaxord._reading.numbers import read_array
 
 
 def read_observations(margins: Margins, x: Data) -> tuple[AnyArray, tuple[int, ...], bool]:

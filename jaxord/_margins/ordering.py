@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxord._base.arrays import read_floats
 from jaxord._base.errors import warn
-from jaxord._base.frame_reading import index_of, is_frame, is_number
-from jaxord._base.labels import body, column_labels
+from jaxord._reading.frames import index_of, is_frame, is_number
+from jaxord._reading.labels import body, column_labels
+from jaxord._reading.numbers import read_floats
 
 
 def check_category_order(

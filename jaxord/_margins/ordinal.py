@@ -12,16 +12,10 @@ from jaxord._base.arrays import (
     AnyArray,
     float_dtype,
     numpy_unless_traced,
-    read_array,
-    read_floats,
     require,
     require_finite,
     show,
 )
-from jaxord._base.compilation import kernel
-from jaxord._base.frame_reading import is_frame
-from jaxord._base.labels import body, row_labels
-from jaxord._base.sizes import PER_CATEGORY
 from jaxord._margins.discrete import LOG_ZERO, Discrete, DiscreteMargin
 from jaxord._margins.entropy import from_mean_and_sd
 from jaxord._margins.interface import as_columns
@@ -34,6 +28,11 @@ from jaxord._reading.alignment import (
     labels_of_rows,
     matching_order,
 )
+from jaxord._reading.frames import is_frame
+from jaxord._reading.labels import body, row_labels
+from jaxord._reading.numbers import read_array, read_floats
+from jaxord._runtime.compilation import kernel
+from jaxord._runtime.sizes import PER_CATEGORY
 
 _NEARLY_ONE = 5e-7  # A running sum of float32 probabilities misses 1 by about this much.
 

@@ -4,21 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxord._base.arrays import (
-    AnyArray,
-    numpy_unless_traced,
-    poison,
-    read_array,
-    read_floats,
-    require,
-    running_sum,
-    show,
-)
+from jaxord._base.arrays import AnyArray, numpy_unless_traced, poison, require, running_sum, show
 from jaxord._base.errors import warn
-from jaxord._base.labels import body
 from jaxord._base.placement import is_traced
 from jaxord._margins.discrete import check_width, storable
 from jaxord._margins.ordering import check_category_order
+from jaxord._reading.labels import body
+from jaxord._reading.numbers import read_array, read_floats
 
 # How far a sum of probabilities may be from 1: without a word, and with a warning.
 _SILENT = 1e-4

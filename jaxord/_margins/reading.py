@@ -1,15 +1,15 @@
 """Reading every form of the `margins` argument."""
 
 import collections
-from collections.abc import Iterator, Mapping, ValuesView
-from typing import Any
+from collections.abc import Iterable, Iterator, Mapping, ValuesView
+from typing import Any, Protocol, TypeAlias
 
 import jax
 import numpy as np
 
+from jaxord._base.aliases import Frame, SupportsArray
 from jaxord._base.arrays import float_dtype
-from jaxord._base.frame_reading import index_of, is_series
-from jaxord._base.labels import Names, row_labels
+from jaxord._base.labels import Names
 from jaxord._margins.collection import Margins, stack_blocks
 from jaxord._margins.discrete import Discrete
 from jaxord._margins.from_scipy import is_distribution, read_distribution
@@ -18,8 +18,22 @@ from jaxord._margins.ordinal import Ordinal
 from jaxord._margins.precision import warn_of_coarse_values
 from jaxord._margins.probabilities import normalize, read_rows
 from jaxord._reading.alignment import only_counts, warn_of_other_labels
+from jaxord._reading.frames import index_of, is_series
+from jaxord._reading.labels import row_labels
 
 _UNNAMED = object()
+
+
+class Distribution(Protocol):
+    """A frozen `scipy.stats` distribution."""
+
+    def support(self) -> Any: ...
+
+
+MarginsLike: TypeAlias = (
+    Margin | Margins | Distribution | Mapping[Any, Any] | Iterable[Any] | SupportsArray | Frame
+)
+"""A margin, a matrix of probabilities, or a list or a dict of margins in any form."""
 
 
 def read_margins(margins: Any, *companions: object, labels: Names = None) -> Margins:

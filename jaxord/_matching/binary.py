@@ -16,14 +16,14 @@ from jaxord._base.arrays import (
     numpy_unless_traced,
     outer,
     poison,
-    read_floats,
     require,
     with_diagonal,
 )
 from jaxord._base.errors import InfeasibleError
-from jaxord._base.labels import align_square, row_labels
 from jaxord._base.placement import is_traced
 from jaxord._matching.inputs import mirrored, read_square, symmetrized
+from jaxord._reading.labels import align_square, row_labels
+from jaxord._reading.numbers import read_floats
 
 # Replaces the joint probability of a pair that the check of triples must skip. It is so large that
 # no triple with that pair looks impossible.

@@ -29,12 +29,16 @@ from jaxord._base.arrays import (
     poison,
     with_diagonal,
 )
-from jaxord._base.compilation import jit_if_traced, kernel
-from jaxord._base.control import run_if
-from jaxord._base.loops import map_selected
 from jaxord._base.placement import is_traced
-from jaxord._base.platform import by_platform
-from jaxord._base.sizes import (
+from jaxord._margins.collection import Stack
+from jaxord._matching import fine, grid, series
+from jaxord._matching.description import GRID_WIDTH, Curves, ScaledSide, Side, Traits, prepare
+from jaxord._numerics import bivariate
+from jaxord._runtime.compilation import jit_if_traced, kernel
+from jaxord._runtime.control import run_if
+from jaxord._runtime.loops import map_selected
+from jaxord._runtime.platform import by_platform
+from jaxord._runtime.sizes import (
     AS_IS,
     OTHER_THRESHOLDS,
     OTHER_VARIABLES,
@@ -44,10 +48,6 @@ from jaxord._base.sizes import (
     VARIABLES,
     Axes,
 )
-from jaxord._margins.collection import Stack
-from jaxord._matching import fine, grid, series
-from jaxord._matching.description import GRID_WIDTH, Curves, ScaledSide, Side, Traits, prepare
-from jaxord._numerics import bivariate
 
 
 class Path(NamedTuple):

@@ -14,9 +14,16 @@ from jax import Array, lax
 
 from jaxord._base.aliases import Kind
 from jaxord._base.arrays import AnyArray, inverse_root, numpy_unless_on_device, outer, with_diagonal
-from jaxord._base.compilation import Effort, kernel
 from jaxord._base.pytree import PyTree, static
-from jaxord._base.sizes import (
+from jaxord._margins.collection import Stack
+from jaxord._margins.discrete import Discrete, thresholds
+from jaxord._margins.interface import Block
+from jaxord._margins.scaled import Rule, ScaledStack, given_scale
+from jaxord._margins.tabulated import Tabulated
+from jaxord._matching import fine, grid, series
+from jaxord._numerics import normal
+from jaxord._runtime.compilation import Effort, kernel
+from jaxord._runtime.sizes import (
     CATEGORIES,
     PER_CATEGORY,
     PER_PAIR,
@@ -25,13 +32,6 @@ from jaxord._base.sizes import (
     Axes,
     pad,
 )
-from jaxord._margins.collection import Stack
-from jaxord._margins.discrete import Discrete, thresholds
-from jaxord._margins.interface import Block
-from jaxord._margins.scaled import Rule, ScaledStack, given_scale
-from jaxord._margins.tabulated import Tabulated
-from jaxord._matching import fine, grid, series
-from jaxord._numerics import normal
 
 GRID_WIDTH = 2048  # Wider margins are so nearly smooth that a long series beats their grid.
 

@@ -7,15 +7,10 @@ from jax import Array
 
 from jaxord._base.aliases import Corr, Kind, Numbers, SolverMethod
 from jaxord._base.arrays import AnyArray, by_precision, float_dtype, poison, with_diagonal
-from jaxord._base.compilation import jit_if_traced, kernel
-from jaxord._base.control import run_if
 from jaxord._base.errors import check_choice
 from jaxord._base.placement import is_traced, on_device
-from jaxord._base.platform import check_matrices_fit
-from jaxord._base.sizes import AS_IS, CORRELATION_MATRIX, PER_PAIR
-from jaxord._margins.aliases import MarginsLike
 from jaxord._margins.collection import Stack, stack_of
-from jaxord._margins.reading import read_margins
+from jaxord._margins.reading import MarginsLike, read_margins
 from jaxord._matching.curves import bound_matrices, implied_matrix
 from jaxord._matching.description import prepare
 from jaxord._matching.inputs import check_kind, read_problem, read_square, symmetrized
@@ -24,6 +19,10 @@ from jaxord._matching.solver import Solution, solve
 from jaxord._numerics.factorization import try_cholesky
 from jaxord._numerics.nearest import nearest_correlation
 from jaxord._numerics.spectral import decompose
+from jaxord._runtime.compilation import jit_if_traced, kernel
+from jaxord._runtime.control import run_if
+from jaxord._runtime.platform import check_matrices_fit
+from jaxord._runtime.sizes import AS_IS, CORRELATION_MATRIX, PER_PAIR
 
 
 def latent_corr(

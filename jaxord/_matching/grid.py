@@ -14,10 +14,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxord._base.arrays import bilinear
-from jaxord._base.loops import sum_batches
-from jaxord._base.sizes import pad
-from jaxord._base.steering import broadcast_first
 from jaxord._numerics import bivariate, normal
+from jaxord._runtime.loops import sum_batches
+from jaxord._runtime.sizes import pad
+from jaxord._runtime.steering import broadcast_first
 
 _STRIP_CELLS = 2**20  # A larger table is summed strip by strip.
 

@@ -18,21 +18,19 @@ from jaxord._base.arrays import (
     numpy_unless_traced,
     outer,
     poison,
-    read_array,
-    read_floats,
     require,
     require_finite,
     with_diagonal,
 )
 from jaxord._base.errors import NotOfferedError, check_choice
-from jaxord._base.labels import align_rows, align_square, column_labels, row_labels
 from jaxord._base.placement import is_traced
-from jaxord._base.platform import check_matrices_fit
-from jaxord._margins.aliases import MarginsLike
 from jaxord._margins.collection import Margins, Stack, name_at, names_of, stack_of, with_names
-from jaxord._margins.reading import read_margins
+from jaxord._margins.reading import MarginsLike, read_margins
 from jaxord._margins.scaled import ScaledStack
 from jaxord._reading.alignment import labels_of_columns
+from jaxord._reading.labels import align_rows, align_square, column_labels, row_labels
+from jaxord._reading.numbers import read_array, read_floats
+from jaxord._runtime.platform import check_matrices_fit
 
 ROUNDING = 1e-6 * (1 + 1e-3)
 """How far input may be from symmetric, or beyond 1: one unit in the sixth decimal, and a little."""

@@ -8,15 +8,15 @@ from jax import Array
 
 from jaxord._base.aliases import Kind, Repair
 from jaxord._base.arrays import AnyArray, numpy_unless_on_device, poison, with_diagonal
-from jaxord._base.compilation import jit_if_traced, kernel
-from jaxord._base.control import held_fixed, refuse_derivative, run_if
 from jaxord._base.placement import on_device
-from jaxord._base.sizes import AS_IS, PER_PAIR
 from jaxord._margins.collection import Stack
 from jaxord._matching.curves import implied_prepared
 from jaxord._matching.description import Curves, prepare
 from jaxord._matching.repair import closest_observed, factorize
 from jaxord._matching.solver import MATCHED, Solution, solve
+from jaxord._runtime.compilation import jit_if_traced, kernel
+from jaxord._runtime.control import held_fixed, refuse_derivative, run_if
+from jaxord._runtime.sizes import AS_IS, PER_PAIR
 
 
 class Matched(NamedTuple):

@@ -15,12 +15,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.aliases import Kind
-from jaxord._base.arrays import AnyArray, with_diagonal
-from jaxord._base.compilation import jit_if_traced, kernel
-from jaxord._base.control import run_if
+from jaxord._base.arrays import FEW_VARIABLES, AnyArray, with_diagonal
 from jaxord._base.errors import InfeasibleError
 from jaxord._base.placement import is_eager, is_traced, may_visit_host
-from jaxord._base.sizes import AS_IS, CORRELATION_MATRIX, FEW_VARIABLES, PER_PAIR
 from jaxord._margins.collection import Stack
 from jaxord._matching.curves import implied
 from jaxord._matching.description import prepare
@@ -35,6 +32,9 @@ from jaxord._numerics.factorization import (
 from jaxord._numerics.minimize import minimize
 from jaxord._numerics.nearest import nearest_correlation
 from jaxord._numerics.spectral import decompose
+from jaxord._runtime.compilation import jit_if_traced, kernel
+from jaxord._runtime.control import run_if
+from jaxord._runtime.sizes import AS_IS, CORRELATION_MATRIX, PER_PAIR
 
 
 class Factored(NamedTuple):

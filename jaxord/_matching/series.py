@@ -15,11 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxord._base.arrays import AnyArray, by_precision, matmul, outer
-from jaxord._base.control import batch_max
-from jaxord._base.loops import ceil_div, map_items
-from jaxord._base.platform import by_platform
-from jaxord._base.sizes import FEW_VARIABLES
+from jaxord._base.arrays import FEW_VARIABLES, AnyArray, by_precision, matmul, outer
+from jaxord._runtime.control import batch_max
+from jaxord._runtime.loops import ceil_div, map_items
+from jaxord._runtime.platform import by_platform
 
 FULL_CHUNK = 16
 # A derivative's series converges more slowly, so each order divides the tolerance by this.

@@ -13,14 +13,14 @@ from jax import Array, lax
 
 from jaxord._base.aliases import SolverMethod
 from jaxord._base.arrays import AnyArray, outer, with_diagonal
-from jaxord._base.compilation import kernel
-from jaxord._base.loops import even_size
-from jaxord._base.platform import by_platform
-from jaxord._base.sizes import AS_IS, PER_PAIR, PER_VARIABLE
 from jaxord._matching import series
 from jaxord._matching.curves import beyond_series
 from jaxord._matching.description import Traits
 from jaxord._numerics.roots import Root, solve_correlation
+from jaxord._runtime.compilation import kernel
+from jaxord._runtime.loops import even_size
+from jaxord._runtime.platform import by_platform
+from jaxord._runtime.sizes import AS_IS, PER_PAIR, PER_VARIABLE
 
 
 @kernel(

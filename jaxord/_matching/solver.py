@@ -15,12 +15,17 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxord._base.aliases import SolverMethod
-from jaxord._base.arrays import AnyArray, Flags, by_precision, outer, poison, sign_of, with_diagonal
-from jaxord._base.compilation import jit_if_traced, kernel
-from jaxord._base.control import run_if
+from jaxord._base.arrays import (
+    FEW_VARIABLES,
+    AnyArray,
+    Flags,
+    by_precision,
+    outer,
+    poison,
+    sign_of,
+    with_diagonal,
+)
 from jaxord._base.placement import is_traced
-from jaxord._base.sizes import AS_IS, FEW_VARIABLES, PER_PAIR, PER_VARIABLE
-from jaxord._base.steering import after
 from jaxord._margins.collection import Stack
 from jaxord._matching import fine, grid
 from jaxord._matching.curves import (
@@ -33,6 +38,10 @@ from jaxord._matching.curves import (
 from jaxord._matching.description import Curves, Traits, is_gridded
 from jaxord._matching.series_solver import solve_by_series
 from jaxord._numerics.roots import Root, solve_correlation, with_slope
+from jaxord._runtime.compilation import jit_if_traced, kernel
+from jaxord._runtime.control import run_if
+from jaxord._runtime.sizes import AS_IS, PER_PAIR, PER_VARIABLE
+from jaxord._runtime.steering import after
 
 # What became of a pair, from best to worst. A target beyond its bound is `CLIPPED` to it if that
 # was asked for, and is otherwise `OUT_OF_BOUNDS`. `INVALID` means NaN in a margin or in the target.

@@ -12,11 +12,7 @@ from jax import Array, lax
 
 from jaxord._base.aliases import Data
 from jaxord._base.arrays import AnyArray, poison
-from jaxord._base.compilation import kernel
-from jaxord._base.control import refuse_derivative
-from jaxord._base.loops import map_batches, split_batches
 from jaxord._base.placement import is_traced
-from jaxord._base.platform import by_platform, check_fits
 from jaxord._margins.collection import name_at, stack_of
 from jaxord._margins.observations import read_observations
 from jaxord._models.latent import LatentModel
@@ -24,6 +20,10 @@ from jaxord._models.likelihood import gather_evidence
 from jaxord._numerics.gibbs import OPEN
 from jaxord._numerics.keys import fold
 from jaxord._numerics.normal import UNBOUNDED
+from jaxord._runtime.compilation import kernel
+from jaxord._runtime.control import refuse_derivative
+from jaxord._runtime.loops import map_batches, split_batches
+from jaxord._runtime.platform import by_platform, check_fits
 
 # A step for a row or two is nearly all overhead, so small batches run side by side.
 _FULL_VECTOR, _MOST_WORK = 32, 2**23

@@ -14,18 +14,14 @@ from jax import Array
 
 from jaxord._base.aliases import REPAIRS, Corr, Repair
 from jaxord._base.arrays import AnyArray, outer, poison, with_diagonal
-from jaxord._base.batching import over_batch
-from jaxord._base.compilation import kernel
 from jaxord._base.errors import check_choice
 from jaxord._base.placement import on_device
-from jaxord._base.platform import check_matrices_fit
-from jaxord._base.sizes import PER_CATEGORY, PER_PAIR, VARIABLES, Axes
-from jaxord._margins.aliases import MarginsLike
+from jaxord._base.pytree import over_batch
 from jaxord._margins.collection import Margins, Stack, kept_in_model, name_at, stack_of
 from jaxord._margins.discrete import Discrete, step_function, thresholds
 from jaxord._margins.interface import Block, Transform
 from jaxord._margins.precision import warn_of_rare_categories
-from jaxord._margins.reading import read_margins
+from jaxord._margins.reading import MarginsLike, read_margins
 from jaxord._matching.curves import bound_matrices, implied_matrix
 from jaxord._matching.inputs import read_problem
 from jaxord._matching.pipeline import match_arrays
@@ -36,8 +32,11 @@ from jaxord._models.normal_table import cell_probs
 from jaxord._models.outcomes import all_rows, listed_widths, one_block, recoded
 from jaxord._models.soundness import Laws, latent_laws
 from jaxord._numerics.draws import uniforms
-from jaxord._sampling.blocks import Sampler
+from jaxord._runtime.compilation import kernel
+from jaxord._runtime.platform import check_matrices_fit
+from jaxord._runtime.sizes import PER_CATEGORY, PER_PAIR, VARIABLES, Axes
 from jaxord._sampling.correlated import by_variable, correlated_normals
+from jaxord._sampling.drawable import Sampler
 
 _ADVICE = (
     "These are the bounds of binary conversion. match(margins, corr) reaches the widest range "

@@ -15,14 +15,10 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxord._base.aliases import Data, Kind, Scalar, Shape
-from jaxord._base.arrays import poison, read_floats, require
-from jaxord._base.batching import over_batch, refuse_batch
+from jaxord._base.arrays import FEW_VARIABLES, poison, require
 from jaxord._base.errors import read_count
 from jaxord._base.placement import may_visit_host, on_device
-from jaxord._base.platform import check_fits
-from jaxord._base.sharding import by_rows
-from jaxord._base.sizes import FEW_VARIABLES
-from jaxord._base.steering import apart
+from jaxord._base.pytree import over_batch, refuse_batch
 from jaxord._margins.collection import Stack, block_at, name_at, position_of, stack_of
 from jaxord._margins.discrete import Discrete, thresholds
 from jaxord._margins.interface import Block, Transform
@@ -36,9 +32,14 @@ from jaxord._models.normal_table import cell_probs
 from jaxord._models.outcomes import all_rows, listed_widths, one_block
 from jaxord._numerics import bivariate, normal
 from jaxord._numerics.keys import check_key
+from jaxord._reading.numbers import read_floats
+from jaxord._runtime.platform import check_fits
+from jaxord._runtime.sharding import by_rows
+from jaxord._runtime.steering import apart
 from jaxord._sampling import drivers, tiles
-from jaxord._sampling.blocks import Sampler, draw_shape
+from jaxord._sampling.blocks import draw_shape
 from jaxord._sampling.correlated import LatentSampler
+from jaxord._sampling.drawable import Sampler
 
 
 class Copula(LatentModel):

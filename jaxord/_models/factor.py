@@ -8,18 +8,21 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.aliases import Corr, Data, Kind, Numbers
-from jaxord._base.arrays import AnyArray, numpy_unless_traced, poison, sign_of, with_diagonal
-from jaxord._base.batching import over_batch
-from jaxord._base.control import refuse_derivative
+from jaxord._base.arrays import (
+    FEW_VARIABLES,
+    AnyArray,
+    numpy_unless_traced,
+    poison,
+    sign_of,
+    with_diagonal,
+)
 from jaxord._base.errors import read_count
 from jaxord._base.placement import on_device
-from jaxord._base.platform import check_matrices_fit
-from jaxord._base.sizes import FEW_VARIABLES
-from jaxord._margins.aliases import MarginsLike
+from jaxord._base.pytree import over_batch
 from jaxord._margins.collection import Stack, kept_in_model, stack_of
 from jaxord._margins.observations import read_observations
 from jaxord._margins.precision import warn_of_rare_categories
-from jaxord._margins.reading import read_margins
+from jaxord._margins.reading import MarginsLike, read_margins
 from jaxord._matching.curves import bound_matrices
 from jaxord._matching.description import prepare
 from jaxord._matching.inputs import check_kind, read_loadings, read_problem
@@ -36,6 +39,8 @@ from jaxord._models.soundness import SLACK, Laws
 from jaxord._numerics.factorization import gram_correlation
 from jaxord._numerics.minimize import minimize
 from jaxord._reading.alignment import labels_of_rows
+from jaxord._runtime.control import refuse_derivative
+from jaxord._runtime.platform import check_matrices_fit
 from jaxord._sampling.correlated import LatentSampler, Source, factor_normals, unique_spread
 
 

@@ -14,8 +14,6 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from jaxord._base.arrays import matmul, poison
-from jaxord._base.control import batch_max
-from jaxord._base.loops import map_selected
 from jaxord._margins.collection import Stack
 from jaxord._margins.discrete import Discrete
 from jaxord._models.factor_posterior import Items, hermite_rule, log_marginal, log_marginal_on_grid
@@ -23,6 +21,8 @@ from jaxord._models.likelihood import Evidence, gather_evidence
 from jaxord._numerics import normal
 from jaxord._numerics.box import map_rows
 from jaxord._numerics.normal import UNBOUNDED
+from jaxord._runtime.control import batch_max
+from jaxord._runtime.loops import map_selected
 
 MOST_FACTORS = 3
 _NODES = 64  # In a chunk of the one-factor grid.

@@ -3,8 +3,8 @@
 import jax
 
 from jaxord._base.aliases import Corr
-from jaxord._base.sizes import FEW_VARIABLES
-from jaxord._margins.aliases import MarginsLike
+from jaxord._base.arrays import FEW_VARIABLES
+from jaxord._margins.reading import MarginsLike
 from jaxord._matching.inputs import read_problem
 from jaxord._models.dense import DenseCopula
 from jaxord._sampling.correlated import LatentSampler, Source, correlated_normals

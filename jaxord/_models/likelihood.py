@@ -10,8 +10,6 @@ import numpy as np
 from jax import Array
 
 from jaxord._base.arrays import AnyArray, matmul, poison, with_diagonal
-from jaxord._base.loops import sum_batches
-from jaxord._base.platform import by_platform
 from jaxord._margins.collection import Stack, merge_blocks
 from jaxord._margins.discrete import Discrete
 from jaxord._numerics import bivariate, ghk, normal
@@ -19,6 +17,8 @@ from jaxord._numerics.box import log_box, map_rows, marginalized
 from jaxord._numerics.factorization import definite_cholesky
 from jaxord._numerics.normal import UNBOUNDED
 from jaxord._numerics.rectangle import log_rectangle
+from jaxord._runtime.loops import sum_batches
+from jaxord._runtime.platform import by_platform
 
 
 class Evidence(NamedTuple):

@@ -7,9 +7,9 @@ import numpy as np
 from jaxord._base.aliases import REPAIRS, Corr, Kind, Repair, Scalar
 from jaxord._base.errors import check_choice
 from jaxord._base.placement import on_device
-from jaxord._margins.aliases import MarginsLike
 from jaxord._margins.collection import Margins, kept_in_model, stack_of
 from jaxord._margins.precision import warn_of_rare_categories
+from jaxord._margins.reading import MarginsLike
 from jaxord._margins.scaled import ScaledStack
 from jaxord._matching.curves import bound_matrices
 from jaxord._matching.inputs import check_kind, read_problem

@@ -11,22 +11,21 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxord._base.aliases import KINDS, Shape
-from jaxord._base.arrays import Flags, numpy_unless_traced, poison
-from jaxord._base.batching import over_batch, refuse_batch
-from jaxord._base.control import warn_of_derivative
+from jaxord._base.arrays import FEW_VARIABLES, Flags, numpy_unless_traced, poison
 from jaxord._base.errors import NotOfferedError, read_count
 from jaxord._base.notes import Note, noted
 from jaxord._base.placement import is_eager, is_traced
-from jaxord._base.pytree import PyTree, holds_arrays
-from jaxord._base.sizes import FEW_VARIABLES
+from jaxord._base.pytree import PyTree, holds_arrays, over_batch, refuse_batch
 from jaxord._margins.collection import Stack
 from jaxord._margins.discrete import Discrete
 from jaxord._margins.interface import Block
 from jaxord._models.info import Info
 from jaxord._models.soundness import Laws, verified, verify
 from jaxord._numerics.keys import check_key
+from jaxord._runtime.control import warn_of_derivative
 from jaxord._sampling import drivers
-from jaxord._sampling.blocks import BLOCK_VALUES, Sampler, check_sample_fits
+from jaxord._sampling.blocks import BLOCK_VALUES, check_sample_fits
+from jaxord._sampling.drawable import Drawable, Sampler
 
 MODELS: dict[str, type["Model"]] = {}
 """Every class of model, by the name that a saved file has for it."""
@@ -40,7 +39,7 @@ _LOST_DERIVATIVE = (
 )
 
 
-class Model(PyTree):
+class Model(Drawable, PyTree):
     """An immutable pytree that draws samples and knows its exact moments.
 
     Attributes:
@@ -103,6 +102,12 @@ class Model(PyTree):
                 f"out_sharding is {out_sharding!r}. Give jax.NamedSharding(mesh, spec)."
             )
         return self._noted(drivers.sample(self, key, read_sizes(shape), dtype, out_sharding))
+
+    def _check(self, call: str | None) -> None:
+        """Raises if its arrays disagree; and, if a `call` is named, if this is a batch."""
+        if call is not None:
+            refuse_batch(self, call)
+        verify(self)
 
     def _warn_of_lost_derivative(self) -> None:
         """Warns if JAX differentiates anything that decides which category is drawn.
@@ -289,19 +294,3 @@ def _holds(support: Stack, dtype: np.dtype) -> Flags:
             values = xp.where(block.probs > 0, block.values, 0)
             holds = holds & xp.all((values >= least) & (values <= most) & (values % 1 == 0))
     return holds
-
-
-def check_model(model: object, call: str | None = None) -> None:
-    """Raises unless `model` is a model whose arrays agree with each other.
-
-    If `call` is given, a batch of models is refused too, and the message shows that call under
-    `vmap`.
-    """
-    if not isinstance(model, Model):
-        raise ValueError(
-            f"model must be a jaxord model, such as match returns, not {type(model).__name__}. "
-            "Check the order of the arguments."
-        )
-    if call is not None:
-        refuse_batch(model, call)
-    verify(model)

@@ -18,12 +18,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import by_precision
-from jaxord._base.loops import ceil_div, map_batches, sum_batches
-from jaxord._base.platform import by_platform
-from jaxord._base.steering import apart
 from jaxord._numerics import bivariate, ghk, normal, student
 from jaxord._numerics.box import map_rows
 from jaxord._numerics.factorization import try_cholesky
+from jaxord._runtime.loops import ceil_div, map_batches, sum_batches
+from jaxord._runtime.platform import by_platform
+from jaxord._runtime.steering import apart
 
 _BY_QUADRATURE, _BY_QUADRATURE_UNDER_T = 5, 4  # The most variables.
 _FEWEST_POINTS, _MOST_POINTS = 2**8, 2**14

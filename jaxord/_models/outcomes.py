@@ -9,10 +9,10 @@ from jax import Array
 
 from jaxord._base.arrays import AnyArray, matmul
 from jaxord._base.errors import NotOfferedError
-from jaxord._base.platform import check_fits
 from jaxord._margins.collection import Margins, Stack, name_at, stack_of, widths_of
 from jaxord._margins.discrete import Discrete
 from jaxord._models.normal_table import all_codes, along_variable
+from jaxord._runtime.platform import check_fits
 
 MOST_OUTCOMES = 2**20
 

@@ -20,7 +20,7 @@ from jaxord._models.marginal import MarginalModel
 from jaxord._models.soundness import SLACK, Laws
 from jaxord._numerics.concordance import by_sorting
 from jaxord._numerics.draws import uniforms
-from jaxord._sampling.blocks import Sampler
+from jaxord._sampling.drawable import Sampler
 
 
 class Population(MarginalModel):

@@ -14,7 +14,6 @@ from jax import Array, lax
 
 from jaxord._base.aliases import KINDS, Kind
 from jaxord._base.arrays import matmul, poison, with_diagonal
-from jaxord._base.control import run_if
 from jaxord._base.placement import is_traced
 from jaxord._margins.collection import stack_of
 from jaxord._margins.scaled import ScaledStack
@@ -22,6 +21,7 @@ from jaxord._matching.curves import implied_matrix
 from jaxord._matching.inputs import check_kind
 from jaxord._models.latent import LatentModel
 from jaxord._numerics.concordance import by_sorting
+from jaxord._runtime.control import run_if
 
 _CANDIDATES = 192  # Rows among which each step looks for the best swap.
 _MAX_SWEEPS = 2000

@@ -8,16 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxord._base.aliases import Corr, Data, Scalar, Shape
-from jaxord._base.arrays import AnyArray, numpy_unless_traced, read_floats, require
-from jaxord._base.compilation import kernel
+from jaxord._base.arrays import AnyArray, numpy_unless_traced, require
 from jaxord._base.errors import NotOfferedError
 from jaxord._base.placement import is_traced, on_device
-from jaxord._base.sizes import AS_IS
-from jaxord._base.steering import apart
-from jaxord._margins.aliases import MarginsLike
 from jaxord._margins.collection import Stack, stack_of
 from jaxord._margins.discrete import Discrete, step_function
 from jaxord._margins.interface import Block, Transform
+from jaxord._margins.reading import MarginsLike
 from jaxord._margins.scaled import ScaledStack, score_table, to_normal
 from jaxord._matching.inputs import read_problem
 from jaxord._models.copula import joined, pair_table
@@ -27,8 +24,12 @@ from jaxord._models.soundness import Laws
 from jaxord._numerics import normal, student
 from jaxord._numerics.draws import normals
 from jaxord._numerics.keys import fold
-from jaxord._sampling.blocks import Sampler
+from jaxord._reading.numbers import read_floats
+from jaxord._runtime.compilation import kernel
+from jaxord._runtime.sizes import AS_IS
+from jaxord._runtime.steering import apart
 from jaxord._sampling.correlated import LatentSampler, correlated_normals
+from jaxord._sampling.drawable import Sampler
 
 
 class StudentCopula(DenseCopula):

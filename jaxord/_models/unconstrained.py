@@ -15,8 +15,8 @@ from jaxord._margins.gaussian import Linear
 from jaxord._margins.interface import Block
 from jaxord._models.factor import FactorCopula
 from jaxord._models.gaussian import GaussianCopula
-from jaxord._models.model import check_model
 from jaxord._numerics.factorization import bounded_rows, correlation_from_vector
+from jaxord._sampling.drawable import check_model
 
 Fitted = TypeVar("Fitted", bound=GaussianCopula | FactorCopula)
 

@@ -24,9 +24,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import by_precision, sign_of
-from jaxord._base.platform import on_cpu
-from jaxord._base.steering import tied_to
 from jaxord._numerics import normal
+from jaxord._runtime.platform import on_cpu
+from jaxord._runtime.steering import tied_to
 
 _STRONG = 0.7  # Above this, `b` is at most 0.39.
 FEW_CELLS = 1024

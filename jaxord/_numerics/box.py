@@ -12,12 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxord._base.arrays import outer, poison
-from jaxord._base.loops import map_items
-from jaxord._base.platform import by_platform
 from jaxord._numerics import ghk, normal
 from jaxord._numerics.factorization import definite_cholesky
 from jaxord._numerics.normal import UNBOUNDED
 from jaxord._numerics.rectangle import log_rectangle
+from jaxord._runtime.loops import map_items
+from jaxord._runtime.platform import by_platform
 
 T = TypeVar("T")
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxord._base.arrays import AnyArray
-from jaxord._base.compilation import kernel
-from jaxord._base.sizes import OTHER_VARIABLES, ROWS, VARIABLES, Axes
+from jaxord._runtime.compilation import kernel
+from jaxord._runtime.sizes import OTHER_VARIABLES, ROWS, VARIABLES, Axes
 
 
 def tau_b(concordance: Array, untied: tuple[Array, Array]) -> Array:

@@ -20,10 +20,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxord._base.loops import ceil_div
-from jaxord._base.platform import on_cpu
-from jaxord._base.steering import apart
 from jaxord._numerics.quantile import upper_quantile
+from jaxord._runtime.loops import ceil_div
+from jaxord._runtime.platform import on_cpu
+from jaxord._runtime.steering import apart
 
 Bits: TypeAlias = Callable[[int], Array]
 """Gives random words from one of a key's streams."""

@@ -17,8 +17,8 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from jaxord._base.arrays import matmul
-from jaxord._base.platform import check_fits
 from jaxord._numerics import normal
+from jaxord._runtime.platform import check_fits
 
 _BITS = 23  # Cell midpoints at this resolution are exact in float32.
 _TILTING_STEPS = 12  # Newton steps. If they do not settle, the sampler runs without tilting.
@@ -80,7 +80,7 @@ def _truncated(low: Array, high: Array, u: Array) -> tuple[Array, Array]:
     """The `u` quantile of the normal distribution on an interval, and the interval's log mass.
 
     The quantile solves `Phi(z) = Phi(high) * fraction`, where `fraction` runs from
-    `Phi(low) / Phi(high)` to 1 with `u`. Unlike `truncated.draw`, this can be differentiated.
+    `Phi(low) / Phi(high)` to 1 with `u`. Unlike `draw_between`, this can be differentiated.
     """
     low, high, mirrored = normal.lower_side(low, high)
     u = jnp.where(mirrored, 1 - u, u)

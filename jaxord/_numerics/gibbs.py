@@ -16,10 +16,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxord._base.arrays import by_precision
-from jaxord._base.steering import apart
-from jaxord._numerics import normal, truncated
+from jaxord._numerics import normal
 from jaxord._numerics.draws import uniforms
 from jaxord._numerics.keys import fold
+from jaxord._runtime.steering import apart
 
 SWEEPS = 16
 OPEN = 1e6
@@ -70,7 +70,7 @@ def draw_in_boxes(corr: Array, keys: Array, low: Array, high: Array) -> tuple[Ar
     def draw(lower: Array, upper: Array, u: Array) -> Array:
         # XLA would fuse a draw into the update of all the variables, and repeat it for each. That
         # takes three times as long.
-        return apart(lambda: truncated.draw(lower, upper, u))
+        return apart(lambda: normal.draw_between(lower, upper, u))
 
     def first_draw(j: Array, state: State, u: Array) -> State:
         """Draws `e_j` so that `z_j` is within its limits, given the earlier variables alone."""

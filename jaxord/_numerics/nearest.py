@@ -21,12 +21,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxord._base.arrays import AnyArray, diagonal, matmul, outer, poison, with_diagonal
-from jaxord._base.loops import ceil_div
-from jaxord._base.platform import by_platform
 from jaxord._numerics import spectral
 from jaxord._numerics.conjugate_gradients import conjugate_gradients
 from jaxord._numerics.factorization import solve_lower
 from jaxord._numerics.spectral import Spectrum
+from jaxord._runtime.loops import ceil_div
+from jaxord._runtime.platform import by_platform
 
 _MAX_EIGENDECOMPOSITIONS = 200
 _MOST_FORMED = 32  # Up to this many variables we form the Hessian, which takes d^4 operations.

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import AnyArray, by_precision
-from jaxord._base.platform import on_cpu
 from jaxord._numerics.quantile import upper_quantile
+from jaxord._runtime.platform import on_cpu
 
 FAR = 40.0
 """Stands in for an infinite limit: the density and the tail beyond it are zero in float64."""
@@ -251,3 +251,23 @@ def legendre(count: int, dtype: np.dtype) -> tuple[Any, Any]:
     """Gauss-Legendre nodes and weights on [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return ((nodes + 1) / 2).astype(dtype), (weights / 2).astype(dtype)
+
+
+def draw_between(low: Array, high: Array, u: Array) -> Array:
+    """The `u` quantile on the interval, or its `1 - u` quantile if it lies mostly above zero.
+
+    Either is a draw if `u` is uniform. It solves `Phi(z) = Phi(low) + u (Phi(high) - Phi(low))`. It
+    is meant for samplers, so it evaluates the costly quantile function once, and is not safe to
+    differentiate.
+    """
+    low, high, mirrored = lower_side(low, high)
+    far = high < underflow_point(high) * 0.8
+    below, up_to = cdf(low), cdf(high)
+    p = below + (up_to - below) * u
+    tail = jnp.clip(jnp.minimum(p, 1 - p), jnp.finfo(u.dtype).tiny, 0.5)
+    size = upper_quantile(tail)
+    # Where the probability would underflow, the density is nearly exponential, with this rate.
+    rate = -high - 1 / high
+    beyond = high + jnp.log(u + (1 - u) * jnp.exp(rate * (low - high))) / rate
+    z = jnp.clip(jnp.where(far, beyond, jnp.where(p < 0.5, -size, size)), low, high)
+    return jnp.where(mirrored, -z, z)

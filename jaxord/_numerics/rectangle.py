@@ -19,11 +19,11 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from jaxord._base.arrays import by_precision
-from jaxord._base.loops import ceil_div
-from jaxord._base.platform import by_platform
-from jaxord._base.sharding import explicit_mesh
 from jaxord._numerics import bivariate, normal
 from jaxord._numerics.normal import UNBOUNDED
+from jaxord._runtime.loops import ceil_div
+from jaxord._runtime.platform import by_platform
+from jaxord._runtime.sharding import explicit_mesh
 
 _WINDOW_DEPTH = 32.0  # The integrand is followed until it has fallen by this much, in logs.
 _NODES = 20  # In each stretch of the window.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxord._base.arrays import by_precision
-from jaxord._base.steering import loop_on_one_array
+from jaxord._runtime.steering import loop_on_one_array
 
 _NEWTON_STEPS = 40  # After these, every other step bisects, so the bracket must close.
 _MAX_STEPS = 160

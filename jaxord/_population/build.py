@@ -17,16 +17,12 @@ from jax import Array
 
 from jaxord._base.aliases import Corr, Kind
 from jaxord._base.arrays import AnyArray, by_precision, distinct_rows, matmul
-from jaxord._base.compilation import kernel
 from jaxord._base.errors import InfeasibleError, RepairWarning, check_choice, read_count, warn
 from jaxord._base.placement import is_eager, on_device
-from jaxord._base.platform import check_fits
-from jaxord._base.progress import progress_bar
-from jaxord._base.sizes import CORRELATION_MATRIX, PER_CATEGORY, PER_PAIR
-from jaxord._margins.aliases import MarginsLike
 from jaxord._margins.collection import Margins, kept_in_model, merge_blocks, name_at, stack_of
 from jaxord._margins.discrete import Discrete
 from jaxord._margins.interface import Block
+from jaxord._margins.reading import MarginsLike
 from jaxord._matching.curves import bound_matrices
 from jaxord._matching.inputs import constant_variables, read_problem
 from jaxord._matching.pipeline import Matched, match_arrays
@@ -37,6 +33,10 @@ from jaxord._numerics import normal
 from jaxord._numerics.draws import normals
 from jaxord._numerics.keys import check_key, fold
 from jaxord._population.tilting import Goal, Tilted, renew, reweight, to_codes
+from jaxord._runtime.compilation import kernel
+from jaxord._runtime.platform import check_fits
+from jaxord._runtime.progress import progress_bar
+from jaxord._runtime.sizes import CORRELATION_MATRIX, PER_CATEGORY, PER_PAIR
 
 _WHOLE_TABLE = 2**15
 _MOST_CATEGORIES = 200

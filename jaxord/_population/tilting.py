@@ -18,10 +18,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import AnyArray, by_precision, matmul, with_diagonal
-from jaxord._base.compilation import kernel
-from jaxord._numerics import normal, truncated
+from jaxord._numerics import normal
 from jaxord._numerics.conjugate_gradients import conjugate_gradients
 from jaxord._numerics.draws import uniforms
+from jaxord._runtime.compilation import kernel
 
 _FORMED = 640  # Up to this many constraints the Hessian is formed; beyond, it is only applied.
 _STEPS = 10
@@ -225,7 +225,7 @@ def renew(
         below = jnp.cumsum(jax.nn.softmax(logits, axis=0), 0)
         code = jnp.sum(below[:-1] < (pick * below[-1])[None], axis=0)
         low, high = (jnp.take_along_axis(ends, code[None] + side, 0)[0] for side in (0, 1))
-        drawn = mean + sd * truncated.draw(low, high, within)
+        drawn = mean + sd * normal.draw_between(low, high, within)
         score = goal.scores[j][code]
         z = z.at[j].set(jnp.where(repeat, drawn, z[j]))
         scores = scores.at[j].set(jnp.where(repeat, score, scores[j]))

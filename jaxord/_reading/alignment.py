@@ -8,8 +8,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxord._base.errors import warn
-from jaxord._base.frame_reading import index_of, is_frame, native_columns
-from jaxord._base.labels import Names, body, column_labels, row_labels
+from jaxord._base.labels import Names
+from jaxord._reading.frames import index_of, is_frame, native_columns
+from jaxord._reading.labels import body, column_labels, row_labels
 
 
 def labels_of_rows(value: object) -> Names:

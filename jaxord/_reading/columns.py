@@ -5,8 +5,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from jaxord._base.frame_reading import Vector, is_number
 from jaxord._reading import text
+from jaxord._reading.frames import Vector, is_number
 
 
 class Column(NamedTuple):

@@ -5,15 +5,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxord._base.arrays import AnyArray, numpy_unless_traced, read_array
+from jaxord._base.arrays import AnyArray, numpy_unless_traced
 from jaxord._base.errors import warn
-from jaxord._base.frame_reading import Vector, is_frame, is_number, native_columns, read_vector
-from jaxord._base.labels import tidied
 from jaxord._base.placement import is_traced
-from jaxord._base.sharding import unsharded
 from jaxord._reading import odd_columns, text
 from jaxord._reading.columns import read_column
+from jaxord._reading.frames import Vector, is_frame, is_number, native_columns, read_vector
+from jaxord._reading.labels import tidied
+from jaxord._reading.numbers import read_array
 from jaxord._reading.variables import joined
+from jaxord._runtime.sharding import unsharded
 
 _MOST_LEVELS = 200
 _NUMBERS_OR_LABELS = (

@@ -6,10 +6,10 @@ A concrete call warns at once. A traced one leaves a note, and a study warns whe
 from typing import NamedTuple
 
 from jaxord._base.arrays import AnyArray, Flags, numpy_unless_traced
-from jaxord._base.control import warn_of_derivative
 from jaxord._base.errors import warn
 from jaxord._base.notes import Note, note
 from jaxord._base.placement import is_traced
+from jaxord._runtime.control import warn_of_derivative
 
 
 class DataWarning(NamedTuple):

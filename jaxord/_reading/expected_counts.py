@@ -12,10 +12,10 @@ therefore get a warning. We take fractional weights for expected counts in two c
 import numpy as np
 
 from jaxord._base.arrays import AnyArray, Flags, numpy_unless_traced
-from jaxord._base.control import held_fixed
 from jaxord._base.notes import Note
 from jaxord._base.placement import is_traced
 from jaxord._reading.data_warnings import warn_if
+from jaxord._runtime.control import held_fixed
 
 
 def check_regression_weights(

@@ -5,18 +5,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxord._base.aliases import Codes, Data, Weights
-from jaxord._base.arrays import AnyArray, float_dtype, numpy_unless_traced, read_array, require
-from jaxord._base.control import held_fixed
+from jaxord._base.arrays import AnyArray, float_dtype, numpy_unless_traced, require
 from jaxord._base.errors import read_count, warn
-from jaxord._base.frame_reading import index_of
-from jaxord._base.labels import Names, align_index, column_labels
-from jaxord._base.sharding import unsharded
+from jaxord._base.labels import Names
 from jaxord._reading import odd_columns
 from jaxord._reading.data_warnings import warn_of_centred_scale, warn_of_derivative_in_response
+from jaxord._reading.frames import index_of
+from jaxord._reading.labels import align_index, column_labels
+from jaxord._reading.numbers import read_array
 from jaxord._reading.odd_rows import warn_of_odd_rows
 from jaxord._reading.tables import Table, read_table
 from jaxord._reading.variables import without_missing_codes
 from jaxord._reading.weights import read_weights
+from jaxord._runtime.control import held_fixed
+from jaxord._runtime.sharding import unsharded
 
 MAX_CATEGORIES = 100
 

@@ -9,9 +9,9 @@ import re
 from typing import Any
 
 from jaxord._base.errors import warn
-from jaxord._base.frame_reading import is_number
 from jaxord._base.labels import Names
 from jaxord._reading.alignment import only_counts, warn_of_other_labels
+from jaxord._reading.frames import is_number
 
 # A number, with a minus sign only at the start of a word; or a run of letters.
 _TOKEN = re.compile(r"(?:(?<![^\s_])-)?\d+(?:\.\d+)?|[^\W\d_]+")

@@ -10,8 +10,8 @@ import re
 import numpy as np
 
 from jaxord._base.errors import warn
-from jaxord._base.labels import canonical
 from jaxord._reading.columns import Column
+from jaxord._reading.labels import canonical
 from jaxord._reading.tables import Table
 
 _HIGH_CODES = {9, 66, 77, 88, 97, 98, 99, 777, 888, 997, 998, 999, 9998, 9999, 99998, 99999}

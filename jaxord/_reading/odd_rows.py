@@ -5,8 +5,8 @@ import re
 import numpy as np
 
 from jaxord._base.errors import warn
-from jaxord._base.labels import CLUSTER_NAME, OCCASION_NAME
 from jaxord._reading.columns import Column
+from jaxord._reading.labels import CLUSTER_NAME, OCCASION_NAME
 from jaxord._reading.tables import Table
 
 _TOTAL = re.compile(r"(?i)(grand )?totals?:?|sum|all")

@@ -6,20 +6,10 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
-from jaxord._base.arrays import (
-    AnyArray,
-    Flags,
-    float_dtype,
-    is_unusable,
-    numpy_unless_traced,
-    read_array,
-    shape_of,
-)
+from jaxord._base.arrays import AnyArray, Flags, float_dtype, is_unusable, numpy_unless_traced
 from jaxord._base.errors import read_count, warn
-from jaxord._base.frame_reading import is_frame, native_columns
 from jaxord._base.labels import Names
 from jaxord._base.placement import is_traced
-from jaxord._base.sharding import unsharded
 from jaxord._reading import text
 from jaxord._reading.covariates import Covariate, as_columns, read_covariate, read_numbers_or_levels
 from jaxord._reading.data_warnings import (
@@ -28,11 +18,14 @@ from jaxord._reading.data_warnings import (
     warn_of_minus_one_as_score,
 )
 from jaxord._reading.expected_counts import check_regression_weights
+from jaxord._reading.frames import is_frame, native_columns
+from jaxord._reading.numbers import read_array, shape_of
 from jaxord._reading.occasions import order_in_time, warn_of_occasions_out_of_order
 from jaxord._reading.regression_rows import aligned_arguments
 from jaxord._reading.tables import listed
 from jaxord._reading.variables import read_variable, without_missing_codes
 from jaxord._reading.weights import read_weights, rows_with_weight
+from jaxord._runtime.sharding import unsharded
 
 Scale = Literal["binary", "ordinal", "nominal", "continuous"]
 

@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from jaxord._base.arrays import shape_of
 from jaxord._base.errors import warn
-from jaxord._base.frame_reading import index_of, is_frame, is_series, native_columns
-from jaxord._base.labels import CLUSTER_NAME, Names, align_index, column_labels
+from jaxord._base.labels import Names
 from jaxord._reading.alignment import labels_of_columns, labels_of_rows
+from jaxord._reading.frames import index_of, is_frame, is_series, native_columns
+from jaxord._reading.labels import CLUSTER_NAME, align_index, column_labels
+from jaxord._reading.numbers import shape_of
 from jaxord._reading.occasions import are_occasions, matching_occasions
 
 

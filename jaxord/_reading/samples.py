@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxord._base.arrays import AnyArray, float_dtype, is_unusable, read_array, require, shape_of
-from jaxord._base.frame_reading import index_of
-from jaxord._base.labels import align_index
+from jaxord._base.arrays import AnyArray, float_dtype, is_unusable, require
 from jaxord._base.placement import is_traced
-from jaxord._base.sharding import unsharded
 from jaxord._reading.data_warnings import warn_of_derivative_in_response, warn_of_minus_one_as_score
+from jaxord._reading.frames import index_of
+from jaxord._reading.labels import align_index
+from jaxord._reading.numbers import read_array, shape_of
 from jaxord._reading.variables import read_variable, without_missing_codes
+from jaxord._runtime.sharding import unsharded
 
 _RANK_THEM = (
     "List them from lowest to highest, as in pandas.Categorical(a, {labels}, ordered=True)."

@@ -9,13 +9,13 @@ import numpy as np
 from jaxord._base.aliases import Codes
 from jaxord._base.arrays import float_dtype
 from jaxord._base.errors import warn
-from jaxord._base.frame_reading import Vector, index_of, is_frame, native_columns, read_vector
-from jaxord._base.labels import align_index
 from jaxord._base.placement import is_traced
-from jaxord._base.platform import check_fits
 from jaxord._reading import text
 from jaxord._reading.columns import Column, read_column
+from jaxord._reading.frames import Vector, index_of, is_frame, native_columns, read_vector
+from jaxord._reading.labels import align_index
 from jaxord._reading.weights import read_weights
+from jaxord._runtime.platform import check_fits
 
 
 class Table(NamedTuple):

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxord._base.frame_reading import Vector
-from jaxord._base.labels import canonical, tidied
+from jaxord._reading.frames import Vector
+from jaxord._reading.labels import canonical, tidied
 
 _NUMBER = re.compile(r"\s*[-+]?[\d.,]+([eE][-+]?\d+)?\s*")
 _AMOUNT = re.compile(r"[-+]?[$€£¥] ?[-+]?[\d.,]+|[-+]?[\d.,]+ ?[%$€£¥]")

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxord._base.arrays import AnyArray, numpy_unless_traced
-from jaxord._base.frame_reading import Vector, is_number, read_vector
 from jaxord._reading import odd_columns, text
 from jaxord._reading.columns import read_column
+from jaxord._reading.frames import Vector, is_number, read_vector
 from jaxord._reading.odd_rows import warn_of_a_total
 from jaxord._reading.tables import listed
 

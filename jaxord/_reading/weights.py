@@ -5,10 +5,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxord._base.arrays import AnyArray, poison, read_floats
-from jaxord._base.frame_reading import read_vector
+from jaxord._base.arrays import AnyArray, poison
 from jaxord._base.placement import is_traced
-from jaxord._base.sharding import unsharded
+from jaxord._reading.frames import read_vector
+from jaxord._reading.numbers import read_floats
+from jaxord._runtime.sharding import unsharded
 
 
 def read_weights(given: Any, counted: AnyArray, name: str = "weights") -> AnyArray:

@@ -6,36 +6,22 @@ sample is the same however the work was shared out.
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, Protocol, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxord._base.loops import ceil_div, even_size, map_items
-from jaxord._base.platform import by_platform, check_fits, on_cpu
-from jaxord._base.steering import apart
 from jaxord._numerics.keys import fold, is_batchable
+from jaxord._runtime.loops import ceil_div, even_size, map_items
+from jaxord._runtime.platform import by_platform, check_fits, on_cpu
+from jaxord._runtime.steering import apart
 from jaxord._sampling.correlated import batched_products
-
-Sampler: TypeAlias = Callable[[Array, int], Array]
-"""Draws a block of rows from a key."""
+from jaxord._sampling.drawable import Drawable, Sampler
 
 BLOCK_VALUES = 2**19
 """The size of a block of draws. It decides what a key gives, so it is the same everywhere."""
-
-
-class Drawable(Protocol):
-    """What sampling needs of a model."""
-
-    @property
-    def _event_shape(self) -> tuple[int, ...]: ...
-    @property
-    def _draws_rows_last(self) -> bool: ...
-    def _block_rows(self) -> int: ...
-    def _checked_sampler(self, dtype: np.dtype) -> Sampler: ...
 
 
 def check_sample_fits(size: float, what: str) -> None:

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxord._base.arrays import matmul
-from jaxord._base.compilation import kernel
-from jaxord._base.platform import on_cpu
-from jaxord._base.sharding import explicit_mesh
-from jaxord._base.sizes import FEW_VARIABLES, PER_CATEGORY, VARIABLES, Axes
+from jaxord._base.arrays import FEW_VARIABLES, matmul
 from jaxord._numerics.draws import normals
+from jaxord._runtime.compilation import kernel
+from jaxord._runtime.platform import on_cpu
+from jaxord._runtime.sharding import explicit_mesh
+from jaxord._runtime.sizes import PER_CATEGORY, VARIABLES, Axes
 
 LatentSampler: TypeAlias = Callable[[Array, int], Array]
 """Draws normals of shape `(d, rows)` from a key."""

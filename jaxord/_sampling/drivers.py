@@ -6,26 +6,21 @@ eager one on a CPU is drawn `on_threads`. Any other is one program, from `blocks
 
 import math
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxord._base.compilation import kernel
 from jaxord._base.placement import is_eager, may_visit_host
-from jaxord._base.platform import on_cpu
-from jaxord._base.sharding import placed
-from jaxord._base.usage import Usage, signature
 from jaxord._numerics.keys import is_batchable
+from jaxord._runtime.compilation import kernel
+from jaxord._runtime.platform import on_cpu
+from jaxord._runtime.sharding import placed
+from jaxord._runtime.usage import Usage, signature
 from jaxord._sampling import tiles
-from jaxord._sampling.blocks import (
-    Drawable,
-    check_sample_fits,
-    draw_shape,
-    draw_window,
-    rows_per_block,
-)
+from jaxord._sampling.blocks import check_sample_fits, draw_shape, draw_window, rows_per_block
+from jaxord._sampling.drawable import Drawable
 from jaxord._sampling.on_threads import on_threads
 
 _SMALL_SAMPLES = Usage()
@@ -41,7 +36,7 @@ def sample_small(
     """Draws by tiles, until this shape has been drawn so often that its own program pays."""
     call = signature((model, key), shape, dtype)
     if _SMALL_SAMPLES.is_hot(call):
-        return _sample(model, key, shape=shape, dtype=dtype, lanes=1, sharding=None)
+        return _sample(cast(Drawable, model), key, shape=shape, dtype=dtype, lanes=1, sharding=None)
     with _SMALL_SAMPLES.timing(call):
         drawn = tiles.sample(model, key, math.prod(shape), dtype)
         return jax.device_put(drawn.reshape(*shape, len(model.margins)))

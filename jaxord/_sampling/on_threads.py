@@ -13,13 +13,14 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxord._base.compilation import kernel
-from jaxord._base.loops import ceil_div, even_size
 from jaxord._base.placement import on_device
-from jaxord._base.platform import memory_bytes
-from jaxord._base.threads import cores, programs_at_once, side_by_side
-from jaxord._sampling.blocks import Drawable, check_sample_fits, draw_blocks, rows_per_block
+from jaxord._runtime.compilation import kernel
+from jaxord._runtime.loops import ceil_div, even_size
+from jaxord._runtime.platform import memory_bytes
+from jaxord._runtime.threads import cores, programs_at_once, side_by_side
+from jaxord._sampling.blocks import check_sample_fits, draw_blocks, rows_per_block
 from jaxord._sampling.buffers import CACHED_BYTES, aligned_empty, lent_buffers
+from jaxord._sampling.drawable import Drawable
 
 
 class _Schedule(NamedTuple):

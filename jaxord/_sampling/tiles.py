@@ -17,14 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxord._base.arrays import matmul
-from jaxord._base.compilation import kernel
-from jaxord._base.loops import ceil_div
-from jaxord._base.sizes import CATEGORIES, FEW_VARIABLES, pad
+from jaxord._base.arrays import FEW_VARIABLES, matmul
 from jaxord._margins.collection import Margins, Stack, stack_of
 from jaxord._margins.interface import Transform
 from jaxord._numerics.draws import half_size, key_words, normals_at
-from jaxord._sampling.blocks import Drawable
+from jaxord._runtime.compilation import kernel
+from jaxord._runtime.loops import ceil_div
+from jaxord._runtime.sizes import CATEGORIES, pad
 from jaxord._sampling.correlated import Source
 
 _LANES, _COLUMNS = FEW_VARIABLES, 256
@@ -33,7 +32,7 @@ _WIDEST = 2**14  # Categories of one margin.
 _ROW_STEP, _TILE_STEP, _HALF_SIZE = -3, -2, -1  # The last entries of `_places`.
 
 
-class Tileable(Drawable, Protocol):
+class Tileable(Protocol):
     """A copula whose latent vector is a sum of mixed normals."""
 
     @property

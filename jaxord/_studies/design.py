@@ -22,11 +22,11 @@ import numpy as np
 
 from jaxord._base.aliases import Frame
 from jaxord._base.errors import warn
-from jaxord._base.frame_reading import is_frame, is_series, native_columns, plain_list
-from jaxord._base.labels import row_labels
 from jaxord._base.placement import is_traced
-from jaxord._base.platform import check_fits
 from jaxord._base.pytree import PyTree
+from jaxord._reading.frames import is_frame, is_series, native_columns, plain_list
+from jaxord._reading.labels import row_labels
+from jaxord._runtime.platform import check_fits
 
 Design: TypeAlias = Mapping[str, Any] | Frame | Sequence[Mapping[str, Any]]
 """A dict of factors to cross, or a frame or a list of rows."""

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxord._studies.control_sums.sharpening import Sharpened
 from jaxord._studies.quantities import Part
-from jaxord._studies.sharpening import Sharpened
 from jaxord._studies.summary import MEASURES
 from jaxord._studies.tallies import Moments
 

@@ -14,22 +14,22 @@ from jax.sharding import Mesh
 from jaxord._base.errors import read_count
 from jaxord._base.notes import Note, note
 from jaxord._base.placement import is_traced, on_device
-from jaxord._base.platform import check_fits
-from jaxord._models.model import Model, check_model
+from jaxord._models.model import Model
 from jaxord._numerics.keys import check_key
+from jaxord._runtime.platform import check_fits
 from jaxord._sampling.blocks import draw_shape
-from jaxord._studies.batches import round_width, run_all
-from jaxord._studies.checkpoint import Checkpoint, Entry
-from jaxord._studies.engine import Engine
+from jaxord._sampling.drawable import check_model
+from jaxord._studies.checkpoints.checkpoint import Checkpoint, Entry
+from jaxord._studies.checkpoints.identity import Identity, identify, structure_of
+from jaxord._studies.checkpoints.store import Store
+from jaxord._studies.engine.batches import round_width, run_all
+from jaxord._studies.engine.jobs import Job, read_reps
+from jaxord._studies.engine.running import Engine
 from jaxord._studies.failures import health_of, report
-from jaxord._studies.frozen import watched
-from jaxord._studies.identity import Identity, identify, structure_of
-from jaxord._studies.jobs import Job, read_reps
-from jaxord._studies.operations import Profile
 from jaxord._studies.results import KeptResults, bytes_of, check_results_fit
 from jaxord._studies.row_function import untraced
 from jaxord._studies.snapshot import Outcome, Snapshot, marked
-from jaxord._studies.store import Store
+from jaxord._tracing.operations import Profile
 
 _WORK_OF_A_DRAW = 100  # Operations, for each value of a sample.
 _GIVE_IT_A_KEY = (
@@ -202,7 +202,7 @@ def _read_replicator(
     scenarios = math.prod(model._batch_shape)
     size = 2.0 * sample.size * scenarios * sample.dtype.itemsize
     check_fits(size, "One replication", "Use stream, or a smaller n.")
-    snapshot = watched(statistic, sample, remedy=_GIVE_IT_A_KEY)
+    snapshot = Snapshot(statistic, sample, remedy=_GIVE_IT_A_KEY)
     return _StatisticOfSample(snapshot, shape, sample.dtype, sample.size, scenarios)
 
 

@@ -16,9 +16,9 @@ from jaxord._base.notes import Note
 from jaxord._base.placement import is_eager
 from jaxord._numerics.keys import check_key
 from jaxord._studies.design import read_design
-from jaxord._studies.engine import Engine
+from jaxord._studies.engine.jobs import Job
+from jaxord._studies.engine.running import Engine
 from jaxord._studies.failures import Health, cause_of_failure, health_of, report_data_warnings
-from jaxord._studies.jobs import Job
 from jaxord._studies.power_search import Crossing, Search
 from jaxord._studies.results import KeptResults
 from jaxord._studies.row_function import RowFunction, trace_rows, untraced

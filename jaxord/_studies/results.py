@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxord._base.platform import check_host_fits
+from jaxord._runtime.platform import check_host_fits
 from jaxord._studies.snapshot import Outcome
 
 Arrays = dict[str, np.ndarray]

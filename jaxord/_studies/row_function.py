@@ -10,9 +10,8 @@ import jax
 from jax import Array
 
 from jaxord._studies.design import Row
-from jaxord._studies.frozen import watched
-from jaxord._studies.operations import Profile
 from jaxord._studies.snapshot import Outcome, Snapshot
+from jaxord._tracing.operations import Profile
 
 # What JAX and NumPy say when a traced value is used as a shape, or in an `if`.
 _NEEDS_A_PYTHON_VALUE = re.compile("[Tt]racer|must be an integer|concrete values|shape.*integer")
@@ -83,7 +82,7 @@ def _trace_row(replicate: Callable[..., Any], key: Array, row: Row) -> RowFuncti
         return result
 
     try:
-        snapshot = watched(outcome, key, row.traced, remedy=_USE_THE_KEY, needs_key=True)
+        snapshot = Snapshot(outcome, key, row.traced, remedy=_USE_THE_KEY, needs_key=True)
     except (TypeError, ValueError, IndexError) as error:
         floats = [name for name, value in row.values.items() if isinstance(value, float)]
         if floats and _NEEDS_A_PYTHON_VALUE.search(f"{type(error).__name__} {error}"):

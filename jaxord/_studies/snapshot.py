@@ -1,34 +1,21 @@
-"""Tracing a user's function once, together with the values that it closes over.
+"""A user's function as a study runs it, and the outcome of one replication.
 
-JAX knows a function by its identity, and would reuse an old trace after a global variable has
-changed. A study instead traces anew in each call, and from then on knows the function by that
-program: in this process by `Snapshot.key`, and in a checkpoint by `Snapshot.exported`.
+Pickles name this module, so `Outcome` cannot move.
 """
 
-import functools
-import hashlib
-import re
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
-from jax.interpreters import mlir
 
 from jaxord._base.arrays import AnyArray, poison
 from jaxord._base.notes import Note
-from jaxord._base.placement import is_eager
-from jaxord._base.program_key import contents, program_key
 from jaxord._controls.statistics import Controls
-from jaxord._studies.harvest import notes_in, run_noted
-from jaxord._studies.operations import profile
-
-# In StableHLO's text: the name of a module or a function, and the contents of a float array.
-_SYMBOL = re.compile(r"(?<=module )@\S+|(?:(?<=private )|(?<= call )|(?<=\.call ))@[^\s(]+")
-_FLOAT_ARRAY = re.compile(r"dense<[^>]*>(?= : tensor<(?:\d+x)+f(?:32|64)>)")
+from jaxord._tracing.frozen import Surroundings
+from jaxord._tracing.traced_function import TracedFunction
 
 
 class Outcome(NamedTuple):
@@ -38,95 +25,33 @@ class Outcome(NamedTuple):
     notes: AnyArray
 
 
-class Exported(NamedTuple):
-    """A program as another process can recognise it.
-
-    Attributes:
-        digest: A hash of the program, with the values that it closes over.
-        outline: The same without the contents of its float arrays, which a solver may have rounded.
-        opaque: Whether it does more than the digest shows, as a callback does.
-    """
-
-    digest: str
-    outline: str
-    opaque: bool
-
-
-class Snapshot:
-    """A function that has been traced once. Its first argument differs between replications.
+class Snapshot(TracedFunction):
+    """A replication's function, with the values that it closed over when the study began.
 
     Attributes:
         outputs: The shapes of its `Outcome`.
-        profile: What it does.
-        notes: The notes that it can leave.
-        traced: Whether it is inside a transformation, or closes over one's values.
         has_repaired_model: Whether it closes over a model that was repaired.
     """
 
-    def __init__(self, function: Callable[..., Any], *arguments: object) -> None:
-        """Traces the function on the shapes and types of the arguments, without running it."""
-        # A new function, because JAX would answer for an old one from its cache.
-        trace = jax.make_jaxpr(lambda *values: function(*values), return_shape=True)
-        # It is traced for no mesh, so that it can be run on any.
-        arguments = jax.tree.map(_type_of, arguments)
-        with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
-            program, shapes = trace(*arguments)
-        # While JAX's copy of a NumPy array lives, every later use of the array gets that copy, even
-        # if the array has changed. So a program that may be kept must hold other copies.
-        constants = [np.array(x) if isinstance(x, np.ndarray) else x for x in program.consts]
-        self._program = ClosedJaxpr(program.jaxpr, constants)
-        self._arguments = jax.tree.leaves(arguments)
-        self.outputs = Outcome(shapes, jax.ShapeDtypeStruct((), np.uint32))  # type: ignore[arg-type]
-        self.profile = profile(self._program)
-        self.notes = notes_in(self._program)
-        self.traced = not is_eager(self._program.consts)
-        self.has_repaired_model = False
+    def __init__(
+        self, function: Callable[..., Any], *arguments: object, remedy: str, needs_key: bool = False
+    ) -> None:
+        """Traces the function, and checks that its random numbers differ between replications.
+
+        `remedy` says how to make them. With `needs_key`, ignoring the first argument is a fault.
+        """
+        surroundings = Surroundings(function)
+        super().__init__(function, *arguments)
+        surroundings.check_randomness(self.profile, remedy, needs_key)
+        self.has_repaired_model = surroundings.has_repaired_model
+        self.outputs = Outcome(self.shapes, jax.ShapeDtypeStruct((), np.uint32))  # type: ignore[arg-type]
 
     def call(self, *arguments: object) -> Outcome:
-        """Runs the program and collects its notes. An invalid model spoils the whole result."""
-        leaves, notes = run_noted(self._program, jax.tree.leaves(arguments))
-        result = jax.tree.unflatten(jax.tree.structure(self.outputs.result), leaves)
+        """Runs the function. An invalid model spoils the whole result."""
+        result, notes = self.run(*arguments)
         if Note.INVALID_MODEL in self.notes:
             result = marked(notes & np.uint32(Note.INVALID_MODEL) == 0, result)
         return Outcome(result, notes)
-
-    @functools.cached_property
-    def key(self) -> Hashable:
-        """Snapshots with equal keys can share a compilation."""
-        if self.profile.callbacks or self.traced:
-            return object()
-        return program_key(self._program), jax.tree.structure(self.outputs)
-
-    def host_contents(self) -> Hashable:
-        """The present contents of the NumPy arrays that it closes over.
-
-        A compiled program may share their memory, so it cannot be reused once they have changed.
-        """
-        return tuple(contents(x) for x in self.profile.constants if not isinstance(x, jax.Array))
-
-    def float_arrays(self) -> list[np.ndarray]:
-        """The constants that `Exported.outline` leaves out."""
-        floats = (x for x in self.profile.constants if str(x.dtype) in ("float32", "float64"))
-        return [np.asarray(jax.device_get(array)) for array in floats]
-
-    @functools.cached_property
-    def exported(self) -> Exported:
-        """The program's digests, from `jax.export`.
-
-        Lowered text may leave out the arrays that a function closes over. An exported program must
-        run elsewhere, so it holds them all.
-        """
-        function = jax.jit(jaxpr_as_fun(self._program))
-        try:
-            with mlir.make_ir_context():
-                exported = jax.export.export(function)(*self._arguments)
-                module: Any = exported.mlir_module(serialized=False)
-                text = module.operation.get_asm(enable_debug_info=False)
-            opaque = bool(self.profile.callbacks)
-        except Exception:  # Whatever the reason, not knowing a program is safe.
-            text, opaque = function.lower(*self._arguments).as_text(), True
-        text = _without_names(text)
-        return Exported(_digest(text), _digest(_FLOAT_ARRAY.sub("", text)), opaque)
 
 
 def marked(ok: Array, result: Any) -> Any:
@@ -146,19 +71,3 @@ def marked(ok: Array, result: Any) -> Any:
         return leaf & ok if leaf.dtype == bool else poison(ok, leaf)
 
     return jax.tree.map(mark, result, is_leaf=is_controls)
-
-
-def _type_of(value: Any) -> jax.ShapeDtypeStruct:
-    """A value's shape and type, without its sharding."""
-    kind = value if isinstance(value, jax.ShapeDtypeStruct) else jax.typeof(value)
-    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
-
-
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()
-
-
-def _without_names(text: str) -> str:
-    """Numbers a program's functions, so that a checkpoint still opens after one is renamed."""
-    symbols: dict[str, int] = {}
-    return _SYMBOL.sub(lambda found: f"@{symbols.setdefault(found[0], len(symbols))}", text)

@@ -9,22 +9,22 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jaxord._base.placement import is_traced
-from jaxord._base.platform import check_fits
-from jaxord._base.program_key import contents
 from jaxord._numerics.keys import check_key
-from jaxord._studies.batches import round_width, run_all
+from jaxord._runtime.platform import check_fits
+from jaxord._studies.checkpoints.rows import RowCheckpoint
 from jaxord._studies.design import Design, Row, read_design
-from jaxord._studies.engine import Engine
+from jaxord._studies.engine.batches import round_width, run_all
+from jaxord._studies.engine.jobs import Job, read_reps
+from jaxord._studies.engine.running import Engine
 from jaxord._studies.failures import health_of, report
-from jaxord._studies.jobs import Job, read_reps
 from jaxord._studies.quantities import blank, parts_of
 from jaxord._studies.results import KeptResults, check_results_fit
-from jaxord._studies.row_checkpoint import RowCheckpoint
 from jaxord._studies.row_function import RowFunction, trace_rows, untraced
 from jaxord._studies.summary import check_level
 from jaxord._studies.summed import SummedResults
 from jaxord._studies.tables import Study, filled
 from jaxord._studies.truths import TruthOfRow, read_truths
+from jaxord._tracing.program_key import contents
 
 
 def study(

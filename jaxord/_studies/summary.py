@@ -16,19 +16,20 @@ from jaxord._base.arrays import (
     AnyArray,
     float_dtype,
     numpy_unless_traced,
-    read_floats,
     require,
     require_finite,
     show,
 )
-from jaxord._base.control import held_fixed
 from jaxord._base.errors import warn
-from jaxord._base.frame_reading import index_of
-from jaxord._base.labels import Names, align_rows, column_labels, positions
+from jaxord._base.labels import Names
 from jaxord._base.placement import is_traced, on_device
 from jaxord._base.pytree import PyTree
 from jaxord._numerics import student
 from jaxord._reading.alignment import labels_of_rows, matching_order
+from jaxord._reading.frames import index_of
+from jaxord._reading.labels import align_rows, column_labels, positions
+from jaxord._reading.numbers import read_floats
+from jaxord._runtime.control import held_fixed
 
 
 class Measure(NamedTuple):

@@ -12,12 +12,12 @@ from jaxord._base.arrays import is_unusable
 from jaxord._base.errors import import_extra, warn
 from jaxord._base.notes import Note
 from jaxord._base.placement import on_device
-from jaxord._studies.control_check import fault_of
 from jaxord._studies.control_sums import controls_in, layout_of
+from jaxord._studies.control_sums.check import fault_of
+from jaxord._studies.control_sums.sharpening import Sharpened, sharpened
 from jaxord._studies.design import Row
 from jaxord._studies.measures import measured
 from jaxord._studies.quantities import Part, blank, parts_of
-from jaxord._studies.sharpening import Sharpened, sharpened
 from jaxord._studies.snapshot import Outcome
 from jaxord._studies.summary import check_level
 from jaxord._studies.summed import SummedResults

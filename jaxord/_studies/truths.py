@@ -7,9 +7,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from jaxord._base.aliases import Numbers
-from jaxord._base.arrays import read_floats
-from jaxord._base.frame_reading import index_of, is_frame, native_columns, plain_list
-from jaxord._base.labels import row_labels
+from jaxord._reading.frames import index_of, is_frame, native_columns, plain_list
+from jaxord._reading.labels import row_labels
+from jaxord._reading.numbers import read_floats
 from jaxord._studies.design import Row
 from jaxord._studies.quantities import Part
 from jaxord.analysis._results import DerivedFit

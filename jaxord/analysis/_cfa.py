@@ -5,14 +5,16 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from jaxord._base.aliases import Codes, Data, Numbers, Weights
-from jaxord._base.arrays import AnyArray, Flags, numpy_unless_traced, read_array
+from jaxord._base.arrays import AnyArray, Flags, numpy_unless_traced
 from jaxord._base.errors import warn
-from jaxord._base.labels import Names, align_rows, column_labels
+from jaxord._base.labels import Names
 from jaxord._base.notes import Note, noted
 from jaxord._base.placement import is_traced, on_device
 from jaxord._estimation.polychoric import estimate_items
 from jaxord._reading.expected_counts import check_item_weights
 from jaxord._reading.items import Items, read_items
+from jaxord._reading.labels import align_rows, column_labels
+from jaxord._reading.numbers import read_array
 from jaxord.analysis._factor_model import LEAST_ROWS, fit
 from jaxord.analysis._factor_pattern import Pattern
 from jaxord.analysis._results import FactorFit

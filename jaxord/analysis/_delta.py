@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxord._base.arrays import AnyArray, diagonal, matmul, outer, poison
-from jaxord.analysis._closure import Closure, run
+from jaxord._tracing.closure import Closure, run
 from jaxord.analysis._packing import names_of
 from jaxord.analysis._wald import over_batch, two_sided
 

@@ -22,10 +22,10 @@ from jaxord._base.arrays import (
     sign_of,
     with_diagonal,
 )
-from jaxord._base.compilation import kernel
 from jaxord._base.pytree import static
-from jaxord._base.sizes import AS_IS
 from jaxord._numerics import normal
+from jaxord._runtime.compilation import kernel
+from jaxord._runtime.sizes import AS_IS
 from jaxord.analysis._core.solver import Equations, Evaluation, Step, Stopping, solve
 from jaxord.analysis._core.sweep import invert, sweep
 from jaxord.analysis._factor_pattern import Pattern

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxord._base.arrays import AnyArray, numpy_unless_traced, poison, require
-from jaxord._base.compilation import kernel
 from jaxord._base.notes import Note, note
 from jaxord._base.placement import is_traced, on_device
-from jaxord._base.sizes import AS_IS
+from jaxord._runtime.compilation import kernel
+from jaxord._runtime.sizes import AS_IS
 from jaxord.analysis._results import Analysis, HypothesisTest, LikelihoodFit, RegressionFit
 from jaxord.analysis._wald import TestArrays, upper_tail
 

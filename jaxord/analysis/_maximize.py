@@ -9,20 +9,15 @@ import numpy as np
 from jax import Array
 
 from jaxord._base.aliases import Numbers
-from jaxord._base.arrays import (
-    AnyArray,
-    float_dtype,
-    numpy_unless_traced,
-    read_floats,
-    require_finite,
-)
-from jaxord._base.control import held_fixed
+from jaxord._base.arrays import AnyArray, float_dtype, numpy_unless_traced, require_finite
 from jaxord._base.errors import check_choice, warn
 from jaxord._base.notes import Note, note, noted
 from jaxord._base.placement import is_traced, on_device
 from jaxord._reading.expected_counts import has_fractions
+from jaxord._reading.numbers import read_floats
 from jaxord._reading.weights import read_weights
-from jaxord.analysis._closure import Closure, run
+from jaxord._runtime.control import held_fixed
+from jaxord._tracing.closure import Closure, run
 from jaxord.analysis._core.solver import Status
 from jaxord.analysis._packing import Packing
 from jaxord.analysis._results import LikelihoodFit

@@ -11,11 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import AnyArray, numpy_unless_traced, poison
-from jaxord._base.compilation import kernel
-from jaxord._base.control import run_if
 from jaxord._base.placement import is_traced
-from jaxord._base.sizes import AS_IS, ROWS, Axes
 from jaxord._numerics import normal
+from jaxord._runtime.compilation import kernel
+from jaxord._runtime.control import run_if
+from jaxord._runtime.sizes import AS_IS, ROWS, Axes
 from jaxord.analysis._results import Analysis
 from jaxord.analysis._wald import CHANCE
 

@@ -6,14 +6,14 @@ import numpy as np
 
 from jaxord._base.aliases import Errors
 from jaxord._base.arrays import AnyArray, Flags, numpy_unless_traced
-from jaxord._base.control import held_fixed
 from jaxord._base.errors import check_choice, warn
 from jaxord._base.notes import Note, note, noted
 from jaxord._base.placement import is_traced, on_device
-from jaxord._base.platform import check_fits
 from jaxord._reading.data_warnings import warn_if
 from jaxord._reading.regression_data import RegressionData
 from jaxord._reading.weights import rows_with_weight
+from jaxord._runtime.control import held_fixed
+from jaxord._runtime.platform import check_fits
 from jaxord.analysis._core.fitting import Estimates, Family, Rows, fit
 from jaxord.analysis._core.scaling import dependent_column, joined, scaled
 from jaxord.analysis._core.solver import Status

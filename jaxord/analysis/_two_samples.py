@@ -8,14 +8,14 @@ from jax import Array
 
 from jaxord._base.aliases import Missing, Numbers
 from jaxord._base.arrays import AnyArray, float_dtype, numpy_unless_traced, poison
-from jaxord._base.compilation import kernel
-from jaxord._base.control import held_fixed
 from jaxord._base.errors import warn
 from jaxord._base.notes import Note, note
 from jaxord._base.placement import is_traced, on_device
-from jaxord._base.sizes import AS_IS, ROWS, Axes, pad
 from jaxord._numerics import student
 from jaxord._reading.samples import Sample, is_scalar, read_samples
+from jaxord._runtime.compilation import kernel
+from jaxord._runtime.control import held_fixed
+from jaxord._runtime.sizes import AS_IS, ROWS, Axes, pad
 from jaxord.analysis._ranks import Ranked, apply_to_ranks, rank_sum_test, signed_rank_test
 from jaxord.analysis._results import Analysis, TTest
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import by_precision, matmul, outer, poison, sign_of
-from jaxord.analysis._closure import Closure
+from jaxord._tracing.closure import Closure
 from jaxord.analysis._core.solver import (
     Equations,
     Evaluation,

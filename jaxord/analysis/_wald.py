@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from jaxord._base.arrays import AnyArray, matmul, poison, read_floats, require, require_finite
-from jaxord._base.compilation import kernel
+from jaxord._base.arrays import AnyArray, matmul, poison, require, require_finite
 from jaxord._base.errors import check_choice
-from jaxord._base.labels import align_rows
-from jaxord._base.sizes import AS_IS
 from jaxord._numerics import normal, student
+from jaxord._reading.labels import align_rows
+from jaxord._reading.numbers import read_floats
+from jaxord._runtime.compilation import kernel
+from jaxord._runtime.sizes import AS_IS
 from jaxord.analysis._core.sweep import invert
 
 Terms: TypeAlias = str | int | Sequence[str | int] | None

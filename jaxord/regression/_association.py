@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import bilinear, by_precision, require, with_diagonal
-from jaxord._base.loops import map_items
-from jaxord._base.platform import by_platform
 from jaxord._matching.inputs import ROUNDING
 from jaxord._numerics import bivariate, normal
+from jaxord._runtime.loops import map_items
+from jaxord._runtime.platform import by_platform
 
 _NODES = 64  # Over the first occasion's winning utility.
 _PIECE_NODES = 16  # On each smooth piece of the second's.

@@ -7,13 +7,13 @@ from jax import Array
 from jaxord._base.aliases import REPAIRS, Corr, LinkName, Numbers, Repair
 from jaxord._base.arrays import float_dtype
 from jaxord._base.errors import check_choice
-from jaxord._base.labels import column_labels
 from jaxord._base.placement import on_device
-from jaxord._base.platform import check_fits
 from jaxord._matching.inputs import read_correlation
 from jaxord._matching.repair import checked_factor
 from jaxord._models.info import unmatched_info
 from jaxord._reading.alignment import labels_of_columns, labels_of_rows
+from jaxord._reading.labels import column_labels
+from jaxord._runtime.platform import check_fits
 from jaxord.regression._clusters import match_clusters, report_clusters
 from jaxord.regression._families import FAMILIES
 from jaxord.regression._inputs import (

@@ -12,9 +12,7 @@ from jax import Array
 from jaxord._base.aliases import Repair
 from jaxord._base.arrays import AnyArray
 from jaxord._base.errors import InfeasibleError, RepairWarning, warn
-from jaxord._base.loops import map_items
 from jaxord._base.placement import is_traced
-from jaxord._base.platform import by_platform
 from jaxord._margins.collection import Stack
 from jaxord._margins.discrete import Discrete
 from jaxord._matching.curves import bound_matrices, implied_matrix
@@ -22,6 +20,8 @@ from jaxord._matching.pipeline import Matched, match_arrays
 from jaxord._matching.reports import describe_range, report_repair
 from jaxord._models.info import Info
 from jaxord._numerics.box import marginalized
+from jaxord._runtime.loops import map_items
+from jaxord._runtime.platform import by_platform
 
 
 def cluster_margins(probs: AnyArray) -> Stack:

@@ -10,18 +10,13 @@ import numpy as np
 from jax import Array
 
 from jaxord._base.aliases import Data
-from jaxord._base.arrays import (
-    AnyArray,
-    float_dtype,
-    numpy_unless_traced,
-    read_floats,
-    require_finite,
-)
+from jaxord._base.arrays import AnyArray, float_dtype, numpy_unless_traced, require_finite
 from jaxord._base.errors import import_extra
-from jaxord._base.frame_reading import index_of, is_frame, is_number, read_vector
-from jaxord._base.pandas_conversion import as_pandas
-from jaxord._base.platform import check_fits
 from jaxord._reading.alignment import align_parameters, aligned
+from jaxord._reading.frames import index_of, is_frame, is_number, read_vector
+from jaxord._reading.numbers import read_floats
+from jaxord._reading.to_pandas import as_pandas
+from jaxord._runtime.platform import check_fits
 from jaxord.regression._layout import cluster_rows, named_layout
 
 

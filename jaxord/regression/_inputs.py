@@ -3,17 +3,10 @@
 import numpy as np
 
 from jaxord._base.aliases import Corr, Numbers
-from jaxord._base.arrays import (
-    AnyArray,
-    numpy_unless_traced,
-    read_array,
-    read_floats,
-    require,
-    require_finite,
-    show,
-)
+from jaxord._base.arrays import AnyArray, numpy_unless_traced, require, require_finite, show
 from jaxord._base.placement import is_traced
 from jaxord._matching.inputs import ROUNDING, read_correlation
+from jaxord._reading.numbers import read_array, read_floats
 
 
 def read_eta(

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxord._base.frame_reading import is_frame, is_series
 from jaxord._base.labels import Names
 from jaxord._reading.alignment import (
     labels_of_columns,
@@ -12,6 +11,7 @@ from jaxord._reading.alignment import (
     matching_order,
     rearranged,
 )
+from jaxord._reading.frames import is_frame, is_series
 from jaxord._reading.occasions import matching_occasions, warn_of_occasions_out_of_order
 
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxord._base.errors import read_count, warn
-from jaxord._base.labels import OCCASION_NAME
-from jaxord._base.platform import check_fits
+from jaxord._reading.labels import OCCASION_NAME
 from jaxord._reading.occasions import order_in_time
+from jaxord._runtime.platform import check_fits
 
 
 def layout_column(frame: Any, role: str) -> Any:

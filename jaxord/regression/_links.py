@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxord._base.arrays import safe_log
 from jaxord._numerics import normal
-from jaxord._numerics.logs import safe_log
 
 
 class Link(NamedTuple):

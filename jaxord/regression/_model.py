@@ -10,17 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxord._base.aliases import LinkName, Numbers
-from jaxord._base.arrays import (
-    AnyArray,
-    numpy_unless_traced,
-    poison,
-    read_floats,
-    require,
-)
-from jaxord._base.batching import over_batch, refuse_batch
+from jaxord._base.arrays import AnyArray, numpy_unless_traced, poison, require
 from jaxord._base.errors import NotOfferedError, read_count
-from jaxord._base.platform import check_fits
-from jaxord._base.pytree import static
+from jaxord._base.pytree import over_batch, refuse_batch, static
 from jaxord._margins.collection import Stack
 from jaxord._margins.discrete import Discrete
 from jaxord._models.model import Model
@@ -28,7 +20,10 @@ from jaxord._models.outcomes import all_rows, check_few_outcomes
 from jaxord._models.soundness import Laws, latent_laws
 from jaxord._numerics.keys import check_key
 from jaxord._reading.data_warnings import warn_of_centred_scale, warn_of_derivative_in_response
-from jaxord._sampling.blocks import BLOCK_VALUES, Sampler
+from jaxord._reading.numbers import read_floats
+from jaxord._runtime.platform import check_fits
+from jaxord._sampling.blocks import BLOCK_VALUES
+from jaxord._sampling.drawable import Sampler
 from jaxord.regression import _likelihood
 from jaxord.regression._association import categorical_corr, code_moments, latent_by_category
 from jaxord.regression._clusters import implied_by_cluster

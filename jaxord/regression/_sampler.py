@@ -6,13 +6,14 @@ import numpy as np
 from jax import Array
 
 from jaxord._base.arrays import small_matmul
-from jaxord._base.loops import ceil_div, map_items
-from jaxord._base.platform import by_platform
-from jaxord._base.steering import apart
 from jaxord._numerics.draws import normals
 from jaxord._numerics.keys import fold, is_batchable
-from jaxord._sampling.blocks import BLOCK_VALUES, Sampler
+from jaxord._runtime.loops import ceil_div, map_items
+from jaxord._runtime.platform import by_platform
+from jaxord._runtime.steering import apart
+from jaxord._sampling.blocks import BLOCK_VALUES
 from jaxord._sampling.correlated import repeatable_matmul
+from jaxord._sampling.drawable import Sampler
 from jaxord.regression._families import Family
 from jaxord.regression._links import Link, gumbel_from_normal
 

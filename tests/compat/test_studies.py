@@ -33,7 +33,7 @@ def test_the_stored_replications_come_back_and_extend(name, tmp_path):
 @pytest.fixture
 def later_release(monkeypatch):
     """Within one release a function is known by its program, which any change in jaxord moves."""
-    monkeypatch.setattr("jaxord._studies.identity.__version__", "later")
+    monkeypatch.setattr("jaxord._studies.checkpoints.identity.__version__", "later")
 
 
 @pytest.mark.usefixtures("later_release")

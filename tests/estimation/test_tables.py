@@ -10,7 +10,7 @@ import pytest
 from statsmodels.datasets import anes96, fair
 
 import jaxord as jo
-from jaxord._demo import packaged
+from jaxord._commands.demo import packaged
 from tests.support import KEY, assert_close, assert_shares
 
 ANES = anes96.load_pandas().data[["TVnews", "selfLR", "ClinLR", "DoleLR", "PID", "educ", "vote"]]

@@ -114,6 +114,6 @@ def test_large_counts(dtype):
     ],
 )
 def test_work_that_cannot_fit_is_refused(call, message, monkeypatch):
-    monkeypatch.setattr("jaxord._base.platform.memory_bytes", lambda: 32e9)
+    monkeypatch.setattr("jaxord._runtime.platform.memory_bytes", lambda: 32e9)
     with pytest.raises(ValueError, match=message):
         call()

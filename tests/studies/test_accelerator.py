@@ -11,8 +11,8 @@ import pytest
 
 import jaxord as jo
 from benchmarks import gpu_jobs
-from jaxord import _check_studies
-from jaxord._studies import runner
+from jaxord._commands import check_studies
+from jaxord._studies.engine import runner
 from tests.support import KEY
 from tests.test_devices import pretending
 
@@ -24,7 +24,7 @@ def on_an_accelerator():
     """Only the engine's branches, so that JAX's caches need not be cleared."""
     with (
         mock.patch.object(runner, "on_cpu", lambda: False),
-        mock.patch("jaxord._studies.engine.on_cpu", lambda: False),
+        mock.patch("jaxord._studies.engine.running.on_cpu", lambda: False),
     ):
         yield
 
@@ -42,7 +42,7 @@ def fetched(monkeypatch):
         batches.append((computed, sum(leaf.size for leaf in found)))
         return leaves
 
-    monkeypatch.setattr("jaxord._studies.engine._count_workers", lambda *_: 1)
+    monkeypatch.setattr("jaxord._studies.engine.running._count_workers", lambda *_: 1)
     monkeypatch.setattr(runner.Runner, "compute", counted)
     return batches
 
@@ -106,8 +106,8 @@ def test_rounds_are_sized_by_the_scratch_that_the_compiler_reports(fetched, monk
 
 def every_analysis(key, effect):
     return {
-        "trial": _check_studies.trial(key, effect),
-        "gee": _check_studies.gee(key, effect),
+        "trial": check_studies.trial(key, effect),
+        "gee": check_studies.gee(key, effect),
         "tests": gpu_jobs.two_sample_tests(key, effect),
         "cfa": jo.analysis.cfa(gpu_jobs.repeated(key, effect), np.ones((4, 1), bool), categories=4),
     }
@@ -129,5 +129,5 @@ def test_analyses_give_the_same_results():
 
 @pytest.mark.slow
 def test_the_device_check_resumes_in_a_second_process():
-    assert _check_studies.resumed_error() == 0
-    assert np.abs(_check_studies.summed_error()).max() < 1e-5
+    assert check_studies.resumed_error() == 0
+    assert np.abs(check_studies.summed_error()).max() < 1e-5

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import jaxord as jo
-from jaxord._studies.runner import Runner
+from jaxord._studies.engine.runner import Runner
 from tests.studies import study
 from tests.support import ROOT
 
@@ -108,7 +108,7 @@ def test_damage_is_reported(tmp_path):
 
 def test_version_1_opens_extends_and_still_knows_its_statistic(tmp_path, monkeypatch):
     path = shutil.copytree(FIXTURE, tmp_path / "copy")
-    monkeypatch.setattr("jaxord._studies.identity.__version__", "later")
+    monkeypatch.setattr("jaxord._studies.checkpoints.identity.__version__", "later")
 
     def shifted(x):
         return study.statistic(x[::-1])
@@ -119,7 +119,7 @@ def test_version_1_opens_extends_and_still_knows_its_statistic(tmp_path, monkeyp
     with np.load(next(FIXTURE.glob("part-0000000000-*"))) as part:
         np.testing.assert_array_equal(results["first"][: len(part["leaf_1"])], part["leaf_1"])
     chex.assert_trees_all_close(results, study.run(301))
-    monkeypatch.setattr("jaxord._studies.store.VERSION", 0)
+    monkeypatch.setattr("jaxord._studies.checkpoints.store.VERSION", 0)
     with pytest.raises(ValueError, match="Upgrade jaxord"):
         study.run(301, checkpoint=path)
 

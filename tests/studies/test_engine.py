@@ -17,10 +17,11 @@ import pytest
 from jax import lax
 
 import jaxord as jo
-from jaxord._demo import packaged
+from jaxord._commands.demo import packaged
 from jaxord._sampling.buffers import aligned_empty
-from jaxord._studies import lock, runner
-from jaxord._studies.batches import round_width
+from jaxord._studies.checkpoints import lock
+from jaxord._studies.engine import runner
+from jaxord._studies.engine.batches import round_width
 from jaxord._studies.monte_carlo import _read_replicator
 from tests.studies import study
 from tests.support import KEY, ROOT, assert_close, compilations

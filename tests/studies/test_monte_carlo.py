@@ -11,7 +11,7 @@ from jax.sharding import AxisType
 import jaxord as jo
 from jaxord._margins.collection import stack_of
 from jaxord._sampling import tiles
-from jaxord._studies.batches import Plan, batch_program, replicated
+from jaxord._studies.engine.batches import Plan, batch_program, replicated
 from jaxord._studies.monte_carlo import _read_replicator
 from tests.studies import study
 from tests.support import KEY, PROBS, SIGMAS, assert_close
@@ -104,7 +104,7 @@ def test_progress_bar(capsys, monkeypatch):
     study.run(301)
     assert capsys.readouterr().err == ""
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    monkeypatch.setattr("jaxord._base.progress._LONG_RUN_SECONDS", 0)
+    monkeypatch.setattr("jaxord._runtime.progress._LONG_RUN_SECONDS", 0)
     study.run(301)
     assert "301/301 [00:00<00:00" in capsys.readouterr().err
     study.run(301, progress=False)

@@ -17,9 +17,9 @@ import pytest
 from jax.tree_util import Partial
 
 import jaxord as jo
-from jaxord._base.compilation import compiler_options
-from jaxord._studies import programs
-from jaxord._studies.runner import Runner
+from jaxord._runtime.compilation import compiler_options
+from jaxord._studies.engine import programs
+from jaxord._studies.engine.runner import Runner
 from tests.compat.studies import coins, mean_of, shifted
 from tests.support import KEY, PROBS, assert_close
 
@@ -155,7 +155,7 @@ def test_old_programs_are_released(monkeypatch):
 
 
 def test_results_must_fit_the_host_whatever_the_device(monkeypatch):
-    monkeypatch.setattr("jaxord._base.platform._device_memory", lambda _: 1e15)
+    monkeypatch.setattr("jaxord._runtime.platform._device_memory", lambda _: 1e15)
     with pytest.raises(ValueError, match="this machine has.*keep=False"):
         jo.study(KEY, lambda key: jax.random.normal(key, (1000,)), reps=2**31)
 

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import jaxord as jo
-from jaxord._studies.runner import Runner
+from jaxord._studies.engine.runner import Runner
 from tests.studies import designed, study
 from tests.support import KEY, ROOT, assert_close, compilations
 
@@ -127,7 +127,7 @@ def test_a_stopped_study_resumes(tmp_path, computed, monkeypatch):
 
 def test_the_stored_checkpoint_opens_and_extends(tmp_path, monkeypatch):
     path = shutil.copytree(ROOT / "tests" / "data" / "design_v1", tmp_path / "copy")
-    monkeypatch.setattr("jaxord._studies.identity.__version__", "later")
+    monkeypatch.setattr("jaxord._studies.checkpoints.identity.__version__", "later")
     before = contents(path)
     designed.run(checkpoint=path)
     assert contents(path) == before

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxord as jo
-from jaxord._studies.runner import Runner
+from jaxord._studies.engine.runner import Runner
 from tests.support import KEY, SIGMAS, assert_close
 
 pytestmark = pytest.mark.usefixtures("single")
@@ -121,7 +121,7 @@ def test_the_summary_alone_is_that_of_all_the_results(devices):
 
 def test_sums_resume_and_extend(tmp_path, monkeypatch):
     summed(1000, keep=False, checkpoint=tmp_path)
-    monkeypatch.setattr("jaxord._studies.identity.__version__", "later")
+    monkeypatch.setattr("jaxord._studies.checkpoints.identity.__version__", "later")
     for reps in (3001, 2000, 3001):
         assert_same_table(summed(reps, keep=False, checkpoint=tmp_path), summed(reps))
     stored = sorted(part.name for part in next(tmp_path.glob("row-*")).glob("part-*"))
@@ -144,7 +144,7 @@ def test_a_stopped_study_keeps_its_sums(tmp_path, monkeypatch):
         return compute(self, placed, first, end)
 
     monkeypatch.setattr(Runner, "compute", stopping)
-    monkeypatch.setattr("jaxord._studies.runner._GROWTH", 1)
+    monkeypatch.setattr("jaxord._studies.engine.runner._GROWTH", 1)
     with pytest.raises(KeyboardInterrupt):
         summed(keep=False, checkpoint=tmp_path)
     starts, last = [], np.inf

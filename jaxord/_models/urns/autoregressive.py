@@ -15,21 +15,21 @@ from jaxord._base.arrays import (
     matmul,
     numpy_unless_traced,
     poison,
-    read_floats,
     require_finite,
+    safe_log,
     show,
 )
 from jaxord._base.errors import InfeasibleError, read_count
 from jaxord._base.labels import Names
 from jaxord._base.placement import is_traced
-from jaxord._margins.aliases import MarginsLike
 from jaxord._margins.collection import stack_of, widths_of
 from jaxord._margins.discrete import Discrete
+from jaxord._margins.reading import MarginsLike
 from jaxord._models.info import unmatched_info
 from jaxord._models.soundness import SLACK, Laws
 from jaxord._models.urns.base import Urn, read_margin
 from jaxord._numerics.draws import uniforms
-from jaxord._numerics.logs import safe_log
+from jaxord._reading.numbers import read_floats
 from jaxord._reading.occasions import warn_of_occasions_out_of_order
 
 _UNROLLED = 8

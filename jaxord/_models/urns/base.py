@@ -10,11 +10,9 @@ from jax import Array
 
 from jaxord._base.aliases import Data
 from jaxord._base.arrays import AnyArray, numpy_unless_traced, poison, with_diagonal
-from jaxord._base.batching import over_batch, refuse_batch
-from jaxord._base.labels import Names, column_labels
+from jaxord._base.labels import Names
 from jaxord._base.placement import on_device
-from jaxord._base.platform import check_fits
-from jaxord._base.pytree import static
+from jaxord._base.pytree import over_batch, refuse_batch, static
 from jaxord._margins.collection import (
     Margins,
     Stack,
@@ -34,7 +32,9 @@ from jaxord._models.model import Model
 from jaxord._models.normal_table import all_codes
 from jaxord._models.outcomes import check_few_outcomes
 from jaxord._models.soundness import Laws, margin_laws
-from jaxord._sampling.blocks import Sampler
+from jaxord._reading.labels import column_labels
+from jaxord._runtime.platform import check_fits
+from jaxord._sampling.drawable import Sampler
 
 
 class Urn(Model):

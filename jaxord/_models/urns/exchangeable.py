@@ -6,17 +6,17 @@ from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from jaxord._base.aliases import Corr
-from jaxord._base.arrays import read_floats, require_finite, show
+from jaxord._base.arrays import require_finite, safe_log, show
 from jaxord._base.errors import InfeasibleError, read_count
 from jaxord._base.placement import is_traced
-from jaxord._margins.aliases import MarginsLike
 from jaxord._margins.collection import stack_of, widths_of
 from jaxord._margins.discrete import step_function
+from jaxord._margins.reading import MarginsLike
 from jaxord._models.info import unmatched_info
 from jaxord._models.soundness import Laws
 from jaxord._models.urns.base import Urn, read_margin
 from jaxord._numerics.draws import uniforms
-from jaxord._numerics.logs import safe_log
+from jaxord._reading.numbers import read_floats
 
 
 class ExchangeableUrn(Urn):

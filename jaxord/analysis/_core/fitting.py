@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxord._base.aliases import Errors
 from jaxord._base.arrays import Flags, outer, poison, short_sum, small_matmul
-from jaxord._base.compilation import kernel
-from jaxord._base.sizes import AS_IS, ROWS, Axes
+from jaxord._runtime.compilation import kernel
+from jaxord._runtime.sizes import AS_IS, ROWS, Axes
 from jaxord.analysis._core.covariance import covariance
 from jaxord.analysis._core.design import Observations, Scaling, total
 from jaxord.analysis._core.model import Fitted, Model

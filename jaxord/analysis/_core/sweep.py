@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import by_precision, matmul, outer
-from jaxord._base.platform import on_cpu
-from jaxord._base.steering import with_batch_last
+from jaxord._runtime.platform import on_cpu
+from jaxord._runtime.steering import with_batch_last
 
 _MOST_UNROLLED = 32
 _FORCED = 2  # In the row of signs, marks a parameter that is held whatever its pivot.

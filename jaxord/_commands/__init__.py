@@ -1,0 +1,1 @@
+"""What `python -m jaxord` runs: the demo, and the check of a device."""

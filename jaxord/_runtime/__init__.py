@@ -1,0 +1,1 @@
+"""How work is compiled and run: kernels, size classes, loops, threads and the platform."""

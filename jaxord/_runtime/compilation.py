@@ -1,0 +1,216 @@
+"""Two ways to compile beside `jax.jit`, which both shorten the wait for a first result.
+
+On a small problem, compiling takes far longer than running, and `jax.jit` compiles anew for every
+shape. A `kernel` pads small arguments to a size class, so that many shapes share a program, and
+asks XLA to optimise less. `jit_if_traced` joins kernels in Python, so that those which a call does
+not need are never compiled.
+"""
+
+import dataclasses
+import functools
+import inspect
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Generic, Literal, ParamSpec, TypeAlias, TypeVar
+
+import jax
+
+from jaxord._base.placement import is_eager, is_traced, may_visit_host
+from jaxord._runtime.platform import on_cpu
+from jaxord._runtime.sharding import with_auto_axes
+from jaxord._runtime.sizes import Axes, Axis, choose_classes, has_long_axis
+from jaxord._runtime.threads import cores
+from jaxord._runtime.usage import Usage, signature
+
+P = ParamSpec("P")
+T = TypeVar("T")
+Effort: TypeAlias = Literal["least", "light", "usual", "wide", "one core"]
+"""How hard XLA works on a program for a CPU. JAX takes such options only on the outermost `jit`."""
+
+_LEVEL, _EMITTERS = "xla_backend_optimization_level", "xla_cpu_use_fusion_emitters"
+# XLA stops at 256 bits. With AVX-512, drawing takes about a third less time at 512.
+_WIDE = {"xla_cpu_prefer_vector_width": 512}
+_OPTIONS: dict[Effort, dict[str, Any]] = {
+    # Compiles three times as fast as usual, and runs a few times slower.
+    "least": {_LEVEL: 0, _EMITTERS: False},
+    # Still vectorises, for the inner loops of small problems.
+    "light": {_LEVEL: 1, _EMITTERS: False, "xla_llvm_disable_expensive_passes": True},
+    "usual": {},
+    "wide": _WIDE,
+    # Where copies of a program fill the cores, splitting its kernels only moves data between them.
+    "one core": _WIDE | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
+}
+
+
+def compiler_options(effort: Effort) -> dict[str, Any]:
+    """The options for this effort that the installed XLA knows, and the user has not set."""
+    if not on_cpu():
+        return {}
+    chosen = os.environ.get("XLA_FLAGS", "")  # The user's own flags win.
+    options = _OPTIONS[effort].items()
+    return {name: value for name, value in options if name not in chosen and _is_known(name, value)}
+
+
+@functools.cache
+def _is_known(name: str, value: str | bool) -> bool:
+    """Whether XLA takes this option, which we try, because options change between versions."""
+    if name == _LEVEL:
+        return True
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """A compiled function. Two are equal if they have the same executable and the same trees.
+
+    Attributes:
+        executable: XLA's executable.
+        structure: The tree structures of the arguments and of the result.
+        run: Calls the program, without its static arguments.
+    """
+
+    executable: Any
+    structure: Any
+    run: Any = dataclasses.field(compare=False)
+
+    @functools.cached_property
+    def scratch_bytes(self) -> int:
+        return getattr(self.run.memory_analysis(), "temp_size_in_bytes", 0)
+
+
+@functools.lru_cache(maxsize=32)
+def _first_seen(program: Program) -> Program:
+    """The earliest equal program, which has already been analysed and prepared for calls.
+
+    JAX caches an executable, but wraps it anew each time, and those two steps take some 10 ms.
+    """
+    return program
+
+
+def _keyword_only(function: Callable[..., object]) -> list[str]:
+    parameters = inspect.signature(function).parameters.values()
+    return [param.name for param in parameters if param.kind is param.KEYWORD_ONLY]
+
+
+@dataclasses.dataclass(eq=False)
+class Kernel(Generic[P, T]):
+    """What the `kernel` decorator makes. It has the signature of its function."""
+
+    function: Callable[P, T]
+    pad: Mapping[str, Axes]
+    crop: Axes | Sequence[Axes] | None
+    effort: Effort | Callable[..., Effort]
+    donate: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        names = list(inspect.signature(self.function).parameters)
+        self._padded_at = {names.index(name): axes for name, axes in self.pad.items()}
+        self._jitted: dict[object, Any] = {}
+        self._usage = Usage()
+
+    def __call__(self, *args: P.args, **static: P.kwargs) -> T:
+        """Runs the function: padded to a size class if it can be, and otherwise as `jit` would."""
+        effort = self.effort(*args) if callable(self.effort) else self.effort
+        if self.crop is None:
+            return self._jit(effort if is_eager(args) else "usual")(*args, **static)
+
+        sizes: dict[Axis, int] = {}
+        for position, axes in self._padded_at.items():
+            sizes |= axes.sizes(args[position])
+        classes = choose_classes(sizes)
+        if classes is None or not may_visit_host(args):
+            return self._jit("usual")(*args, **static)
+
+        call = signature(args, *static.items())
+        if self._usage.is_hot(call):  # It has earned an optimised program for its exact shapes.
+            return self._on_host("wide", args, static, {})
+
+        with self._usage.timing(call):
+            padded = list(args)
+            for position, axes in self._padded_at.items():
+                padded[position] = axes.padded(args[position], classes)
+            added = {axis: classes[axis] - size for axis, size in sizes.items()}
+            if has_long_axis(classes):  # There is then enough work to repay optimising.
+                effort = "usual"
+            return self._on_host(effort, padded, static, added)
+
+    def _on_host(
+        self, effort: Effort, args: Sequence[object], static: dict[str, Any], added: dict[Axis, int]
+    ) -> Any:
+        """Runs the function, and returns NumPy arrays without the entries that padding `added`."""
+        if jax.config.jax_transfer_guard_host_to_device:  # type: ignore[attr-defined]
+            args = jax.device_put(args)  # A guard allows only explicit transfers.
+        with jax.debug_nans(False), jax.debug_infs(False):  # Padding may compute anything.
+            found = self._jit(effort)(*args, **static)
+        found = found if on_cpu() else jax.device_get(found)  # A CPU has nothing to fetch.
+        if isinstance(self.crop, Axes):
+            return self.crop.cropped(found, added)
+        parts = [
+            axes.cropped(part, added) for axes, part in zip(self.crop or (), found, strict=True)
+        ]
+        rebuild = getattr(type(found), "_make", tuple)  # A named tuple keeps its type.
+        return rebuild(parts)
+
+    def compile(self, *args: object, copies: int = 1, **static: object) -> Program:
+        """The program for exactly these shapes, of which `copies` will run at once on threads."""
+        effort: Effort = "one core" if copies >= cores() else "wide"
+        run = self._jit(effort).lower(*args, **static).compile()
+        return _first_seen(Program(run.runtime_executable(), (run.in_tree, run.out_tree), run))
+
+    def _jit(self, effort: Effort) -> Any:
+        """The jitted function. Efforts that come to the same options share it, and its cache."""
+        options = compiler_options(effort)
+        key = tuple(options.items())
+        if key not in self._jitted:
+            self._jitted[key] = jax.jit(
+                self.function,
+                static_argnames=_keyword_only(self.function),
+                donate_argnames=self.donate,
+                compiler_options=options or None,
+            )
+        return self._jitted[key]
+
+
+def kernel(
+    *,
+    pad: Mapping[str, Axes] | None = None,
+    crop: Axes | Sequence[Axes] | None = None,
+    effort: Effort | Callable[..., Effort] = "least",
+    donate: tuple[str, ...] = (),
+) -> Callable[[Callable[P, T]], Kernel[P, T]]:
+    """`jax.jit` for a function that eager code calls. Its keyword-only arguments are static.
+
+    Pass its other arguments by position. With `crop`, a shape that is called very often is
+    compiled again, unpadded and optimised.
+
+    Args:
+        pad: The axes of the arguments that are padded to a size class.
+        crop: The axes of the result, or of each of its parts. With it, small eager calls run in a
+            size class and return NumPy arrays, and all others are compiled as usual.
+        effort: How hard to optimise an eager call, or a function of the arguments that says so.
+        donate: The arguments whose memory the result may take.
+    """
+    return lambda function: Kernel(function, pad or {}, crop, effort, donate)
+
+
+def jit_if_traced(function: Callable[P, T]) -> Callable[P, T]:
+    """Jits a function only when its arguments are traced. Its keyword-only arguments are static.
+
+    This is for a function that joins kernels by `run_if`. With concrete arguments it runs in
+    Python, so a kernel that is not needed is never compiled. With traced ones it is jitted, so that
+    it is traced once. It is also inlined, or JAX would differentiate, lower and copy it again for
+    each level of nested calls.
+    """
+    jitted = jax.jit(function, static_argnames=_keyword_only(function), inline=True)
+
+    @functools.wraps(function)
+    def run(*args: P.args, **static: P.kwargs) -> T:
+        if is_traced(args):
+            return with_auto_axes(jitted, args, static)
+        return function(*args, **static)
+
+    return run

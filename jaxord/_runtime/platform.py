@@ -1,0 +1,65 @@
+"""What depends on the hardware: how much work to do at a time, and what fits in memory."""
+
+import functools
+
+import jax
+
+from jaxord._runtime.machine import usable_memory
+
+
+def _chosen_device() -> jax.Device | str | None:
+    """What `jax.default_device` has set: a device, or a platform's name."""
+    return jax.config.jax_default_device  # type: ignore[attr-defined]
+
+
+def platform_name() -> str:
+    chosen = _chosen_device() or jax.default_backend()
+    return chosen if isinstance(chosen, str) else chosen.platform
+
+
+def on_cpu() -> bool:
+    return platform_name() == "cpu"
+
+
+def by_platform(*, cpu: int, accelerator: int) -> int:
+    """Chooses a batch size: small enough for a CPU's cache, or enough to fill an accelerator."""
+    return cpu if on_cpu() else accelerator
+
+
+def memory_bytes() -> float:
+    """The memory of the default device, which for a CPU is the machine's."""
+    return _device_memory(_chosen_device()) or usable_memory()
+
+
+@functools.cache
+def _device_memory(chosen: jax.Device | str | None) -> float | None:
+    by_name = chosen is None or isinstance(chosen, str)
+    device: jax.Device = jax.local_devices(backend=chosen)[0] if by_name else chosen
+    return (device.memory_stats() or {}).get("bytes_limit")
+
+
+def check_fits(size: float, what: str, remedy: str) -> None:
+    """Refuses work that needs more bytes than the device has, before any is allocated."""
+    _check(size, memory_bytes(), "device", what, remedy)
+
+
+def check_host_fits(size: float, what: str, remedy: str) -> None:
+    """`check_fits` for NumPy arrays, which are in the machine's memory whatever the device."""
+    _check(size, usable_memory(), "machine", what, remedy)
+
+
+def _check(size: float, limit: float, place: str, what: str, remedy: str) -> None:
+    if size > limit:
+        raise ValueError(
+            f"{what} needs about {size / 1e9:,.1f} GB, but this {place} has "
+            f"{limit / 1e9:,.1f} GB of memory. {remedy}"
+        )
+
+
+def check_matrices_fit(d: int, itemsize: int, count: int) -> None:
+    """`check_fits` for `count` matrices of shape `(d, d)`."""
+    check_fits(
+        float(d) ** 2 * itemsize * count,
+        f"Working with {d:,} x {d:,} matrices",
+        "FactorCopula samples this many variables without forming such a matrix.",
+    )

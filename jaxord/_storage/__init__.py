@@ -1,0 +1,1 @@
+"""Files: archives that are written whole, and the format of saved models."""

@@ -1,0 +1,1 @@
+"""Storing results, and telling whose they are."""

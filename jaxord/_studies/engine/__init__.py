@@ -1,0 +1,1 @@
+"""Running jobs: planning, compiling and computing their batches."""

@@ -1,0 +1,173 @@
+"""Reading a traced function for what a replication costs, and which of its operations vary.
+
+An operation *varies* if it depends on the function's first argument, the key or the sample. Only
+those are repeated for each replication under `vmap`. The costs are rough: they choose the width of
+a round and the compiler's effort, and refuse what cannot fit in memory.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
+
+from jaxord._tracing.lapack import FACTORIZATIONS
+
+_VECTORISED = ("expand_dims", "broadcast_all", "legacy_vectorized")  # A callback's `vmap_method`.
+_DRAWS = ("random_bits", "random_gamma", "random_unwrap")  # Our own generator unwraps its key.
+# These write their results to memory. Other arrays may be fused away, however large they look.
+_STORED = ("random_bits", "dot_general", "sort", "scan", "while")
+_USUAL_STEPS = 10  # What a loop counts as, if its length is not known.
+_COMPARISONS_PER_ITEM = 64  # A sort costs about as much as this many passes.
+
+
+class Profile(NamedTuple):
+    """What one replication does.
+
+    Attributes:
+        work: About how many arithmetic operations it takes.
+        values: The size of its largest array.
+        bytes: Roughly what it holds at once.
+        largest_bytes: The least that it can need.
+        callbacks: How it calls back into Python, if it does.
+        varies: Whether its result depends on the replication.
+        draws_from_fixed_key: Whether it draws from a key that does not.
+        constants: The arrays that it closes over, each once.
+    """
+
+    work: float
+    values: int
+    bytes: int
+    largest_bytes: int
+    callbacks: Literal["sequential", "vectorised"] | None
+    varies: bool
+    draws_from_fixed_key: bool
+    constants: list[Any]
+
+
+class _Operation(NamedTuple):
+    """An equation of the program, and how many times the loops around it repeat it."""
+
+    equation: JaxprEqn
+    varies: bool
+    repeats: int
+
+
+def profile(program: ClosedJaxpr) -> Profile:
+    """Measures a function. Only its first argument, one array, differs between replications."""
+    operations: list[_Operation] = []
+    inputs_vary = [index == 0 for index in range(len(program.in_avals))]
+    outputs_vary = _follow(program.jaxpr, inputs_vary, 1, operations)
+    varying = [each for each in operations if each.varies]
+    fixed = [each for each in operations if not each.varies]
+    stored = [each for each in operations if each.equation.primitive.name in _STORED]
+    nested_constants = [x for each in operations for x in _constants(each.equation)]
+    return Profile(
+        work=sum(float(_work(each.equation)) * each.repeats for each in varying),
+        values=max((array.size for array in _results_of(varying)), default=1),
+        bytes=sum(sorted(map(_bytes, _results_of(operations)))[-3:]),
+        largest_bytes=max(map(_bytes, _results_of(stored)), default=0),
+        callbacks=_kind_of_callbacks(operations),
+        varies=any(outputs_vary),
+        draws_from_fixed_key=any(each.equation.primitive.name in _DRAWS for each in fixed),
+        constants=_distinct_arrays([*program.consts, *nested_constants]),
+    )
+
+
+def _kind_of_callbacks(operations: list[_Operation]) -> Literal["sequential", "vectorised"] | None:
+    """Callbacks are vectorised only if every one of them takes a whole round at once."""
+    methods = [
+        each.equation.params.get("vmap_method")
+        for each in operations
+        if each.equation.primitive.name.endswith(("callback", "debug_print"))
+    ]
+    if not methods:
+        return None
+    return "vectorised" if all(method in _VECTORISED for method in methods) else "sequential"
+
+
+def _results_of(operations: list[_Operation]) -> list[jax.core.ShapedArray]:
+    return [array for each in operations for array in _arrays(each.equation.outvars)]
+
+
+def _bytes(array: jax.core.ShapedArray) -> int:
+    return array.size * array.dtype.itemsize
+
+
+def _follow(
+    program: Jaxpr, inputs: Sequence[bool], repeats: int, operations: list[_Operation]
+) -> list[bool]:
+    """Appends a program's operations, nested ones too, and returns which of its outputs vary.
+
+    `inputs` says which of its inputs vary, and `repeats` how many times the program runs.
+    """
+    varying = {variable for variable, varies in zip(program.invars, inputs, strict=True) if varies}
+
+    def vary(variables: Sequence[object]) -> list[bool]:
+        return [isinstance(variable, Var) and variable in varying for variable in variables]
+
+    for equation in program.eqns:
+        inputs_vary = vary(equation.invars)
+        operations.append(_Operation(equation, any(inputs_vary), repeats))
+        outputs_vary = [any(inputs_vary)] * len(equation.outvars)
+        times = repeats
+        if equation.primitive.name == "scan":
+            times *= equation.params["length"]
+        elif equation.primitive.name == "while":
+            times *= _USUAL_STEPS
+        for nested in nested_programs(equation):
+            inner = nested.jaxpr if isinstance(nested, ClosedJaxpr) else nested
+            if equation.primitive.name == "jit" and len(inner.invars) == len(inputs_vary):
+                outputs_vary = _follow(inner, inputs_vary, times, operations)
+            else:  # In a loop or a branch, whatever varies is taken to reach everything.
+                _follow(inner, [any(inputs_vary)] * len(inner.invars), times, operations)
+        varying.update(itertools.compress(equation.outvars, outputs_vary))
+    return vary(program.outvars)
+
+
+def nested_programs(equation: JaxprEqn) -> list[Any]:
+    """The programs inside a call, a loop or a branch."""
+    values = equation.params.values()
+    items = (item for value in values for item in (value if isinstance(value, tuple) else [value]))
+    return [item for item in items if hasattr(item, "eqns")]
+
+
+def _arrays(variables: Sequence[object]) -> list[jax.core.ShapedArray]:
+    types = (getattr(variable, "aval", None) for variable in variables)
+    return [array for array in types if isinstance(array, jax.core.ShapedArray)]
+
+
+def _work(equation: JaxprEqn) -> int:
+    """About how many arithmetic operations an equation takes, without its nested programs."""
+    name = equation.primitive.name
+    inputs, outputs = _arrays(equation.invars), _arrays(equation.outvars)
+    if nested_programs(equation) or not outputs:
+        return 0
+    size = max(array.size for array in outputs)
+    if name == "dot_general":
+        (summed, _), _ = equation.params["dimension_numbers"]
+        return size * math.prod(inputs[0].shape[axis] for axis in summed)
+    if name == "conv_general_dilated":
+        return size * inputs[1].size
+    if name in ("gather", "dynamic_slice", "slice"):  # These read only what they return.
+        return size
+    size = max(array.size for array in (*inputs, *outputs))
+    if name in FACTORIZATIONS:
+        return _COMPARISONS_PER_ITEM * size * max(1, inputs[0].shape[-1] // 8)
+    return size * _COMPARISONS_PER_ITEM if name in ("sort", "top_k", "fft") else size
+
+
+def _constants(equation: JaxprEqn) -> Iterator[Any]:
+    """The literals of an equation, and what its nested programs close over."""
+    yield from (getattr(variable, "val", None) for variable in equation.invars)
+    for nested in nested_programs(equation):
+        yield from getattr(nested, "consts", ())
+
+
+def _distinct_arrays(constants: list[Any]) -> list[Any]:
+    arrays = {id(constant): constant for constant in constants if getattr(constant, "ndim", 0)}
+    # JAX wraps NumPy arrays in a type of its own.
+    return [x if isinstance(x, jax.Array) else np.asarray(x) for x in arrays.values()]
