@@ -122,8 +122,6 @@ LEADING = [
     likelihoods.rectangles,
     hot_paths.bivariate,
 ]
-# These compare jaxord with release 0.3. They run only when named, and are not in the manual.
-ON_REQUEST = [fits.against_release, studies.cold]
 # The README repeats the leading rows whose work starts with these words.
 IN_README = (
     "Monte Carlo error of the bias",
@@ -138,8 +136,7 @@ IN_README = (
 
 def main(chosen):
     in_float64 = {f: float64 for _, float64, functions in SECTIONS for f in functions}
-    usual = {function.__name__: function for function in [*LEADING, *in_float64]}
-    known = usual | {function.__name__: function for function in ON_REQUEST}
+    known = {function.__name__: function for function in [*LEADING, *in_float64]}
     if set(chosen) - set(known):
         return f"Choose from: {' '.join(known)}"
     KEPT.mkdir(parents=True, exist_ok=True)
@@ -147,8 +144,8 @@ def main(chosen):
         for function in in_float64:
             keep(function, without_figures(function, "**not run**"))
     failed, start, measured_on = [], time.perf_counter(), isolated(machine)
-    for name in chosen or usual:
-        if not run(known[name], in_float64.get(known[name], False)):
+    for name in chosen or known:
+        if not run(known[name], in_float64[known[name]]):
             failed.append(name)
         if all(kept(function).exists() for function in in_float64):
             write_pages(measured_on)

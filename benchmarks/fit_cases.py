@@ -1,7 +1,5 @@
-"""The replications that `fits` times. It runs as a script, also against release 0.3."""
+"""The replications that `fits` times."""
 
-import json
-import sys
 import time
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,7 +13,6 @@ import jaxord as jo
 _RNG, CUTS = np.random.default_rng(0), [-2.2, -0.8, 0.8, 2.2]
 ANSWERS = [0.1, 0.2, 0.4, 0.2, 0.1]
 TWO = np.c_[np.arange(188) % 2, _RNG.normal(size=188)]
-THIRTY = _RNG.normal(size=(500, 30))
 VISITS = np.stack(np.broadcast_arrays(TWO[:100, :1], np.arange(4.0)[None]), axis=2)
 SITES = _RNG.normal(size=(20, 30, 2))
 MIXED = {"random_intercept": True, "nodes": 7}
@@ -87,13 +84,6 @@ CASES = {
     "two_tests": lambda: Case(
         _rows_of(jo.GaussianCopula([ANSWERS], 0.0), 120), _both_tests, 200_000
     ),
-    "wide_odds": lambda: _odds(CUTS, THIRTY, np.full(30, 0.1), 5000),
-    "wide_logistic": lambda: Case(
-        jo.regression.binary(0.0, THIRTY @ np.full((30, 1), 0.1), 0.0).sample,
-        lambda y: jo.analysis.binary(y[:, 0], THIRTY),
-        5000,
-    ),
-    "many_categories": lambda: _odds(np.linspace(-2.5, 2.5, 19), THIRTY[:, :2], [0.3, 0.3], 20_000),
 }
 
 
@@ -115,7 +105,3 @@ def measure(name):
         found["slope"] = float(np.nanmean(fit.estimate[:, -1], dtype=float))
         found["variance"] = float(np.nanmean(fit.stderr[:, -1] ** 2, dtype=float))
     return found
-
-
-if __name__ == "__main__":
-    print(json.dumps(measure(sys.argv[1])))

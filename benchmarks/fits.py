@@ -3,20 +3,16 @@
 Times are of the CPU. Ours, in float32, and those of C and MCPower include drawing the data.
 """
 
-from pathlib import Path
-
 import jax
 import numpy as np
 from scipy import stats
 
 from benchmarks import fit_cases
 from benchmarks.fit_cases import ANSWERS, CASES, SITES, TWO, VISITS
-from benchmarks.harness import Timing, cpu_timing
+from benchmarks.harness import Timing, cpu_timing, isolated
 from benchmarks.peers import in_c, in_mcpower, in_r
-from benchmarks.released import run_both, run_script
-from benchmarks.rows import contest, speedup
+from benchmarks.rows import contest
 
-SCRIPT = Path(fit_cases.__file__).read_text("utf-8")
 # Turns clusters, with their two covariates, into the long data that R takes.
 LONG = "id <- factor(c(t(row(y)))); y <- c(t(y)); a <- c(t(x[, , 1])); b <- c(t(x[, , 2]))"
 
@@ -74,7 +70,7 @@ def fits():
         ("gee", "exchangeable GEE, 100 x 4", gee_rivals),
         ("logistic", "logistic, 200 rows, 2 redrawn covariates", logistic_rivals),
     ]:
-        ours = run_script(SCRIPT, name)
+        ours = isolated(fit_cases.measure, name)
         rivals = {"tuned C": in_c(name, TWO, ours), **packages(sample(name))}
         rows += against(title, ours, rivals, marks)
     return rows
@@ -87,13 +83,13 @@ def mixed_fits():
     return [
         *against(
             "cumulative with a random intercept, 100 x 4, 7 nodes",
-            run_script(SCRIPT, "mixed_odds"),
+            isolated(fit_cases.measure, "mixed_odds"),
             {"`clmm`": in_r("ordinal", clmm, LONG, sample("mixed_odds"), VISITS)},
             marks,
         ),
         *against(
             "logistic with a random intercept, 20 x 30, 7 nodes",
-            run_script(SCRIPT, "mixed_logistic"),
+            isolated(fit_cases.measure, "mixed_logistic"),
             {
                 "`glmer`": in_r("lme4", glmer, LONG, sample("mixed_logistic"), SITES),
                 "MCPower": in_mcpower(500, clusters=20),
@@ -121,38 +117,21 @@ def other_analyses():
     return [
         *against(
             "ordinal sandwich, 100 x 4",
-            run_script(SCRIPT, "sandwich"),
+            isolated(fit_cases.measure, "sandwich"),
             {"`lrm`, `robcov`": in_r("rms", robcov, LONG, sample("sandwich"), VISITS)},
         ),
         *against(
             "`cfa`, 200 x 10",
-            run_script(SCRIPT, "cfa"),
+            isolated(fit_cases.measure, "cfa"),
             {"lavaan": in_r("lavaan", cfa, items, sample("cfa"))},
             {"lavaan": 50},
         ),
         *against(
             "Mann-Whitney and Welch, 30 and 90",
-            run_script(SCRIPT, "two_tests"),
+            isolated(fit_cases.measure, "two_tests"),
             {
                 "SciPy, on a batch": two_tests_in_scipy(),
                 "R": in_r("stats", tests, y=sample("two_tests")[:, 0]),
             },
         ),
     ]
-
-
-def against_release():
-    """Each fit against release 0.3, which it must agree with, and the gain that we aim for."""
-    rows = []
-    for name, title, least in [
-        ("proportional_odds", "Proportional odds, 188 rows, 2 covariates", 2.5),
-        ("gee", "Exchangeable GEE, 100 x 4", 2.5),
-        ("logistic", "Logistic, 200 rows, 2 redrawn covariates", 2.5),
-        ("wide_odds", "Proportional odds, 500 rows, 30 covariates", 1),
-        ("wide_logistic", "Logistic, 500 rows, 30 covariates", 1),
-        ("many_categories", "Proportional odds, 500 rows, 20 categories", 1),
-    ]:
-        (old,), (new,) = run_both(SCRIPT, name)
-        np.testing.assert_allclose(new["slope"], old["slope"], 1e-3)
-        rows.append(speedup(title, new["seconds"], "jaxord 0.3", old["seconds"], least))
-    return rows

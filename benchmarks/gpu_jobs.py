@@ -297,9 +297,8 @@ def controlled_trial(key, effect):
 
 
 def main_studies():
-    """By the same count, release 0.3 moved 76,359 and 216,413 bytes, and its CFA waited 8 times."""
-    yield StudyJob("The README's trial, n = 100", trial, EFFECT, limits={"bytes": 76_359 // 2})
-    yield StudyJob("Exchangeable GEE, 100 x 4", gee, EFFECT, limits={"bytes": 216_413 // 2})
+    yield StudyJob("The README's trial, n = 100", trial, EFFECT, limits={"bytes": 38_179})
+    yield StudyJob("Exchangeable GEE, 100 x 4", gee, EFFECT, limits={"bytes": 108_206})
     yield StudyJob("`cfa`, 200 x 10", one_factor, limits={"waits": 8})
 
 

@@ -1,6 +1,5 @@
 """Monte Carlo studies, in JAX's default float32."""
 
-import itertools
 import tempfile
 import time
 from functools import partial
@@ -14,7 +13,6 @@ import jaxord as jo
 from benchmarks import baseline, numpy_samplers
 from benchmarks.harness import ROOT, isolated, measured, once, race
 from benchmarks.peers import in_r
-from benchmarks.released import run_both
 from benchmarks.rows import contest, cost, memory, row, seconds, speedup, two_digits
 from jaxord._studies import monte_carlo
 from jaxord._studies.checkpoints.checkpoint import Checkpoint
@@ -224,52 +222,6 @@ def checkpoint():
             share < 0.05,
         )
     ]
-
-
-COLD = """
-import json, sys, time
-import jax, jax.numpy as jnp, pandas
-import jaxord as jo
-
-def trial(key, n, effect=0.7):
-    arm = (jnp.arange(n) % 2)[:, None] * 1.0
-    y = jo.regression.cumulative([-1.0, 1.0], effect * arm).sample(key)
-    return jo.analysis.cumulative(y[:, 0], arm, categories=3)
-
-def table(key, sizes):
-    design = {"n": sizes, "effect": [0.0, 0.35, 0.7]}
-    found = jo.study(key, trial, design, reps=2000, progress=False)
-    return found.summarize(lambda effect: [-1, 1, effect])
-
-def sample_size(key):
-    rejects = lambda key, n: trial(key, n).p_value[-1] < 0.05
-    return jo.solve_power(key, rejects, (20, 5000), step=2, progress=False)
-
-def timed(work, *arguments):
-    wall, cpu = time.perf_counter(), time.process_time()
-    work(jax.random.key(0), *arguments)
-    return {"wall": time.perf_counter() - wall, "CPU": time.process_time() - cpu}
-
-if sys.argv[1] == "study":
-    times = {"Five sizes by three effects, from cold": timed(table, [50, 100, 200, 400, 800])}
-    again = [timed(table, [50]) for _ in range(4)]
-    times["One size of them, called again"] = min(again, key=lambda found: found["wall"])
-else:
-    times = {"`solve_power` of that trial, from cold": timed(sample_size)}
-print(json.dumps(times))
-"""
-
-
-def cold(repeats=3):
-    """Against release 0.3, in turns. Each figure is a median, and leaves out the imports."""
-    rows = []
-    for work in ("study", "solve_power"):
-        theirs, ours = run_both(COLD, work, repeats=repeats)
-        for name, clock in itertools.product(ours[0], ("wall", "CPU")):
-            old, new = (float(np.median([x[name][clock] for x in runs])) for runs in (theirs, ours))
-            mark = 2 if clock == "wall" and "from cold" in name else None
-            rows.append(speedup(f"{name}, {clock} time", new, "jaxord 0.3", old, mark))
-    return rows
 
 
 def summed_up(reps):

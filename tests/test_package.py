@@ -106,7 +106,7 @@ def test_import_loads_no_extra_and_starts_no_backend():
     code = """
 import sys, jax, jaxord
 jax.config.update("jax_num_cpu_devices", 3)  # Raises if a backend has started.
-heavy = {"pandas", "matplotlib", "numpyro", "formulaic", "tqdm", "optax", "scipy.stats"}
+heavy = {"pandas", "matplotlib", "numpyro", "formulaic", "optax", "scipy.stats"}
 print(sorted(heavy & set(sys.modules)))
 """
     assert subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True) == "[]\n"

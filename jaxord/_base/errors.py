@@ -57,6 +57,10 @@ class RepairWarning(JaxordWarning):
     """
 
 
+class FailedFitWarning(JaxordWarning):
+    """An analysis has no result for these data, and gives NaN. The message says why."""
+
+
 def warn(message: str, category: type[JaxordWarning] = JaxordWarning) -> None:
     """Warns at the user's line: the first outside jaxord and JAX, however deep the call is.
 

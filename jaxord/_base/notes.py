@@ -38,9 +38,8 @@ class Note(enum.IntFlag):
     FRACTIONAL_WEIGHTS = 1 << 12
     EMPTY_CELL = 1 << 13
     FEW_CLUSTERS = 1 << 14
-    # For the checkpoints of release 0.3.
-    DELICATE_FIT = 1 << 15
-    UNRECORDED = 1 << 16
+    LONG_LOOP = 1 << 15  # Left only by a program that was rewritten to look for one.
+    UNRECORDED = 1 << 16  # The replication was stored without its notes.
     # More of what a concrete call would warn of.
     LARGE_DEVIATION = 1 << 17
     LONE_CLUSTER = 1 << 18

@@ -16,11 +16,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
-    """Declares a hashable field that is part of the tree's structure rather than a leaf.
-
-    A field that was added after a release has the default `None`. It is left out of the structure
-    while it has that value, because stored checkpoints name models by their structure.
-    """
+    """Declares a hashable field that is part of the tree's structure rather than a leaf."""
     return dataclasses.field(default=default, metadata={"static": True})
 
 
@@ -43,16 +39,11 @@ class PyTree:
         dataclasses.dataclass(frozen=True, eq=False, repr=False, init=generate_init)(cls)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         static_names = [field.name for field in fields if field.metadata.get("static")]
-        # Static fields without a default come first. The rest were added later: see `static`.
-        required = [field.name for field in fields if field.default is dataclasses.MISSING]
-        always_kept = sum(name in required for name in static_names)
         leaf_names = [field.name for field in fields if field.name not in static_names]
 
         def flatten(tree: PyTree) -> tuple[list[Any], tuple[Any, ...]]:
             # A field with a default may be absent, as it is from the pickles of earlier releases.
             structure = tuple(getattr(tree, name) for name in static_names)
-            if all(value is None for value in structure[always_kept:]):
-                structure = structure[:always_kept]
             return [getattr(tree, name) for name in leaf_names], structure
 
         def flatten_with_keys(tree: PyTree) -> tuple[list[Any], tuple[Any, ...]]:

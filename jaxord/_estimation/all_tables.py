@@ -58,7 +58,7 @@ def fit_tables(
             f'{_MOST_CATEGORIES:,}. Group rare labels, drop columns, or use method="match".'
         )
     with progress_bar(progress, None, 0, "round") as bar:
-        pool = pool_with_tables(jax.random.key(0), codes, weights, table.dtype, bar.advance)
+        pool = pool_with_tables(jax.random.key(0), codes, weights, table.dtype, bar.update)
     _report(pool, codes)
     found, shares = _with_real_values(pool, table, groups, margins)
     order = np.argsort(shares, kind="stable")  # Light rows first keep their digits in a sum.

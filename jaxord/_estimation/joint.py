@@ -61,7 +61,7 @@ def estimate_jointly(table: Table, progress: bool | None) -> tuple[list[np.ndarr
             latent, shares = jax.device_get(means)
             # Where the data say nothing, the chain only wanders.
             history.append((np.where(np.isnan(pairwise), 0, latent), shares))
-            bar.advance(_SWEEPS)
+            bar.update(_SWEEPS)
     if not _has_settled(history, weights):
         warn(
             f'fit(method="likelihood") has not converged after {MOST_ROUNDS * _SWEEPS:,} sweeps, '

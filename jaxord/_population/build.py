@@ -112,7 +112,7 @@ def population(
     if size is not None:
         _check_pool_fits(goal, min(size, outcomes))
     with progress_bar(progress, None, 0, "round") as bar:
-        advance = bar.advance
+        advance = bar.update
         if outcomes <= (size or _WHOLE_TABLE):
             found = _from_table(key, goal, probs, matched, advance)
         else:

@@ -56,23 +56,23 @@ class _Level(NamedTuple):
 
     label: object
     value: object
-    first_label: object
+    position: int | None
     naming: Naming
 
 
 class Row(NamedTuple):
-    """One scenario.
+    """One scenario. Pickles name this module, and hold the four fields in this order.
 
     Attributes:
         labels: What tables show for each factor.
         values: What the function gets.
-        first_labels: The labels by which version 1 of the checkpoints knew the row.
+        positions: Where each level stands in its factor's list; `None` if the user named it.
         naming: How well its labels identify it, which is as well as the worst of them does.
     """
 
     labels: dict[str, Any]
     values: dict[str, Any]
-    first_labels: dict[str, Any]
+    positions: dict[str, int | None]
     naming: Naming = "by name"
 
     @property
@@ -93,6 +93,17 @@ class Row(NamedTuple):
         """What a trace depends on: the types of the traced values, and the others themselves."""
         leaves, structure = jax.tree.flatten(self.values)
         return structure, _orders(self.values), *map(_kind_of, leaves)
+
+    @property
+    def is_written_out(self) -> bool:
+        """Whether its values can be written down whole, unlike a function."""
+
+        def is_clear(value: Any) -> bool:
+            if type(value) in (list, tuple):
+                return all(map(is_clear, value))
+            return is_plain(value) or is_traced_kind(value)
+
+        return all(isinstance(value, PyTree) or is_clear(value) for value in self.values.values())
 
     @property
     def place(self) -> str:
@@ -171,7 +182,7 @@ def _as_row(levels: dict[str, _Level]) -> Row:
     return Row(
         {name: level.label for name, level in levels.items()},
         {name: level.value for name, level in levels.items()},
-        {name: level.first_label for name, level in levels.items()},
+        {name: level.position for name, level in levels.items()},
         max(namings, key=get_args(Naming).index, default="by name"),
     )
 
@@ -212,7 +223,7 @@ def _read_factor(name: str, given: Any) -> list[_Level]:
         values = [float(value) if type(value) is int else value for value in values]
     if isinstance(given, Mapping):
         pairs = zip(given, values, strict=True)
-        return [_Level(label, value, label, "by name") for label, value in pairs]
+        return [_Level(label, value, None, "by name") for label, value in pairs]
     return _labelled(values)
 
 
@@ -224,26 +235,25 @@ def _labelled(values: list[Any]) -> list[_Level]:
     """
     ids_by_name = collections.defaultdict(set)
     for value in values:
-        ids_by_name[_name_of(value)].add(id(value))
+        ids_by_name[name_of(value)].add(id(value))
     levels = []
     for position, value in enumerate(values):
-        name, literal = _name_of(value), _literal_label(value)
+        name, literal = name_of(value), _literal_label(value)
         if literal is not _NO_LABEL:
-            # Version 1 of the checkpoints knew other literals, such as dates, by their position.
-            was_plain = isinstance(value, np.ndarray) or all(map(is_plain, jax.tree.leaves(value)))
-            levels.append(_Level(literal, value, literal if was_plain else position, "by name"))
+            levels.append(_Level(literal, value, position, "by name"))
         elif name is None:
             levels.append(_Level(position, value, position, "by place"))
         elif len(ids_by_name[name]) > 1:
-            levels.append(_Level(f"{name} {position}", value, name, "by a shared name"))
+            levels.append(_Level(f"{name} {position}", value, position, "by a shared name"))
         else:
             # A method's name is that of every object's, and a closure's that of its siblings.
             is_shared = inspect.ismethod(value) or getattr(value, "__closure__", None)
-            levels.append(_Level(name, value, name, "by a shared name" if is_shared else "by name"))
+            naming: Naming = "by a shared name" if is_shared else "by name"
+            levels.append(_Level(name, value, position, naming))
     return levels
 
 
-def _name_of(value: Any) -> str | None:
+def name_of(value: Any) -> str | None:
     name = getattr(value, "__name__", "")
     return name if isinstance(name, str) and name.isidentifier() else None
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxord._base.arrays import is_unusable
-from jaxord._base.errors import JaxordWarning, warn
+from jaxord._base.errors import FailedFitWarning, JaxordWarning, warn
 from jaxord._base.notes import Note
 from jaxord._reading.data_warnings import DATA_WARNINGS
 from jaxord._studies.quantities import parts_of
@@ -113,7 +113,7 @@ def report_data_warnings(healths: list[Health], places: list[str]) -> None:
 def _deserves_warning(what: Note, health: Health) -> bool:
     """Whether a note is common enough, and no replication has shown it to be harmless."""
     needed, counts = DATA_WARNINGS[what].unless_refuted, health.notes
-    # The replications of an old checkpoint have no notes, and those of an invalid model no data.
+    # Replications that were stored without notes say nothing, and an invalid model has no data.
     silent = counts[Note.UNRECORDED] + counts[Note.INVALID_MODEL]
     is_common = counts[what] > DATA_WARNINGS[what].least_share * health.reps
     return is_common and (not needed or counts[needed] >= health.reps - silent)
@@ -148,5 +148,5 @@ def cause_of_failure(health: Health, rerun: Callable[[int], object]) -> str:
             rerun(health.example)
         except Exception as error:  # The finished rows must still be returned.
             return f"{type(error).__name__}: {error}"
-    ours = [str(each.message) for each in caught if issubclass(each.category, JaxordWarning)]
-    return next((message for message in ours if "failed" in message), health.cause)
+    failures = (each for each in caught if issubclass(each.category, FailedFitWarning))
+    return next((str(each.message) for each in failures), health.cause)

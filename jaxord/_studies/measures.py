@@ -7,13 +7,12 @@ import numpy as np
 from jaxord._studies.control_sums.sharpening import Sharpened
 from jaxord._studies.quantities import Part
 from jaxord._studies.summary import MEASURES
-from jaxord._studies.tallies import Moments
+from jaxord._studies.tallies import Moments, count_of
 
 Estimate = tuple[np.ndarray, np.ndarray]
 """A measure, and its Monte Carlo standard error."""
 
 _NOT_RATES = ("mean", "estimate", "squared error", "variance")
-_COUNT = "count of "
 
 
 def measured(
@@ -33,9 +32,8 @@ def measured(
             is_shown = is_known if name in MEASURES and MEASURES[name].needs_truth else True
             line[name] = np.where(is_shown, value, np.nan)
             line[f"{name}_mcse"] = np.where(is_shown, error, np.nan)
-    for name, moments in sums.items():
-        if name.startswith(_COUNT):
-            line[name.removeprefix(_COUNT)] = np.asarray(moments.total, int)
+    for event in part.events:
+        line[event] = np.asarray(sums[count_of(event)].total, int)
     if sharpened is not None:
         line["controls"] = means.most_controls
     return line
@@ -83,8 +81,9 @@ def _measures(part: Part, means: _Means, truth: np.ndarray | None) -> dict[str, 
         found["rmse"] = _root(means.of("squared error"))
         if "variance" in means.sums:
             found["model_se"] = _root(means.of("variance"))
+    counts = [*map(count_of, part.events)]
     for name in means.sums:
-        if name not in _NOT_RATES and not name.startswith(_COUNT):
+        if name not in (*_NOT_RATES, *counts):
             found[name] = means.of(name)
     usual = {name: found[name] for name in MEASURES if name in found}
     return {"mean": means.of("mean")} | usual | found

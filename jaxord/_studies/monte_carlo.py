@@ -19,9 +19,10 @@ from jaxord._numerics.keys import check_key
 from jaxord._runtime.platform import check_fits
 from jaxord._sampling.blocks import draw_shape
 from jaxord._sampling.drawable import check_model
-from jaxord._studies.checkpoints.checkpoint import Checkpoint, Entry
+from jaxord._studies.checkpoints.checkpoint import Checkpoint
 from jaxord._studies.checkpoints.identity import Identity, identify, structure_of
 from jaxord._studies.checkpoints.store import Store
+from jaxord._studies.checkpoints.stored import Entry
 from jaxord._studies.engine.batches import round_width, run_all
 from jaxord._studies.engine.jobs import Job, read_reps
 from jaxord._studies.engine.running import Engine

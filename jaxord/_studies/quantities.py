@@ -33,6 +33,11 @@ class Part(NamedTuple):
         return isinstance(self.node, Columns) or getattr(self.node, "_has_truth", False)
 
     @property
+    def events(self) -> list[str]:
+        """What a table counts beside its measures."""
+        return [*(self.node._columns(None).events or ())] if isinstance(self.node, Result) else []
+
+    @property
     def size(self) -> int:
         return math.prod(self.batch) * len(self.names)
 

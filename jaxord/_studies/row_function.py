@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-import re
+import warnings
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -13,8 +13,6 @@ from jaxord._studies.design import Row
 from jaxord._studies.snapshot import Outcome, Snapshot
 from jaxord._tracing.operations import Profile
 
-# What JAX and NumPy say when a traced value is used as a shape, or in an `if`.
-_NEEDS_A_PYTHON_VALUE = re.compile("[Tt]racer|must be an integer|concrete values|shape.*integer")
 _USE_THE_KEY = "Draw with jax.random from the key that it is given, split once for each use."
 
 
@@ -85,7 +83,7 @@ def _trace_row(replicate: Callable[..., Any], key: Array, row: Row) -> RowFuncti
         snapshot = Snapshot(outcome, key, row.traced, remedy=_USE_THE_KEY, needs_key=True)
     except (TypeError, ValueError, IndexError) as error:
         floats = [name for name, value in row.values.items() if isinstance(value, float)]
-        if floats and _NEEDS_A_PYTHON_VALUE.search(f"{type(error).__name__} {error}"):
+        if floats and _traces_with_python_numbers(replicate, key, row):
             raise ValueError(
                 f"The row {row} cannot be traced. The factors {floats} are floats, which are "
                 "traced, so they can set no shape and decide no `if`. Write a size as an integer "
@@ -95,3 +93,14 @@ def _trace_row(replicate: Callable[..., Any], key: Array, row: Row) -> RowFuncti
             error.add_note(f"This happened in the row {row}.")
         raise
     return RowFunction(snapshot)
+
+
+def _traces_with_python_numbers(replicate: Callable[..., Any], key: Array, row: Row) -> bool:
+    """Whether a function that failed works once the row's floats can set shapes and decide `if`."""
+    whole = {n: int(x) for n, x in row.values.items() if isinstance(x, float) and x.is_integer()}
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            jax.eval_shape(lambda key: replicate(key, **row.values | whole), key)
+    except Exception:  # Whatever it is, the floats are not the only cause.
+        return False
+    return True

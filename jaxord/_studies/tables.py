@@ -32,13 +32,6 @@ _MOST_LEFT_OUT = 0.1
 _Lines = Iterator[dict[str, Any]]
 
 
-class _NotGiven(float):
-    """A default that can be told from the same number given by the user."""
-
-
-_LEVEL_OF_THE_STUDY = _NotGiven(0.95)
-
-
 class Study:
     """What `study` returns. `len` counts its rows, and indexing gives one row's results.
 
@@ -78,9 +71,7 @@ class Study:
         factors = f" of {', '.join(self._rows[0].labels)}" if self._rows[0].labels else ""
         return f"Study({len(self):,} row(s){factors}; {self._reps:,} replications)"
 
-    def summarize(
-        self, truth: TruthOfRow = None, *, level: float = _LEVEL_OF_THE_STUDY
-    ) -> "DataFrame":
+    def summarize(self, truth: TruthOfRow = None, *, level: float | None = None) -> "DataFrame":
         """Measures each quantity in each row, with Monte Carlo errors (`_mcse`).
 
         Every quantity gets its `mean`. A result of `jaxord.analysis`, or a dict of `estimate` and
@@ -103,7 +94,7 @@ class Study:
             A pandas frame with the design's columns, and a line for each row and quantity. There
             is a warning if a line leaves out more than a tenth of the replications.
         """
-        level = self._level if level is _LEVEL_OF_THE_STUDY else check_level(level)
+        level = self._level if level is None else check_level(level)
         thinned: list[tuple[float, str]] = []
         faults: list[str] = []
 
@@ -231,7 +222,7 @@ def filled(truths: list[np.ndarray | None], parts: list[Part]) -> list[np.ndarra
 
 
 def _count_failed_fits(sums: Tally) -> float:
-    """NaN if some replications come from a checkpoint that is too old to say."""
+    """NaN if some replications were stored without their notes."""
     counts = dict(zip(Note, sums.notes.tolist(), strict=True))
     return np.nan if counts[Note.UNRECORDED] else int(counts[Note.FAILED_FIT])
 

@@ -134,6 +134,11 @@ def count_notes(notes: AnyArray) -> AnyArray:
     return (notes[None] & np.array(list(Note), np.uint32)[:, None] != 0).sum(axis=1)
 
 
+def count_of(event: str) -> str:
+    """The name of the series that counts an event."""
+    return f"count of {event}"
+
+
 def _series(part: Part, valid: AnyArray, truth: Any, level: float) -> Iterator[Series]:
     """The series of one part. Their names are stored in checkpoints.
 
@@ -169,7 +174,7 @@ def _series(part: Part, valid: AnyArray, truth: Any, level: float) -> Iterator[S
     for name, p_value in (columns.tests or {}).items():
         yield Series(name, p_value < 1 - level, valid & xp.isfinite(p_value))
     for name, happened in (columns.events or {}).items():
-        yield Series(f"count of {name}", happened, xp.broadcast_to(valid, happened.shape))
+        yield Series(count_of(name), happened, xp.broadcast_to(valid, happened.shape))
 
 
 def _error(estimate: AnyArray, truth: AnyArray, truth_rest: AnyArray) -> AnyArray:

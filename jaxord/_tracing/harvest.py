@@ -54,7 +54,7 @@ def run_noted(program: Any, arguments: Sequence[Any]) -> Noted:
             outputs, inner_bits = _RULES.get(equation.primitive.name, _run_twice)(equation, inputs)
             bits |= inner_bits
         else:
-            outputs = _bind(equation, inputs)
+            outputs = bind(equation, inputs)
         if what := _note_of(equation):
             bits |= jnp.where(jnp.any(inputs[0]), np.uint32(what), _NONE)
         values.update(zip(equation.outvars, outputs, strict=True))
@@ -65,7 +65,7 @@ def _note_of(equation: JaxprEqn) -> Note | None:
     return note_named(equation.params["name"]) if equation.primitive.name == "name" else None
 
 
-def _bind(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
+def bind(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
     """Applies an equation's operation to these inputs, as JAX's own evaluation would."""
     # A study spreads the program over a mesh of its own, which is not the one it was traced in.
     mesh = jax.sharding.get_abstract_mesh()
@@ -141,7 +141,7 @@ def _run_twice(equation: JaxprEqn, inputs: list[Any]) -> Noted:
 
     Inlining a `custom_jvp`, or the like, would lose its rule. Any other operation gets a warning.
     """
-    outputs, inner = _bind(equation, inputs), nested_programs(equation)
+    outputs, inner = bind(equation, inputs), nested_programs(equation)
     if "call" in equation.primitive.name and len(inner[0].in_avals) == len(inputs):
         return outputs, run_noted(inner[0], lax.stop_gradient(inputs))[1]
     warn(

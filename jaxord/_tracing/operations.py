@@ -14,8 +14,10 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
 
-from jaxord._tracing.lapack import FACTORIZATIONS
-
+FACTORIZATIONS = frozenset(
+    {"cholesky", "lu", "qr", "geqrf", "geqp3", "householder_product", "ormqr", "svd"}
+    | {"eig", "eigh", "schur", "hessenberg", "tridiagonal", "triangular_solve", "tridiagonal_solve"}
+)
 _VECTORISED = ("expand_dims", "broadcast_all", "legacy_vectorized")  # A callback's `vmap_method`.
 _DRAWS = ("random_bits", "random_gamma", "random_unwrap")  # Our own generator unwraps its key.
 # These write their results to memory. Other arrays may be fused away, however large they look.

@@ -21,6 +21,7 @@ from jaxord._base.placement import is_eager
 from jaxord._tracing.harvest import notes_in, run_noted
 from jaxord._tracing.operations import profile
 from jaxord._tracing.program_key import contents, program_key
+from jaxord._tracing.rewriting import with_watched_callbacks
 
 # In StableHLO's text: the name of a module or a function, and the contents of a float array.
 _SYMBOL = re.compile(r"(?<=module )@\S+|(?:(?<=private )|(?<= call )|(?<=\.call ))@[^\s(]+")
@@ -49,6 +50,7 @@ class TracedFunction:
         profile: What it does.
         notes: The notes that it can leave.
         traced: Whether it is inside a transformation, or closes over one's values.
+        was_interrupted: Whether one of its callbacks was.
     """
 
     def __init__(self, function: Callable[..., Any], *arguments: object) -> None:
@@ -67,10 +69,16 @@ class TracedFunction:
         self.profile = profile(self._program)
         self.notes = notes_in(self._program)
         self.traced = not is_eager(self._program.consts)
+        self.was_interrupted = False
 
     def run(self, *arguments: object) -> tuple[Any, Array]:
         """Runs the program, and returns its result with the bits of its notes."""
-        leaves, notes = run_noted(self._program, jax.tree.leaves(arguments))
+        program = self._program
+        if self.profile.callbacks:
+            program = with_watched_callbacks(
+                program, lambda: setattr(self, "was_interrupted", True)
+            )
+        leaves, notes = run_noted(program, jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(self.shapes), leaves), notes
 
     @functools.cached_property

@@ -66,7 +66,9 @@ def continuation_ratio(
         missing=missing,
     )
     count, names = data.categories, (*intercept_names(data), *data.names)
-    family = Family(f"continuation-ratio {link}", Stages.continuation_ratio, (count, link), count)
+    family = Family(
+        "continuation-ratio", Stages.continuation_ratio, (count, link), count, link=link
+    )
     return run_regression(data, family, read_errors(errors, data), names)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxord._base.aliases import Codes, Data, Numbers, Weights
 from jaxord._base.arrays import AnyArray, Flags, numpy_unless_traced
-from jaxord._base.errors import warn
+from jaxord._base.errors import FailedFitWarning, warn
 from jaxord._base.labels import Names
 from jaxord._base.notes import Note, noted
 from jaxord._base.placement import is_traced, on_device
@@ -253,4 +253,4 @@ def _report(
             "the estimates do not converge, or these data do not identify them, as when a factor's "
             "items hardly correlate. Use more rows, or a simpler pattern."
         )
-    warn(f"The fit failed, and gives NaN: {cause}")
+    warn(f"The fit failed, and gives NaN: {cause}", FailedFitWarning)

@@ -45,7 +45,6 @@ def derive(
         )
     batch = cov.shape[:-2]
     names: list[str] = []
-    _check_indices(function, estimate.shape[len(batch) :], cov.dtype)
 
     def flat(vector: Array) -> Array:
         """The function's values as one array. Tracing it fills in `names`."""
@@ -60,13 +59,15 @@ def derive(
         return parts[0][1] if is_number else jnp.concatenate([x.ravel() for _, x in parts])
 
     closure = Closure.of(flat, np.zeros(cov.shape[-1], cov.dtype))
+    _check_indices(function, estimate.shape[len(batch) :], cov.dtype)
     return run(_derive_all, closure, estimate, cov, df), tuple(names)
 
 
 def _check_indices(function: Callable[[Any], Any], shape: tuple[int, ...], dtype: Any) -> None:
     """Raises if the function indexes beyond the estimates.
 
-    JAX would silently take the last one instead, so the function is tried on a NumPy array.
+    JAX would silently take the last one instead, so the function is tried on a NumPy array. That
+    is the only index which JAX has let pass and NumPy refuses.
     """
 
     def call() -> None:
@@ -76,11 +77,10 @@ def _check_indices(function: Callable[[Any], Any], shape: tuple[int, ...], dtype
         with np.errstate(all="ignore"):
             jax.eval_shape(call)
     except IndexError as error:
-        if "out of bounds" in str(error):
-            raise ValueError(
-                f"derive's function has an index that is too large ({error}). The fit has "
-                f"{math.prod(shape)} estimates, counted from 0, and fit.names lists them."
-            ) from None
+        raise ValueError(
+            f"derive's function has an index that is too large ({error}). The fit has "
+            f"{math.prod(shape)} estimates, counted from 0, and fit.names lists them."
+        ) from None
     except (AttributeError, TypeError, ValueError):
         pass  # It needs a JAX array, which it will get.
 

@@ -115,30 +115,29 @@ def _check_nesting(full: Any, reduced: Any) -> None:
         return
     if _has_random_intercept(reduced) and not _has_random_intercept(full):
         raise ValueError("Only reduced has a random intercept. Give full one too.")
-    # What follows a comma is the quadrature, which a fit without a random intercept has not.
-    compared = full._model if _has_random_intercept(reduced) else full._model.partition(",")[0]
-    if compared != reduced._model:
+    large, small = full._form, reduced._form
+    has_other_nodes = small.nodes not in (None, large.nodes)
+    if (large.family, large.link) != (small.family, small.link) or has_other_nodes:
         raise ValueError(
-            f"full is a {full._model} model and reduced a {reduced._model} one, so neither is a "
+            f"full is a {large} model and reduced a {small} one, so neither is a "
             "special case of the other. Fit both with one function, one link and the same nodes."
         )
-    intercepts = [_count_intercepts(full), _count_intercepts(reduced)]
-    if intercepts[0] != intercepts[1]:
+    if large.categories != small.categories:
         raise ValueError(
-            f"full has {intercepts[0] + 1} categories and reduced has {intercepts[1] + 1}. Fit "
+            f"full has {large.categories} categories and reduced has {small.categories}. Fit "
             "the same responses, with the same categories=."
         )
 
 
-def _count_intercepts(fit: RegressionFit) -> int:
-    return sum(name.startswith("intercept ") for name in fit.names)
+def _family_of(fit: Any) -> str:
+    return fit._form.family
 
 
-def _has_empty_category(fit: RegressionFit) -> AnyArray:
+def _has_empty_category(fit: Any) -> AnyArray:
     """Whether an intercept is infinite, or in a cumulative model two are equal."""
-    intercepts = fit.estimate[..., : _count_intercepts(fit)]
+    intercepts = fit.estimate[..., : max(fit._form.categories - 1, 0)]
     has_infinite = numpy_unless_traced(intercepts).isinf(intercepts).any(axis=-1)
-    if (fit._model or "").startswith("cumulative"):
+    if _family_of(fit) == "cumulative":
         return has_infinite | (intercepts[..., 1:] == intercepts[..., :-1]).any(axis=-1)
     return has_infinite
 
@@ -178,7 +177,8 @@ def _gain(full: Any, reduced: Any) -> AnyArray:
         if _has_random_intercept(reduced):
             gain = same("the number of clusters", full.clusters, reduced.clusters, 4)
     # An empty category's parameters cancel between two fits only if both have just as many.
-    if type(full) is not type(reduced) or getattr(full, "_model", None) == "baseline-category":
+    is_nominal = isinstance(full, RegressionFit) and _family_of(full) == "baseline-category"
+    if type(full) is not type(reduced) or is_nominal:
         regression = reduced if isinstance(reduced, RegressionFit) else full
         gain = require(
             has_failed | ~_has_empty_category(regression),

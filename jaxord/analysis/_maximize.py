@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxord._base.aliases import Numbers
 from jaxord._base.arrays import AnyArray, float_dtype, numpy_unless_traced, require_finite
-from jaxord._base.errors import check_choice, warn
+from jaxord._base.errors import FailedFitWarning, check_choice, warn
 from jaxord._base.notes import Note, note, noted
 from jaxord._base.placement import is_traced, on_device
 from jaxord._reading.expected_counts import has_fractions
@@ -187,5 +187,5 @@ def _report(found: Maximum, names: tuple[str, ...]) -> Array:
     elif not ok:
         undetermined = [names[at] for at in np.flatnonzero(found.is_undetermined)]
         cause = _CAUSES[Status(int(found.status))].format(undetermined[:12])
-        warn(f"The fit failed, and gives NaN: {cause}")
+        warn(f"The fit failed, and gives NaN: {cause}", FailedFitWarning)
     return ok

@@ -34,8 +34,6 @@ class Result(PyTree):
 
     # Whether it estimates something, so that `summarize` expects a true value for it.
     _has_truth: ClassVar[bool] = True
-    # The fields that the checkpoints of release 0.3 lack.
-    _added_fields: ClassVar[tuple[str, ...]] = ()
 
     if TYPE_CHECKING:
 

@@ -17,7 +17,6 @@ from jaxord._runtime.compilation import kernel
 from jaxord._runtime.control import run_if
 from jaxord._runtime.sizes import AS_IS, ROWS, Axes
 from jaxord.analysis._results import Analysis
-from jaxord.analysis._wald import CHANCE
 
 _COUNTED_LEVELS = 16  # Whole numbers within so short a range are counted rather than sorted.
 
@@ -101,7 +100,7 @@ def _result(chance: Array, stderr: Array, excess: Array, variance: Array) -> Ana
     # A one-sided test needs the statistic's sign, and its correction for continuity.
     deviate = jnp.stack([excess, jnp.full_like(excess, 0.5)]) * lax.rsqrt(variance)
     chance, stderr, p_value, deviate = (poison(ok, x) for x in (chance, stderr, p_value, deviate))
-    return Analysis(chance, stderr, p_value, ok, CHANCE, _deviate=deviate)
+    return Analysis(chance, stderr, p_value, ok, ("P(a > b)",), _deviate=deviate)
 
 
 @kernel(pad={"table": Axes(..., ROWS)}, crop=AS_IS)

@@ -88,7 +88,7 @@ def binary(
         in_time=working == "ar1",
     )
     check_choice("link", link, LINKS)
-    family = Family(f"binary {link}", Stages.binary, (link,))
+    family = Family("binary", Stages.binary, (link,), link=link)
     if working != "independence":
         if not data.clustered:
             raise ValueError(f"working={working!r} is for clusters. Give y the shape (N, T).")
@@ -163,7 +163,7 @@ def cumulative(
     )
     check_choice("link", link, LINKS)
     errors = read_errors(errors, data, random_intercept)
-    family = Family(f"cumulative {link}", Cumulative.of, (data.categories, link), copies=2)
+    family = Family("cumulative", Cumulative.of, (data.categories, link), copies=2, link=link)
     family = _with_random_intercept(family, data, errors, link, random_intercept, nodes)
     return run_regression(data, family, errors, (*intercept_names(data), *data.names))
 
@@ -242,8 +242,8 @@ def _with_random_intercept(
     if count > _MOST_NODES:
         raise ValueError(f"nodes is {count}, but more than {_MOST_NODES} add nothing. Use fewer.")
     settings = (count, family.build, *family.settings)
-    return Family(
-        name=f"{family.name}, {count}-node",  # `likelihood_ratio` splits it at the comma.
+    return family._replace(
+        nodes=count,
         build=RandomIntercept.of,
         settings=settings,
         copies=family.copies * count,

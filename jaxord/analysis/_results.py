@@ -1,12 +1,14 @@
 """The classes that the analyses return.
 
 Pickles name this module, and checkpoints store the order of each class's fields. So a class cannot
-move, and a new field goes last, with a default and a place in `_added_fields`.
+move, and a new field goes last, with a default.
 """
 
 import dataclasses
+import itertools
+import re
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -14,7 +16,7 @@ from jax import Array
 
 from jaxord._base.aliases import Numbers, Scalar
 from jaxord._base.arrays import AnyArray
-from jaxord._base.errors import warn
+from jaxord._base.errors import FailedFitWarning, warn
 from jaxord._base.notes import Note, note
 from jaxord._base.placement import is_traced, on_device
 from jaxord._base.pytree import static
@@ -23,7 +25,7 @@ from jaxord.analysis._factor_signs import aligned_with_truth
 from jaxord.analysis._measurable import Columns, Result
 from jaxord.analysis._packing import Packing
 from jaxord.analysis._printing import show_fit, show_test
-from jaxord.analysis._wald import NO_EFFECT, Alternative, Estimates, Terms, wald, wald_test
+from jaxord.analysis._wald import Alternative, Estimates, Terms, wald, wald_test
 
 
 class HypothesisTest(Result):
@@ -87,13 +89,11 @@ class Analysis(Result):
     # A rank test's statistic, and its correction for continuity, in standard deviations.
     _deviate: Array | None = None
 
-    _added_fields: ClassVar[tuple[str, ...]] = ("_deviate",)
-
     def test(
         self,
         terms: Terms = None,
         *,
-        null: Numbers | Mapping[str, Scalar] = NO_EFFECT,
+        null: Numbers | Mapping[str, Scalar] | None = None,
         alternative: Alternative = "two-sided",
         df: Scalar | None = None,
     ) -> HypothesisTest:
@@ -105,7 +105,7 @@ class Analysis(Result):
             terms: A name or an index; or, for a joint test, a list of them or the name of a factor,
                 which stands for all its levels. `None` means all the estimates.
             null: Their value under the null hypothesis: one number, or one for each, in order or by
-                name. For a rank test, leaving it out gives that test itself, of no difference.
+                name. By default it is 0; or for a rank test, that test itself, of no difference.
             alternative: `"two-sided"`; or `"greater"` or `"less"` than `null`, for one estimate.
             df: Degrees of freedom, which make it a t or F test. `t_test` and `linear` have theirs.
 
@@ -170,7 +170,7 @@ class Analysis(Result):
         if is_traced(ok, self.ok):
             note(Note.FAILED_FIT, ~ok)
         elif np.any(jax.device_get(self.ok) & ~jax.device_get(ok)):
-            warn(failure)
+            warn(failure, FailedFitWarning)
 
     def _names(self) -> tuple[str, ...]:
         return self.names
@@ -245,6 +245,26 @@ class LikelihoodFit(Analysis):
         return on_device(self._packing.unpack(estimate))
 
 
+class Form(NamedTuple):
+    """Which regression was fitted, apart from its covariates.
+
+    Attributes:
+        family: Such as `cumulative`.
+        link: Its link, if it has a choice of them.
+        nodes: Those of a random intercept's quadrature, if it has one.
+        categories: How many the response has; 0 if it is continuous.
+    """
+
+    family: str
+    link: str | None
+    nodes: int | None
+    categories: int
+
+    def __str__(self) -> str:
+        name = " ".join(filter(None, (self.family, self.link)))
+        return f"{name}, {self.nodes}-node" if self.nodes else name
+
+
 class RegressionFit(Analysis):
     """What the regressions return.
 
@@ -271,10 +291,16 @@ class RegressionFit(Analysis):
     df: Array | None = None
     # A sum over the responses that were used, by which fits of other rows can be told apart.
     _checksum: Array | None = None
-    # The family and the link, such as "cumulative logit".
-    _model: str | None = static(default=None)
+    _form: Form | None = static(default=None)
 
-    _added_fields: ClassVar[tuple[str, ...]] = ("rows", "clusters", "random_sd", "df", "_checksum")
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """Opens a pickle. Up to release 0.5 that held the form as `Form.__str__` writes it."""
+        if written := fields.pop("_model", None):
+            family, link, nodes = re.split(r"^(\S+)(?: (\w+))?(?:, (\d+)-node)?$", written)[1:4]
+            cuts = len([*itertools.takewhile(re.compile("intercept( |$)").match, fields["names"])])
+            categories = {"linear": 0, "binary": 2}.get(family, cuts + 1)
+            fields["_form"] = Form(family, link, int(nodes) if nodes else None, categories)
+        self._assign(**fields)
 
     def _t_df(self) -> Array | None:
         return self.df
@@ -319,8 +345,6 @@ class FactorFit(Analysis):
     srmr: Array | None = None
     # For each estimate, the factors whose sign changes its own.
     _factors: tuple[tuple[int, ...], ...] | None = static(default=None)
-
-    _added_fields: ClassVar[tuple[str, ...]] = ("cfi", "tli", "rmsea", "srmr")
 
     def _columns(self, truth: AnyArray | None) -> Columns:
         estimate: AnyArray = self.estimate

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxord._base.aliases import Errors
 from jaxord._base.arrays import AnyArray, Flags, numpy_unless_traced
-from jaxord._base.errors import check_choice, warn
+from jaxord._base.errors import FailedFitWarning, check_choice, warn
 from jaxord._base.notes import Note, note, noted
 from jaxord._base.placement import is_traced, on_device
 from jaxord._reading.data_warnings import warn_if
@@ -17,7 +17,7 @@ from jaxord._runtime.platform import check_fits
 from jaxord.analysis._core.fitting import Estimates, Family, Rows, fit
 from jaxord.analysis._core.scaling import dependent_column, joined, scaled
 from jaxord.analysis._core.solver import Status
-from jaxord.analysis._results import RegressionFit
+from jaxord.analysis._results import Form, RegressionFit
 
 _FEW_CLUSTERS = 20
 _HUGE_SAMPLE = 2.0**30  # The total to which expected counts are scaled.
@@ -123,9 +123,8 @@ def run_regression(
         del extras["clusters"]
     ok = found.status == Status.CONVERGED
     estimate = noted(Note.FAILED_FIT, ~ok, found.estimate)
-    return on_device(
-        RegressionFit._of(estimate, found.cov, ok, names, _model=family.name, **extras)
-    )
+    form = Form(family.name, family.link, family.nodes, data.categories)
+    return on_device(RegressionFit._of(estimate, found.cov, ok, names, _form=form, **extras))
 
 
 def _check_memory(data: RegressionData, family: Family, errors: Errors, parameters: int) -> None:
@@ -202,14 +201,14 @@ def _has_lone_cluster(z: np.ndarray, used: np.ndarray, frequencies: np.ndarray) 
 def _report(found: Estimates, data: RegressionData, names: tuple[str, ...]) -> None:
     """Warns of a failed fit. A traced one leaves notes instead, which a study counts."""
     if is_traced(found):
-        note(Note.DELICATE_FIT, found.is_delicate)
         for status, what in _NOTES.items():
             note(what, found.status == status)
     elif (status := Status(int(found.status))) in _PARTIAL_CAUSES:
         lost = [name for name, x in zip(names, found.estimate, strict=True) if np.isnan(x)]
-        warn(f"The fit failed for {lost[:12]}, which are NaN, because {_PARTIAL_CAUSES[status]}")
+        cause = _PARTIAL_CAUSES[status]
+        warn(f"The fit failed for {lost[:12]}, which are NaN, because {cause}", FailedFitWarning)
     elif status != Status.CONVERGED:
-        warn(f"The fit failed, and gives NaN: {_cause(status, data)}")
+        warn(f"The fit failed, and gives NaN: {_cause(status, data)}", FailedFitWarning)
 
 
 def _cause(status: Status, data: RegressionData) -> str:

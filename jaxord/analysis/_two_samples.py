@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxord._base.aliases import Missing, Numbers
 from jaxord._base.arrays import AnyArray, float_dtype, numpy_unless_traced, poison
-from jaxord._base.errors import warn
+from jaxord._base.errors import FailedFitWarning, warn
 from jaxord._base.notes import Note, note
 from jaxord._base.placement import is_traced, on_device
 from jaxord._numerics import student
@@ -170,7 +170,8 @@ def _reported(found: Result) -> Result:
     elif not found.ok:
         warn(
             "The test failed, and gives NaN: the samples are constant, or have too few values. "
-            "Use more observations."
+            "Use more observations.",
+            FailedFitWarning,
         )
     return on_device(found)
 

@@ -22,20 +22,12 @@ from jaxord.analysis._core.sweep import invert
 Terms: TypeAlias = str | int | Sequence[str | int] | None
 Alternative: TypeAlias = Literal["two-sided", "greater", "less"]
 
-CHANCE = ("P(a > b)",)  # What the rank tests estimate.
 
 # What may follow a term in an estimate's name: nothing, a category as in `arm (0)`, a level as in
 # `site[b]`, or a path as in `slopes.age`. The first of these that matches any name is used.
 _ENDINGS = ("", r" \((?!.*\) \().*\)", r"\[.*\]( \(.*\))?", r"\..+")
 _LARGEST = 1e30  # A statistic beyond this has a p-value of 0, and its square root is still a float.
 _STIRLING = 10  # From here on, the series for a ratio of gamma functions is within 1e-12.
-
-
-class _NoEffect(float):
-    """A default of 0 that can be told from a 0 that was given."""
-
-
-NO_EFFECT = _NoEffect(0.0)
 
 
 class Estimates(NamedTuple):
@@ -84,10 +76,10 @@ def wald_test(
     places, name, is_joint = _read_hypothesis(terms, fit.names, alternative)
     batch, dtype = fit.cov.shape[:-2], fit.cov.dtype
     df = fit.df if df is None else _read_df(df, batch, dtype)
-    if null is NO_EFFECT and fit.names == CHANCE:
+    if null is None and fit.deviate is not None:
         statistic = _rank_statistic(fit.deviate, alternative)
         return _single_test(statistic, np.ones(batch, dtype), df, alternative=alternative), name
-    null = align_rows("null", null, tuple(fit.names[at] for at in places))
+    null = align_rows("null", 0.0 if null is None else null, tuple(fit.names[at] for at in places))
     nulls = _read_null(null, len(places), dtype).reshape(*(1,) * len(batch), -1)
     gaps = fit.estimate.reshape(*batch, len(fit.names))[..., places] - nulls
     cov = fit.cov[..., places, :][..., places]
@@ -194,10 +186,8 @@ def _single_test(
     return TestArrays(poison(ok, statistic), df, poison(ok, p_value), ok)
 
 
-def _rank_statistic(stored: AnyArray | None, alternative: Alternative) -> AnyArray:
+def _rank_statistic(stored: AnyArray, alternative: Alternative) -> AnyArray:
     """The standardised sum of ranks, moved half a rank away from the alternative."""
-    if stored is None:
-        raise ValueError("This result is from an earlier release. Run the rank test again.")
     deviate, half = stored[..., 0], stored[..., 1]
     if alternative == "two-sided":
         return deviate - deviate.clip(-half, half)

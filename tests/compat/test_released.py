@@ -1,5 +1,6 @@
 """What the release drew and pickled."""
 
+import json
 import pickle
 
 import jax
@@ -7,6 +8,8 @@ import numpy as np
 import pytest
 
 import jaxord as jo
+from tests.calls import returned_classes
+from tests.compat import returned
 from tests.compat.cases import CASES, FOLDER, draws
 
 RECORDED = np.load(FOLDER / "draws.npz")
@@ -33,3 +36,31 @@ def test_released_pickles_load(single, tmp_path):
         np.testing.assert_allclose(model.mean(), make().mean(), rtol=1e-6)
         jo.save(tmp_path / "model", model)
         assert_same_draws(draws(jo.load(tmp_path / "model"), n), RECORDED[f"{name} 32"])
+
+
+PICKLES = np.load(returned.FOLDER / "pickles.npz")
+READINGS = json.loads((returned.FOLDER / "readings.json").read_text())
+
+
+@pytest.mark.every_case
+@pytest.mark.parametrize("name", READINGS)
+def test_every_returned_object_opens(name, single):
+    found = pickle.loads(PICKLES[name].tobytes())
+    assert " object at " not in repr(found)
+    for copy in (found, pickle.loads(pickle.dumps(found))):
+        np.testing.assert_allclose(returned.readings(copy), READINGS[name], 1e-4, 1e-6)
+
+
+def test_every_returned_class_has_a_pickle(single):
+    recorded = {type(pickle.loads(PICKLES[name].tobytes())) for name in READINGS}
+    recorded |= set(map(type, pickle.loads((FOLDER / "models.pickle").read_bytes()).values()))
+    assert set(returned_classes()) <= recorded
+
+
+def test_a_pickled_fit_is_the_same_kind_of_fit_as_a_new_one(single):
+    pairs = (pickle.loads(PICKLES[name].tobytes()) for name in READINGS if "nested" in name)
+    assert [tuple(full._form) for full, _ in pairs] == [
+        ("cumulative", "logit", None, 3),
+        ("binary", "logit", 21, 2),
+        ("baseline-category", None, None, 3),
+    ]

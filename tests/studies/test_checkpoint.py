@@ -108,7 +108,6 @@ def test_damage_is_reported(tmp_path):
 
 def test_version_1_opens_extends_and_still_knows_its_statistic(tmp_path, monkeypatch):
     path = shutil.copytree(FIXTURE, tmp_path / "copy")
-    monkeypatch.setattr("jaxord._studies.checkpoints.identity.__version__", "later")
 
     def shifted(x):
         return study.statistic(x[::-1])

@@ -19,7 +19,7 @@ from jax import lax
 import jaxord as jo
 from jaxord._commands.demo import packaged
 from jaxord._sampling.buffers import aligned_empty
-from jaxord._studies.checkpoints import lock
+from jaxord._studies.checkpoints.store import Store
 from jaxord._studies.engine import runner
 from jaxord._studies.engine.batches import round_width
 from jaxord._studies.monte_carlo import _read_replicator
@@ -204,6 +204,12 @@ def test_an_interrupt_inside_a_callback_is_an_interrupt():
     with pytest.raises(KeyboardInterrupt):
         run(through(interrupted, "sequential"))
 
+    def failing(x):
+        raise RuntimeError("This is no KeyboardInterrupt.")
+
+    with pytest.raises(Exception, match="Your callback failed in replication 0"):
+        run(through(failing, "sequential"))
+
 
 GENERATOR = np.random.default_rng(0)
 
@@ -242,37 +248,30 @@ def test_fresh_or_deliberate_randomness_gets_none():
         assert _read_replicator(model, statistic, 5).profile.varies
 
 
-def test_the_lock_is_a_file_and_keeps_the_released_version_out(tmp_path):
+def test_the_lock_is_a_file_that_is_gone_afterwards(tmp_path):
     fcntl = pytest.importorskip("fcntl")
 
     @contextlib.contextmanager
-    def held(path):
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            yield fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        finally:
-            os.close(descriptor)
+    def held():
+        with (tmp_path / ".lock").open("a") as file:
+            yield fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
-    with lock.locked(tmp_path):
-        for path in (tmp_path, tmp_path / ".lock"):
-            with pytest.raises(BlockingIOError), held(path):
-                pass
+    with Store(tmp_path).lock(), pytest.raises(BlockingIOError), held():
+        pass
     assert list(tmp_path.iterdir()) == []
-    (tmp_path / ".lock").touch()
-    for path in (tmp_path, tmp_path / ".lock"):  # As a released run, and one on another host.
-        with held(path), pytest.raises(ValueError, match="in use by another run"):
-            run(jnp.sum, checkpoint=tmp_path)
+    with held(), pytest.raises(ValueError, match="in use by another run"):
+        run(jnp.sum, checkpoint=tmp_path)
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*fork")
 def test_a_forked_child_does_not_keep_the_lock(tmp_path):
     reading, writing = os.pipe()
-    with lock.locked(tmp_path):
+    with Store(tmp_path).lock():
         if (child := os.fork()) == 0:
             os.read(reading, 1)
             os._exit(0)
-        with pytest.raises(ValueError, match="in use"), lock.locked(tmp_path):
+        with pytest.raises(ValueError, match="in use"), Store(tmp_path).lock():
             pass
     try:
         assert len(run(jnp.sum, checkpoint=tmp_path)) == 8

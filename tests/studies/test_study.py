@@ -125,9 +125,8 @@ def test_a_stopped_study_resumes(tmp_path, computed, monkeypatch):
     chex.assert_trees_all_equal(list(found), list(designed.run()))
 
 
-def test_the_stored_checkpoint_opens_and_extends(tmp_path, monkeypatch):
+def test_the_stored_checkpoint_opens_and_extends(tmp_path):
     path = shutil.copytree(ROOT / "tests" / "data" / "design_v1", tmp_path / "copy")
-    monkeypatch.setattr("jaxord._studies.checkpoints.identity.__version__", "later")
     before = contents(path)
     designed.run(checkpoint=path)
     assert contents(path) == before

@@ -1,120 +1,21 @@
 """Loading the results that a study has stored, and saving new ones as they arrive."""
 
 import contextlib
-import dataclasses
-import functools
 import hashlib
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from jaxord._base.notes import Note
-from jaxord._studies.checkpoints import version_1
-from jaxord._studies.checkpoints.identity import Identity, differing_input, is_same_function
-from jaxord._studies.checkpoints.replay import REPLAYED, replay_agrees
-from jaxord._studies.checkpoints.store import Header, Store
-from jaxord._studies.engine.jobs import Job
-from jaxord._studies.results import Arrays, Part, Results
+from jaxord._studies.checkpoints.migration import read_stored
+from jaxord._studies.checkpoints.store import Store
+from jaxord._studies.checkpoints.stored import Entry
+from jaxord._studies.results import Results
 from jaxord._studies.summed import SummedResults
-
-Replay = Callable[[Job, int, int], Arrays]
-"""Computes a range of a job's replications."""
 
 _SAVING_SHARE = 0.02  # Of the run's time.
 _LONGEST_WAIT = 50.0  # Seconds. With the batches under way, a kill loses less than a minute.
-
-
-@dataclasses.dataclass(eq=False)
-class Stored:
-    """One job's directory, with its header."""
-
-    store: Store
-    header: Header
-
-    @property
-    def is_version_1(self) -> bool:
-        return bool(self.header.fields["version"] == 1)
-
-    @functools.cached_property
-    def parts(self) -> list[Part]:
-        return self.store.read_parts(self.header)
-
-
-@dataclasses.dataclass(eq=False)
-class Entry:
-    """One job in a checkpoint, and what is stored of it once that has been found."""
-
-    job: Job
-    identity: Identity
-    replay: Replay
-    stored: Stored | None = None
-
-    def difference(self, stored: Stored, thoroughly: bool = False) -> str | None:
-        """Names what shows that the stored results are not this job's, or returns `None`.
-
-        `thoroughly` replays many more replications, for when a similar row could have stored them.
-        """
-
-        def agrees(strictly: bool) -> bool:
-            has_fits = Note.FAILED_FIT in self.identity.snapshot.notes
-            return replay_agrees(
-                self._raw_parts(stored),
-                functools.partial(self.replay, self.job),
-                strictly=strictly,
-                thoroughly=thoroughly,
-                has_old_fits=stored.is_version_1 and has_fits,
-            )
-
-        if differing := differing_input(stored.header, self.identity):
-            return differing
-        is_same = self._has_same_leaves(stored) and is_same_function(
-            stored.header, self.identity, agrees
-        )
-        return None if is_same else self.identity.noun
-
-    def load(self) -> None:
-        """Puts the stored results into the job."""
-        assert self.stored is not None
-        results = self.job.results
-        if isinstance(results, SummedResults):
-            # Sums cannot be cut, so of two parts that start together the longer is tried first.
-            parts = sorted(self.stored.parts, key=lambda part: (part.first, -part.end))
-        else:
-            parts = [version_1.completed(x, results.shapes) for x in self._raw_parts(self.stored)]
-        for part in parts:
-            results.load(part)
-        del self.stored.parts  # The job has its copy now.
-
-    def start(self, store: Store) -> None:
-        """Writes the header of a job that has nothing stored yet."""
-        header = self.identity.header
-        if isinstance(self.job.results, SummedResults):
-            # Sums cannot be replayed, so the first few replications are kept as they are.
-            first = self.replay(self.job, 0, min(REPLAYED, len(self.job.results)))
-            header = header._replace(witnesses=list(first.values()))
-        self.stored = Stored(store, store.write_header(header))
-
-    @property
-    def _is_study(self) -> bool:
-        return self.identity.noun == "function"
-
-    def _has_same_leaves(self, stored: Stored) -> bool:
-        """Whether the paths, shapes and types agree, but for fields that results have gained."""
-        old, new = stored.header.fields["statistic"], self.identity.header.fields["statistic"]
-        if stored.is_version_1:
-            old = version_1.current_paths(old, self._is_study)
-        added = version_1.added_paths(self.job.results.shapes) - {path for path, *_ in old}
-        return bool(old == [leaf for leaf in new if leaf[0] not in added])
-
-    def _raw_parts(self, stored: Stored) -> list[Part]:
-        """The stored outcomes of single replications. Beside sums, only the header has any."""
-        if witnesses := stored.header.witnesses:
-            paths = [path for path, *_ in stored.header.fields["statistic"]]
-            return [Part(0, len(witnesses[0]), dict(zip(paths, witnesses, strict=True)))]
-        shapes, snapshot = self.job.results.shapes, self.identity.snapshot
-        return [version_1.with_notes(x, shapes, snapshot, self._is_study) for x in stored.parts]
 
 
 def describe_keeping(results: Results) -> dict[str, Any]:
@@ -152,7 +53,7 @@ class Checkpoint:
         self._find_stored()
         for entry in self._entries:
             if entry.stored is not None:
-                entry.load()
+                entry.stored.load_into(entry)
         for entry in self._entries:
             if entry.stored is None:
                 entry.start(self._new_store(entry))
@@ -162,10 +63,10 @@ class Checkpoint:
     def _find_stored(self) -> None:
         """Sets `stored` in each entry that has results, and raises if those are another study's."""
         (entry,) = self._entries
-        if (header := self._root.read_header()) is not None:
-            entry.stored = Stored(self._root, header)
-            if differing := entry.difference(entry.stored):
+        for stored in read_stored([self._root], [entry]):
+            if differing := stored.difference(entry):
                 raise self._root.refusal(differing)
+            entry.stored = stored
 
     def _new_store(self, entry: Entry) -> Store:
         return self._root

@@ -26,6 +26,16 @@ from jaxord._studies.snapshot import Snapshot
 
 # The paths of a model's arrays that follow from its others, and so are not compared.
 _DERIVED = r"^\.(info|_factor|_scale_series)|\.rest\[|\.log_probs"
+_INPUTS = (
+    "kind of key",
+    "jax_threefry_partitionable",
+    "key",
+    "n",
+    "model",
+    "dtype",
+    "keep=",
+    "truth or level",
+)
 _SOLVED = 1e-5  # What another machine's repair, or its float32 matching, may move.
 _LAST_DIGITS = 5e-7  # A few roundings of a float32.
 _MOST_CONSTANTS = 4096  # The most entries of one array that a header stores.
@@ -105,15 +115,9 @@ def _shortened(constant: np.ndarray) -> np.ndarray:
 def differing_input(old: Header, current: Identity) -> str | None:
     """Names what differs between two studies, apart from their functions."""
     new = current.header
-    for field in ("kind of key", "jax_threefry_partitionable"):
-        # Where they were not recorded, the replay tells.
-        if old.fields.get(field, new.fields[field]) != new.fields[field]:
-            return field
-    for field in ("key", "n", "model", "dtype", "keep=", "truth or level"):
+    for field in _INPUTS:
         if old.fields.get(field) != new.fields.get(field):
             return field
-    if old.fields["version"] == 1 and "labels" in old.fields:
-        return None  # The models of such a row are only in its directory's name.
     same_count = len(old.parameters) == len(new.parameters)
     if not same_count or not all(map(_is_close, old.parameters, new.parameters, current.slack)):
         return "model"
@@ -128,7 +132,7 @@ def is_same_function(old: Header, current: Identity, replay_agrees: Callable[[bo
     `replay_agrees(strictly)` compares those.
     """
     new, is_opaque = current.header, current.snapshot.exported.opaque
-    if old.fields["version"] == 1 or old.fields["software"] != new.fields["software"]:
+    if old.fields["software"] != new.fields["software"]:
         return replay_agrees(False)
     if old.fields["program"] == new.fields["program"]:
         return not is_opaque or replay_agrees(True)

@@ -17,22 +17,16 @@ import jax
 from jax import Array
 
 from jaxord._models.model import Model
-from jaxord._studies.checkpoints import version_1
-from jaxord._studies.checkpoints.checkpoint import (
-    Checkpoint,
-    Entry,
-    Replay,
-    Stored,
-    describe_keeping,
-)
+from jaxord._studies.checkpoints.checkpoint import Checkpoint, describe_keeping
 from jaxord._studies.checkpoints.identity import (
     describe_key,
-    differing_input,
     identify,
     structure_of,
 )
+from jaxord._studies.checkpoints.migration import read_stored
 from jaxord._studies.checkpoints.replay import REPLAYED
 from jaxord._studies.checkpoints.store import Header, Store
+from jaxord._studies.checkpoints.stored import Entry, Replay, Stored
 from jaxord._studies.design import Row, is_literal, is_traced_kind
 from jaxord._studies.engine.jobs import Job
 from jaxord._studies.results import KeptResults
@@ -52,19 +46,18 @@ class RowCheckpoint(Checkpoint):
         jobs: list[tuple[Row, Job]],
     ) -> None:
         self._key, self._replicate, self._replay = key, replicate, replay
-        self._rows = {self._entry(row, job): row for row, job in jobs}
-        super().__init__(Store(path, "design.npz"), list(self._rows))
+        super().__init__(Store(path, "design.npz"), [self._entry(row, job) for row, job in jobs])
 
     def _entry(self, row: Row, job: Job) -> Entry:
         """A row's entry. Its header has any plain values, from which it can be traced again."""
-        digest, models = describe_row(row)
+        digest, models = _describe_row(row)
         fields = {"row": digest, "labels": str(row), "code": _code_digest(self._replicate)}
         fields |= describe_keeping(job.results)
         if all(type(value) in (int, float, str, bool, type(None)) for value in row.values.values()):
             fields |= {"values": row.values}  # type: ignore[dict-item]
         snapshot = job.replicator.snapshot
         known_as = identify(self._key, snapshot, snapshot.outputs, models, "function", **fields)
-        return Entry(job, known_as, self._replay)
+        return Entry(job, known_as, self._replay, row)
 
     def _find_stored(self) -> None:
         """Gives each row its stored results, and raises if the directory is another study's."""
@@ -73,7 +66,7 @@ class RowCheckpoint(Checkpoint):
             self._root.write_header(Header(key, [], [], []))
         elif differing := [name for name in key if header.fields.get(name) != key[name]]:
             raise self._root.refusal(differing[0])
-        stored = self._stored_rows()
+        stored = read_stored(map(Store, sorted(self._root.path.glob("row-*"))), self._entries)
         candidates = self._candidates(stored)
         taken: set[Stored] = set()
 
@@ -83,89 +76,33 @@ class RowCheckpoint(Checkpoint):
         # Rows that are bit for bit the same come first, so that no near twin takes their results.
         for exactly in (True, False):
             for entry in self._unmatched():
-                chosen = [each for each in free_for(entry) if _is_exact(entry, each) == exactly]
-                entry.stored = self._first_match(entry, chosen, len(candidates[entry]) > 1)
+                chosen = [each for each in free_for(entry) if each.is_exactly(entry) == exactly]
+                entry.stored = _first_match(entry, chosen, len(candidates[entry]) > 1)
                 if entry.stored is not None:
                     taken.add(entry.stored)
         for entry in self._unmatched():
             for each in free_for(entry):
-                self._refuse_if_changed(entry, each, is_function_known=bool(taken))
+                if changed := each.change(entry, is_function_known=bool(taken)):
+                    raise self._root.refusal(changed)
         if not taken:
             self._check_against_another_row(stored)
 
     def _unmatched(self) -> list[Entry]:
         return [entry for entry in self._entries if entry.stored is None]
 
-    def _stored_rows(self) -> list[Stored]:
-        stored = []
-        for path in sorted(self._root.path.glob("row-*")):
-            store = Store(path)
-            if header := store.read_header():
-                stored.append(Stored(store, header))
-        return stored
-
     def _candidates(self, stored: list[Stored]) -> dict[Entry, list[Stored]]:
         """For each entry, the stored rows that may be its own, with those of equal labels first.
 
         They have the same values, as far as those can be written down.
         """
-        by_name = {each.store.path.name: each for each in stored if each.is_version_1}
         by_values = collections.defaultdict(list)
         for each in stored:
-            if not each.is_version_1:
-                by_values[each.header.fields["row"]].append(each)
-        if by_name:
-            # Version 1 knew a function by its place in the design, which may have changed. So a
-            # directory that one row names is offered to all the rows that have its values.
-            for entry, row in self._rows.items():
-                found = by_values[entry.identity.header.fields["row"]]
-                old = by_name.get(version_1.folder_name(row))
-                if old is not None and old not in found:
-                    found.append(old)
+            for digest in each.digests():
+                by_values[digest].append(each)
         return {
-            entry: sorted(
-                by_values[entry.identity.header.fields["row"]],
-                key=lambda each: not _has_same_labels(entry, each),
-            )
+            entry: sorted(by_values[entry.field("row")], key=lambda x: not x.has_labels_of(entry))
             for entry in self._entries
         }
-
-    def _first_match(self, entry: Entry, stored: list[Stored], has_rivals: bool) -> Stored | None:
-        """The first of these stored rows that is the entry's, if any is."""
-        row = self._rows[entry]
-        thoroughly = has_rivals or version_1.is_ambiguous(row)
-        has_models = bool(entry.identity.header.parameters)
-        for each in stored:
-            # Version 1 has a model's arrays only in its name, which no other row's may stand for.
-            if each.is_version_1 and has_models and not _has_name_of(row, each):
-                continue
-            if entry.difference(each, thoroughly) is None:
-                return each
-        return None
-
-    def _refuse_if_changed(self, entry: Entry, stored: Stored, is_function_known: bool) -> None:
-        """Raises if a stored row that did not match shows that the study itself has changed.
-
-        It may instead be of a level that was dropped, such as another model or another function
-        with the same label, and is then left alone. `is_function_known` says that some other row
-        has matched, so that the study's own function is still the same.
-        """
-        row, fields = self._rows[entry], stored.header.fields
-        differing = differing_input(stored.header, entry.identity)
-        if differing == "model":
-            return
-        if differing or not version_1.is_ambiguous(row):
-            is_changed = not stored.is_version_1 or _has_name_of(row, stored)
-        elif not _has_same_labels(entry, stored):
-            is_changed = False
-        elif stored.is_version_1:
-            may_be_rewritten = row.naming == "by place" and not is_function_known
-            is_changed = row.naming == "by name" or may_be_rewritten
-        else:
-            has_new_code = fields["code"] != entry.identity.header.fields["code"]
-            is_changed = row.naming == "by name" or (has_new_code and not is_function_known)
-        if is_changed:
-            raise self._root.refusal(differing or "function")
 
     def _check_against_another_row(self, stored: list[Stored]) -> None:
         """Raises if the function does not reproduce a stored row that is not in the design.
@@ -178,7 +115,7 @@ class RowCheckpoint(Checkpoint):
                 raise self._root.refusal("keep=")
             if (values := each.header.fields.get("values")) is None:
                 continue
-            row = Row(values, values, values)
+            row = Row(values, values, {})
             try:
                 (function,) = trace_rows(self._replicate, self._key, [row])
             except Exception as error:  # Whatever it is, the stored function did not raise it.
@@ -188,7 +125,7 @@ class RowCheckpoint(Checkpoint):
             # This job keeps its results only to be replayed, which must not count as a difference.
             for field in {"keep=", "truth or level"} & set(each.header.fields):
                 entry.identity.header.fields[field] = each.header.fields[field]
-            if differing := entry.difference(each):
+            if differing := each.difference(entry):
                 raise self._root.refusal(differing)
             return
 
@@ -202,20 +139,11 @@ class RowCheckpoint(Checkpoint):
         return next(store for store in stores if not store.is_started())
 
 
-def _has_name_of(row: Row, stored: Stored) -> bool:
-    """Whether version 1 would have stored the row in this directory."""
-    return stored.store.path.name == version_1.folder_name(row)
-
-
-def _has_same_labels(entry: Entry, stored: Stored) -> bool:
-    return bool(stored.header.fields["labels"] == entry.identity.header.fields["labels"])
-
-
-def _is_exact(entry: Entry, stored: Stored) -> bool:
-    """Whether the programs and the models' arrays are the same to the last bit."""
-    old, new = stored.header, entry.identity.header
-    bits = [[array.tobytes() for array in header.parameters] for header in (old, new)]
-    return bool(old.fields["program"] == new.fields["program"] and bits[0] == bits[1])
+def _first_match(entry: Entry, stored: list[Stored], has_rivals: bool) -> Stored | None:
+    """The first of these stored rows that is the entry's, if any is."""
+    assert entry.row is not None
+    thoroughly = has_rivals or not entry.row.is_written_out
+    return next((each for each in stored if each.difference(entry, thoroughly) is None), None)
 
 
 def _code_digest(function: object) -> str:
@@ -230,7 +158,7 @@ def _code_digest(function: object) -> str:
     return hashlib.sha256(text(getattr(function, "__code__", None)).encode()).hexdigest()
 
 
-def describe_row(row: Row) -> tuple[str, list[Model]]:
+def _describe_row(row: Row) -> tuple[str, list[Model]]:
     """A digest of the values, whatever their labels and their order; and the models among them.
 
     The digest leaves out the models' arrays, which another machine may round differently, and

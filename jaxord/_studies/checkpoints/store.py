@@ -8,9 +8,6 @@ A checkpoint is a directory. Version 2 holds:
 - `part-<first>-<end>.npz`: `range`, the study's `id`, and the results of replications `first` to
   `end - 1`, or their sums, as `leaf_0`, `leaf_1`, ... `paths` says what each leaf is.
 
-Version 1 has only parameters in `study.npz`, and no `paths`: the header lists its leaves. When it
-is extended, its new parts are those of version 2.
-
 Every file is written once, under a temporary name, and renamed when it is safely on disk. The zip
 format's checksums reveal damage. Nothing is pickled.
 """
@@ -21,10 +18,13 @@ import json
 import os
 import re
 import uuid
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import filelock
 import numpy as np
 
+from jaxord._base.errors import warn
 from jaxord._storage.archive import (
     UNFINISHED,
     DamagedError,
@@ -32,7 +32,6 @@ from jaxord._storage.archive import (
     read_archive,
     write_archive,
 )
-from jaxord._studies.checkpoints.lock import locked
 from jaxord._studies.results import Part
 
 VERSION = 2
@@ -59,11 +58,32 @@ class Store:
         self.path, self._header = local_path(path), header
         self._id = ""
 
-    def lock(self) -> contextlib.AbstractContextManager[None]:
+    @contextlib.contextmanager
+    def lock(self) -> Iterator[None]:
+        """Keeps a second run out. The system frees the lock when its process dies."""
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"The checkpoint {self.path} is a file. Give a directory's path.")
         self.path.mkdir(parents=True, exist_ok=True)
-        return locked(self.path)
+        lock = filelock.FileLock(self.path / ".lock", timeout=0, fallback_to_soft=False)
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            raise ValueError(
+                f"The checkpoint {self.path} is in use by another run, and was left untouched. "
+                "Wait for that run to end, or use another path."
+            ) from None
+        except OSError:
+            if os.access(self.path, os.W_OK):  # Nobody can damage a checkpoint that is read-only.
+                warn(
+                    f"{self.path} cannot be locked. Make sure that no other run uses it meanwhile."
+                )
+        try:
+            yield
+        finally:
+            if lock.is_locked:  # A forked child does not hold it.
+                with contextlib.suppress(OSError):  # A refused run is to leave no trace.
+                    os.unlink(lock.lock_file)
+                lock.release()
 
     def is_started(self) -> bool:
         return (self.path / self._header).exists()
@@ -146,7 +166,7 @@ class Store:
         if str(arrays.pop("id", "")) != self._id or list(arrays.pop("range", ())) != [first, end]:
             raise DamagedError("it was renamed or is from another study")
         shapes = {path: (end - first, *shape) for path, shape, _ in header.fields["statistic"]}
-        paths = arrays["paths"].tolist() if "paths" in arrays else list(shapes)
+        paths = list(map(str, arrays.get("paths", shapes)))  # By default, those of the header.
         leaves = _numbered("leaf", arrays)
         found = dict(zip(paths, leaves, strict=False))
         holds_sums = bool(header.witnesses)  # The header does not list their shapes.

@@ -14,10 +14,11 @@ import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+from tqdm import tqdm
 
 from jaxord._runtime.machine import usable_memory
 from jaxord._runtime.platform import memory_bytes, on_cpu
-from jaxord._runtime.progress import Progress, progress_bar
+from jaxord._runtime.progress import progress_bar
 from jaxord._runtime.threads import host_cores, programs_at_once, side_by_side, thread_pool
 from jaxord._studies.checkpoints.checkpoint import Checkpoint
 from jaxord._studies.engine.jobs import Job
@@ -46,8 +47,8 @@ class _Batch(NamedTuple):
     def compute(self) -> list[np.ndarray]:
         try:
             return self.runner.compute(self.placed, self.first, self.end)
-        except (RuntimeError, ValueError) as error:
-            if "KeyboardInterrupt" in str(error):  # XLA turns whatever a callback raises into text.
+        except (RuntimeError, ValueError):
+            if self.jobs[0].replicator.snapshot.was_interrupted:
                 raise KeyboardInterrupt from None
             raise
 
@@ -93,7 +94,7 @@ class Engine:
 
             def record(batch: _Batch, leaves: list[np.ndarray]) -> None:
                 batch.record(leaves)
-                bar.advance((batch.end - batch.first) * len(batch.jobs))
+                bar.update((batch.end - batch.first) * len(batch.jobs))
                 save_if_due()
 
             batches = stack.enter_context(contextlib.closing(self._all_batches(bar)))
@@ -118,7 +119,7 @@ class Engine:
             if jobs[0].replicator.profile.bytes > memory_bytes() / 8:
                 Runner(self._key, jobs, self._resources).wait()
 
-    def _all_batches(self, bar: Progress) -> Generator[_Batch | None, None, None]:
+    def _all_batches(self, bar: tqdm) -> Generator[_Batch | None, None, None]:
         """Every batch that is still to be computed, or `None` while its program is compiling.
 
         The next few programs compile on other threads while the batches of one are running.
@@ -133,14 +134,15 @@ class Engine:
             most_started = compilers + 1 if pool else 1
             started = collections.deque[Runner]()
             for position in range(len(groups)):
-                bar.say("compiling")
+                bar.set_description("compiling", refresh=False)  # A hidden bar must stay so.
+                bar.update(0)
                 started.extend(itertools.islice(runners, most_started - len(started)))
                 runner = started.popleft()
                 while runner.is_compiling(_POLL_SECONDS):
-                    bar.advance(0)
+                    bar.update(0)
                     yield None
                 runner.wait()
-                bar.say("")
+                bar.set_description("", refresh=False)
                 yield from _batches_of(runner, is_last=position == len(groups) - 1)
 
     def _compute(

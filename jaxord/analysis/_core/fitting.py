@@ -21,11 +21,13 @@ class Family(NamedTuple):
     """What builds a model's equations, as `build(observations, *settings)`.
 
     Attributes:
-        name: What the model is called. Only fits with one name can be nested.
+        name: What the family is called. Only fits with one name and one link can be nested.
         build: A function from `Observations` to a `Model`.
         settings: Its other arguments, which must be hashable.
         copies: About how many linear predictors an observation needs at once.
         greatest_sd: The random intercept's standard deviation beyond which a fit warns.
+        link: Its link, if it has a choice of them.
+        nodes: Those of a random intercept's quadrature.
     """
 
     name: str
@@ -33,6 +35,8 @@ class Family(NamedTuple):
     settings: tuple[Hashable, ...] = ()
     copies: int = 1
     greatest_sd: float | None = None
+    link: str | None = None
+    nodes: int | None = None
 
 
 class Rows(NamedTuple):
@@ -52,14 +56,12 @@ class Estimates(NamedTuple):
         estimate: The intercepts and slopes, for the covariates as they were given.
         cov: Their covariance.
         status: A `Status`.
-        is_delicate: As in `Fitted`.
         extras: The other fields of a `RegressionFit`, by name.
     """
 
     estimate: Array
     cov: Array
     status: Array
-    is_delicate: Array
     extras: dict[str, Array]
 
 
@@ -105,7 +107,6 @@ def fit(
         poison(exists, estimate),
         poison(outer(has_error, has_error), (cov + cov.T) / 2),
         status,
-        fitted.is_delicate,
         extras | _sizes(data, frequencies),
     )
 

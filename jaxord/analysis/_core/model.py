@@ -39,8 +39,6 @@ class Fitted(NamedTuple):
         existence: The swept information, whose flat directions are those of separation.
         curvatures: That information's diagonal.
         inverse: The model-based covariance of `params`.
-        is_delicate: Whether the search was slow, or found several maxima. Release 0.3 may have
-            stored another result for such a fit, so a checkpoint's replay allows for that.
         extras: The values for the result's other fields.
         dispersion: What multiplies `inverse` for model errors, where the variance is estimated.
     """
@@ -51,12 +49,8 @@ class Fitted(NamedTuple):
     existence: Swept
     curvatures: Array
     inverse: Array
-    is_delicate: Array
     extras: dict[str, Array]
     dispersion: Array | float = 1.0
-
-
-_MANY_STEPS = 9  # A search that takes as many is delicate.
 
 
 class Model(Equations):
@@ -96,7 +90,6 @@ class Model(Equations):
             existence=swept,
             curvatures=diagonal(solution.information),
             inverse=swept.inverse,
-            is_delicate=solution.steps >= _MANY_STEPS,
             extras={"log_likelihood": -solution.loss},
         )
 

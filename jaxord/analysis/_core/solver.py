@@ -23,6 +23,9 @@ from jaxord.analysis._core.sweep import sweep
 
 _STRIDE = 16  # How many times its last step a search leaps when it finds a separation.
 
+SEARCH_SCOPE = "jaxord.newton"
+"""What the search is called in a traced program, and so in a profile."""
+
 
 class Status(enum.IntEnum):
     """How a fit ended. Where several hold, the greatest is reported."""
@@ -138,7 +141,6 @@ class Solution(NamedTuple):
         loss: The loss there.
         information: The information there.
         converged: Whether the steps became small.
-        steps: How many there were.
         held_at_first: How many parameters were held at the start.
     """
 
@@ -146,7 +148,6 @@ class Solution(NamedTuple):
     loss: Array
     information: Array
     converged: Array
-    steps: Array
     held_at_first: Array
 
 
@@ -227,13 +228,13 @@ def _solve(equations: Equations, start: Array) -> Solution:
         held_at_first=none,
     )
     packed, unpack = ravel_pytree(first)
-    last = unpack(lax.while_loop(is_unfinished, advance, packed))
+    with jax.named_scope(SEARCH_SCOPE):
+        last = unpack(lax.while_loop(is_unfinished, advance, packed))
     return Solution(
         params=last.params + last.step.change,
         loss=last.loss,
         information=last.information,
         converged=has_arrived(last) & jnp.isfinite(last.loss),
-        steps=last.count,
         held_at_first=last.held_at_first,
     )
 
@@ -255,8 +256,8 @@ def _solve_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
     change = jnp.linalg.solve(system, jnp.where(free, score_change, 0))
     moved = jax.jvp(evaluate, (data, root), (data_change, change))[1]
     flag: Any = np.zeros((), jax.dtypes.float0)  # The tangent of a boolean.
-    count = jnp.zeros_like(found.steps)
-    return found, Solution(change, moved.loss, moved.information, flag, count, count)
+    count = jnp.zeros_like(found.held_at_first)
+    return found, Solution(change, moved.loss, moved.information, flag, count)
 
 
 def _in_moving_data(

@@ -115,10 +115,7 @@ class SidesModel(Model):
         # Of equal maxima the first is taken, so that rounding does not choose.
         is_best = losses <= jnp.min(losses) * (1 + 1e-5)
         best = jax.tree.map(lambda leaf: leaf[jnp.argmax(is_best)], found)
-        fitted = model.refitted(first, best)
-        return fitted._replace(
-            is_delicate=first.is_delicate | ~jnp.all(is_best) | (best.steps > 12)
-        )
+        return model.refitted(first, best)
 
     def without_separated(self, first: Fitted) -> Self:
         """The model without the sides that separation makes certain, as a first fit found them."""
