@@ -1,4 +1,4 @@
-"""Runs the benchmarks, each in its own process, and writes the tables of Speed and the README.
+"""Runs the benchmarks, each in its own process, and writes the pages of their results.
 
 `python -m benchmarks speed copula` runs some of them. Rows are kept in build/benchmarks, and the
 pages are written whenever every benchmark has some there. One that fails leaves a row that says so,
@@ -27,6 +27,7 @@ from benchmarks.rows import Row, row
 
 KEPT = ROOT / "build" / "benchmarks"
 PAGE, README = ROOT / "docs" / "results.md", ROOT / "README.md"
+DETAILS = ROOT / "benchmarks" / "results.md"
 COLUMNS = {
     "work": "Work",
     "ours": "jaxord",
@@ -125,12 +126,9 @@ LEADING = [
 # The README repeats the leading rows whose work starts with these words.
 IN_README = (
     "Monte Carlo error of the bias",
-    "Monte Carlo error of the power",
-    "Match",
+    "Match all",
     "Draw 1e7 values of 9 ",
-    "A power study",
     "A replication: proportional odds",
-    "A replication: cumulative with a random intercept",
 )
 
 
@@ -200,16 +198,17 @@ def write_pages(measured_on):
 
 
 def write_results(measured_on):
-    """Replaces the leading table, and everything from the first third-level heading on."""
+    """Replaces the manual's table, and the other measurements from their first heading on."""
     lead, details = [], ""
     for title, _, functions in SECTIONS:
         rows = kept_rows(functions)
         lead += [each for each in rows if each.ahead]
-        details += f"\n### {title}\n\n{table([each for each in rows if not each.ahead], COLUMNS)}\n"
+        details += f"\n## {title}\n\n{table([each for each in rows if not each.ahead], COLUMNS)}\n"
     opening, _, rest = PAGE.read_text("utf-8").partition("Measured on: ")
-    prose = rest[rest.index("\n## ") : rest.index("\n### ")]
+    prose = rest[rest.index("\n## ") :]
     top = f"Measured on: {measured_on}.\n\n{table(lead, LEAD_COLUMNS)}\n"
-    PAGE.write_text(opening + top + prose + details, "utf-8")
+    PAGE.write_text(opening + top + prose, "utf-8")
+    DETAILS.write_text(DETAILS.read_text("utf-8").partition("\n## ")[0] + details, "utf-8")
 
 
 if __name__ == "__main__":

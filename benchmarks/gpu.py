@@ -252,8 +252,8 @@ def report(jobs, columns, options, faults):
 
 
 def save_table(lines):
-    """In place of the table in the devices page that has the same head."""
-    page = ROOT / "docs" / "devices.md"
+    """In place of the table in the benchmarks' page that has the same head."""
+    page = ROOT / "benchmarks" / "README.md"
     table = "\n".join([f"With JAX {jax.__version__}:", "", *lines, ""])
     old = rf"With JAX \S+:\n\n{re.escape(lines[0])}\n(\|.*\n)+"
     page.write_text(re.sub(old, table, page.read_text("utf-8")), "utf-8")

@@ -1,11 +1,13 @@
 """Data and independent measurements that several test modules use."""
 
 import contextlib
+import importlib.util
 import json
 from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 from scipy import stats
 
 ROOT = Path(__file__).parent.parent
@@ -16,6 +18,24 @@ SIGMAS = 4.5  # Statistical tests allow this many standard errors.
 PROBS = [[0.25, 0.75], [0.5, 0.2, 0.3], [0.2, 0.15, 0.25, 0.4]]
 CORR = np.array([[1, 0.4, 0.3], [0.4, 1, 0.4], [0.3, 0.4, 1]])
 N = 200_000
+
+HAS_POLARS = importlib.util.find_spec("polars") is not None
+
+
+def polars():
+    """The module. Machines with a GPU often lack it, and then the rest of the test is skipped."""
+    return pytest.importorskip("polars")
+
+
+def polars_frame(*arguments):
+    return polars().DataFrame(*arguments)
+
+
+def four_devices():
+    """A CPU is split into four for the tests. With fewer accelerators, the test is skipped."""
+    if jax.device_count() < 4:
+        pytest.skip("needs four devices")
+    return jax.devices()[:4]
 
 
 def load(name):

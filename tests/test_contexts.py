@@ -18,12 +18,12 @@ import jaxord as jo
 from benchmarks import baseline
 from jaxord._runtime import machine, platform, threads
 from jaxord._sampling.buffers import aligned_empty
-from tests.support import CORR, KEY, PROBS
+from tests.support import CORR, KEY, PROBS, four_devices
 
 ROWS = baseline.sample(np.random.default_rng(0), PROBS, CORR, 500)
 CONTEXTS = {
     "mesh": lambda: jax.set_mesh(jax.make_mesh((1,), ("a",), devices=jax.devices()[:1])),
-    "mesh of four": lambda: jax.set_mesh(jax.make_mesh((4,), ("a",), devices=jax.devices()[:4])),
+    "mesh of four": lambda: jax.set_mesh(jax.make_mesh((4,), ("a",), devices=four_devices())),
     "strict promotion": lambda: jax.numpy_dtype_promotion("strict"),
     "debug_nans": lambda: jax.debug_nans(True),
     "transfer guard": lambda: jax.transfer_guard("disallow"),
@@ -82,7 +82,7 @@ def test_the_default_device_decides_the_platform_and_the_memory():
         assert (platform.on_cpu(), platform.memory_bytes()) == (False, 123)
     with mock.patch("jax.default_backend", return_value="gpu"):
         assert not platform.on_cpu()
-        for chosen in (jax.devices("cpu")[1], "cpu"):
+        for chosen in (jax.devices("cpu")[-1], "cpu"):
             with jax.default_device(chosen):
                 assert platform.on_cpu() and platform.memory_bytes() == machine.usable_memory()
 

@@ -14,7 +14,7 @@ from scipy import stats
 import jaxord as jo
 from benchmarks import baseline
 from jaxord._sampling import buffers
-from tests.support import CORR, KEY, PROBS, assert_close
+from tests.support import CORR, KEY, PROBS, assert_close, four_devices
 
 pytestmark = pytest.mark.usefixtures("single")
 ETA = np.linspace(-1, 1, 12).reshape(4, 3)
@@ -106,7 +106,7 @@ def test_the_eigensolver_of_tpus():
 
 @pytest.fixture(params=[AxisType.Explicit, AxisType.Auto], ids=["explicit", "auto"])
 def split(request):
-    mesh = jax.make_mesh((4,), ("a",), (request.param,), devices=jax.devices("cpu")[:4])
+    mesh = jax.make_mesh((4,), ("a",), (request.param,), devices=four_devices())
     return jax.NamedSharding(mesh, jax.P("a"))
 
 

@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxord as jo
 from benchmarks import baseline
-from tests.support import CORR, KEY, PROBS, assert_close, padded, symmetric
+from tests.support import CORR, KEY, PROBS, assert_close, four_devices, padded, symmetric
 
 pytestmark = pytest.mark.usefixtures("single")
 ETA = np.zeros((4, 3))
@@ -85,7 +85,7 @@ def test_new_values_compile_nothing(caplog):
 
 
 def test_inside_the_callers_shard_map():
-    mesh = jax.make_mesh((4,), ("a",), devices=jax.devices("cpu")[:4])
+    mesh = jax.make_mesh((4,), ("a",), devices=four_devices())
     p = np.array([0.5, 0.4, 0.3, 0.2])
 
     @jax.jit

@@ -4,17 +4,16 @@ from decimal import Decimal
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 
 import jaxord as jo
 from jaxord.regression import linear_predictor
-from tests.support import CORR, KEY, PROBS, assert_close
+from tests.support import CORR, KEY, PROBS, assert_close, polars, polars_frame
 
 NAMED = dict(zip("abc", PROBS, strict=True))
 LEVELS = ["low", "mid", "high"]
-every_library = pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame, pa.table])
+every_library = pytest.mark.parametrize("frame", [pd.DataFrame, polars_frame, pa.table])
 
 
 @every_library
@@ -42,7 +41,7 @@ def test_a_lower_triangle_in_another_order(diagonal):
     "table",
     [
         lambda x, y: pd.DataFrame({"x": pd.Categorical(x, LEVELS, ordered=True), "y": y}),
-        lambda x, y: pl.DataFrame({"x": pl.Series(x, dtype=pl.Enum(LEVELS)), "y": y}),
+        lambda x, y: polars_frame({"x": polars().Series(x, dtype=polars().Enum(LEVELS)), "y": y}),
         lambda x, y: pa.table({"x": pa.array(pd.Categorical(x, LEVELS, ordered=True)), "y": y}),
     ],
 )
@@ -108,7 +107,7 @@ def test_summaries_and_series_align():
     estimates = pd.DataFrame({"a": [1.0, 3.0], "b": [10.0, 30.0]})
     for truth in (pd.Series({"b": 20, "a": 1}), {"b": 20, "a": 1}):
         summary = jo.summarize(
-            pl.DataFrame(estimates), truth, pd.DataFrame({"b": [9, 9], "a": [0.1, 0.1]})
+            polars_frame(estimates), truth, pd.DataFrame({"b": [9, 9], "a": [0.1, 0.1]})
         )
         assert_close([summary.bias, summary.coverage], [[1, 0], [0.5, 1]], 1e-15)
     x = pd.Series([0, 0, 1, 1, 1, 0, 1, 0])

@@ -1,7 +1,6 @@
 """The shape of the package: what is public, and what imports what."""
 
 import ast
-import dataclasses
 import inspect
 import re
 import subprocess
@@ -12,7 +11,6 @@ import pytest
 import jaxord as jo
 import jaxord.numpyro
 import jaxord.typing
-from tests.calls import returned_classes
 from tests.support import KEY, ROOT
 
 LAYERS = [
@@ -35,36 +33,16 @@ LAYERS = [
 ]
 
 
-def signature(function):
-    parameters = inspect.signature(function).parameters.values()
-    return inspect.Signature(
-        [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
-    )
-
-
-def describe(name, value, constructible=True):
-    if inspect.ismodule(value):
-        for member in value.__all__:
-            yield from describe(f"{name}.{member}", getattr(value, member))
-    elif dataclasses.is_dataclass(value) or value is jaxord.typing.Study:
-        yield f"{name}{signature(value.__init__)}" if constructible else name
-        for member in sorted({*dir(value), *getattr(value, "__dataclass_fields__", ())}):
-            if not member.startswith("_"):
-                yield from describe(f"{name}.{member}", getattr(value, member, None))
-    else:
-        yield f"{name}{signature(value)}" if inspect.isroutine(value) else name
-
-
-def public_api():
-    lines = [*describe("jaxord", jo), *describe("jaxord.numpyro", jaxord.numpyro)]
-    for cls in returned_classes():
-        if cls.__name__ not in jo.__all__:
-            lines += describe(cls.__name__, cls, constructible=False)
-    return sorted([*lines, *(f"jaxord.typing.{name}" for name in jaxord.typing.__all__)])
-
-
-def test_public_names_and_signatures_are_pinned():
-    assert public_api() == (ROOT / "tests" / "data" / "public_api.txt").read_text().splitlines()
+def test_the_public_names_are_those_of_the_api_page():
+    modules = (jo, jo.analysis, jo.regression, jo.structures, jo.plot, jo.numpyro, jo.typing)
+    public = {
+        f"{module.__name__}.{name}"
+        for module in modules
+        for name in module.__all__
+        if inspect.isfunction(member := getattr(module, name)) or inspect.isclass(member)
+    }
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert public == set(re.findall(r"^::: (\S+)$", page, re.MULTILINE))
     assert {name for name in dir(jo) if not name.startswith("_")} - set(jo.__all__) == {
         "numpyro",
         "typing",

@@ -90,6 +90,16 @@ def _polychoric() -> Any:
     return corr[0, 1] - math.sin(0.3 * math.pi)
 
 
+def _maximum() -> Any:
+    """A Poisson regression on two arms gives the logarithms of their means, 2 and 6."""
+    y, arm = np.tile([1.0, 3.0, 5.0, 7.0], 25), np.tile([0.0, 0.0, 1.0, 1.0], 25)
+    fit = jo.analysis.maximize(
+        lambda b: y * (b[0] + b[1] * arm) - jnp.exp(b[0] + b[1] * arm), [0.0, 0.0]
+    )
+    expected = [math.log(2), math.log(3), 0.1, math.sqrt(1 / 100 + 1 / 300)]
+    return np.append(fit.estimate, fit.stderr) - expected
+
+
 _CHECKS: list[tuple[str, Callable[[], Any], float]] = [
     ("bvn_cdf against mpmath", _bivariate, 2e-6),
     ("Matching and bounds against mpmath", _matching, 1e-5),
@@ -122,7 +132,15 @@ _CHECKS: list[tuple[str, Callable[[], Any], float]] = [
     ),
     ("A CFA's loadings (standard errors)", studies.loading_error, _SIGMAS),
     ("solve_power (standard errors)", studies.power_error, _SIGMAS),
-    ("keep=False against keep=True", studies.summed_error, 1e-5),
+    ("maximize", _maximum, 1e-4),
+    ("controls", lambda: studies.controls_error(keep=True), 1e-5),
+    ("controls with keep=False", lambda: studies.controls_error(keep=False), 1e-5),
+    ("keep=False, far from zero", lambda: studies.summed_error(studies.far_from_zero, 10**6), 1e-5),
+    (
+        "keep=False, a trial's table",
+        lambda: studies.summed_error(studies.trial, 4000, [-1, 1, 0]),
+        1e-3,
+    ),
     ("A checkpoint in a second process", studies.resumed_error, 1e-3),
 ]
 

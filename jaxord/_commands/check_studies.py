@@ -19,6 +19,7 @@ import jaxord as jo
 from jaxord._commands.demo import timed
 from jaxord._runtime.platform import by_platform, on_cpu, platform_name
 from jaxord._studies.tables import Study
+from jaxord._studies.tallies import Tally
 
 ARM = (np.arange(100) % 2)[:, None] * 1.0
 VISITS = np.stack(np.broadcast_arrays(ARM, np.arange(4.0)[None]), axis=2)
@@ -62,18 +63,35 @@ def loading_error() -> Any:
     return (loadings.mean(axis=0) - _LOADING) / loadings.std(axis=0) * math.sqrt(len(loadings))
 
 
-def _far_from_zero(key: Array) -> Array:
+def far_from_zero(key: Array) -> Array:
     return 1000 + jax.random.normal(key)
 
 
-def summed_error() -> Any:
-    """The mean and SD that `keep=False` sums on the device, less NumPy's of the kept results.
+def _sums(found: Study) -> Tally:
+    """What a study's table is made from. The table itself would need pandas."""
+    return found._tally(0, None, 0.95)[2]
 
-    It reads the tally itself, because a summary's table would need pandas.
-    """
-    summed: Any = _study(_far_from_zero, 10**6, keep=False)._results[0]
-    kept = np.asarray(_study(_far_from_zero, 10**6)[0], float)
-    return np.ravel(summed.tally.parts[0]["mean"].mean_and_sd()) - [kept.mean(), kept.std(ddof=1)]
+
+def summed_error(replicate: Callable[..., Any], reps: int, truth: Any = None) -> Any:
+    """The means and SDs that `keep=False` sums on the device, less NumPy's of the kept results."""
+    summed, kept = (
+        _sums(_study(replicate, reps, truth=truth, keep=keep)).columns().mean_and_sd()
+        for keep in (False, True)
+    )
+    return np.subtract(summed, kept)
+
+
+def controls_error(keep: bool) -> Any:
+    """The error of a sharpened mean that the controls explain wholly. The plain one's is 2e-3."""
+    model = jo.GaussianCopula([_ANSWERS] * 2, 0.4)
+
+    def mean(key: Array) -> Any:
+        x = model.sample(key, 100)
+        return x.mean(), jo.controls(model, x)
+
+    found = _study(mean, 2000, keep=keep)
+    (means,) = found._sharpened(0, _sums(found), [])
+    return means["mean"].mean - 2 if means else math.nan
 
 
 def power_error() -> float:
@@ -116,7 +134,7 @@ def speeds() -> dict[str, float]:
         "Exchangeable GEE, 100 x 4": (gee, reps // 2, True),
         "CFA, 200 x 10": (one_factor, reps // 50, True),
         "t and Mann-Whitney tests, 60 and 60": (two_tests, reps, True),
-        "One normal draw, with keep=False": (_far_from_zero, 500 * reps, False),
+        "One normal draw, with keep=False": (far_from_zero, 500 * reps, False),
     }
     return {
         name: count / timed(functools.partial(_study, replicate, count, keep=keep))[2]

@@ -2,7 +2,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 import statsmodels.api as sm
 from scipy import optimize, special, stats
@@ -16,6 +15,7 @@ from tests.support import (
     compilations,
     finite_difference,
     load,
+    polars,
     tolerance,
 )
 
@@ -171,7 +171,7 @@ def test_frames_keep_their_names_and_align_their_rows(single):
     found = cumulative(y.sample(frac=1, random_state=0), x)
     assert_matches(found, R["cumulative"]["logit"], np.float32)
     assert str(found).splitlines()[-2].split() == ["age", "-0.3705", "0.2019", "0.06642"]
-    shuffled = pl.from_pandas(x.assign(y=Y)).sample(100, shuffle=True, seed=0)
+    shuffled = polars().from_pandas(x.assign(y=Y)).sample(100, shuffle=True, seed=0)
     with compilations() as compiled:
         assert cumulative(shuffled["y"], shuffled["age", "arm"]).names[-2:] == ("age", "arm")
     assert compiled == []

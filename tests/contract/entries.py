@@ -1,5 +1,6 @@
 """An entry of the table, and what comes of calling it."""
 
+import dis
 import functools
 import inspect
 import warnings
@@ -20,8 +21,8 @@ class Entry:
     """A small valid call of a public function.
 
     Args:
-        name: The function, as in `public_api.txt` but without `jaxord.`. Text after a comma tells
-            several entries of one function apart.
+        name: The function, without `jaxord.`, or a returned class's method. Text after a comma
+            tells several entries of one function apart.
         call: Takes the arguments by name. By default it is the function itself.
         covers: Other public names of the same code, as of an inherited method.
         when_traced: Options that only a traced call needs.
@@ -120,13 +121,25 @@ def _not_finite(array):
     return np.count_nonzero(~np.isfinite(array))
 
 
+def is_refusal(error):
+    """Whether it comes from a `raise` in jaxord, and not from a line that calls into NumPy."""
+    last = error.__traceback__
+    while last.tb_next:
+        last = last.tb_next
+    frame = last.tb_frame
+    is_raise = dis.opname[frame.f_code.co_code[last.tb_lasti]] == "RAISE_VARARGS"
+    return is_raise and frame.f_globals["__name__"].startswith("jaxord.")
+
+
 def listen(compute, action="always"):
-    """Any error but a `ValueError` is a crash, and is let through."""
+    """Any error but a `ValueError` that jaxord itself raised is a crash, and is let through."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter(action, jo.JaxordWarning)
         try:
             numbers = compute()
         except (ValueError, jo.JaxordWarning) as error:
+            if isinstance(error, ValueError) and not is_refusal(error):
+                raise
             return Outcome(None, str(error))
     said = [str(w.message) for w in caught if issubclass(w.category, jo.JaxordWarning)]
     return Outcome(numbers, " ".join(said))

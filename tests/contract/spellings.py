@@ -2,10 +2,10 @@
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 
 from tests.contract.arguments import WORDS
+from tests.support import HAS_POLARS, polars, polars_frame
 
 
 def written(argument, spell, blank=None):
@@ -18,7 +18,7 @@ def written(argument, spell, blank=None):
         return [list(row) for row in zip(*columns, strict=True)]
     if isinstance(columns[0], np.ndarray):
         return (np.ma if np.ma.isMaskedArray(columns[0]) else np).stack(columns, axis=1)
-    frame = {pd.Series: pd.DataFrame, pl.Series: pl.DataFrame}.get(type(columns[0]), pa.table)
+    frame = {pd.Series: pd.DataFrame, pa.ChunkedArray: pa.table}.get(type(columns[0]), polars_frame)
     return frame(dict(zip(argument.axes[1].labels(len(columns)), columns, strict=True)))
 
 
@@ -38,17 +38,24 @@ def ordered(cells, categories):
     return pd.Series(pd.Categorical(cells, categories, ordered=True))
 
 
+def if_polars(spellings):
+    return spellings if HAS_POLARS else {}
+
+
 NULLS = {
     "None in a list": list,
     "NaN in pandas": lambda cells: pd.Series(with_nan(cells)),
-    "NaN in polars": lambda cells: pl.Series(with_nan(cells)),
     "a masked array": lambda cells: np.ma.array(filled(cells, 1), mask=np.equal(cells, None)),
     "a nullable type": lambda cells: pd.Series(pd.array(cells)),
     "pandas.NA among objects": lambda cells: pd.Series(filled(cells, pd.NA), dtype=object),
     "an empty string": lambda cells: pd.Series(filled(cells, ""), dtype=object),
-    "a polars null": pl.Series,
     "an Arrow null": lambda cells: pa.chunked_array([cells]),
-}
+} | if_polars(
+    {
+        "NaN in polars": lambda cells: polars().Series(with_nan(cells)),
+        "a polars null": lambda cells: polars().Series(cells),
+    }
+)
 
 
 def missing_codes(scale):
@@ -77,17 +84,23 @@ def labelled(scale):
     """Ways of writing answers that a function may refuse."""
     return {
         "an ordered categorical": lambda cells: ordered(words(cells), scale),
-        "a polars Enum": lambda cells: pl.Series(words(cells), dtype=pl.Enum(scale)),
         "numbers as text": lambda cells: pd.Series(map(str, cells)),
-    }
+    } | if_polars(
+        {"a polars Enum": lambda cells: polars().Series(words(cells), dtype=polars().Enum(scale))}
+    )
 
 
 UNORDERED = {
     "text": lambda cells: pd.Series(words(cells)),
     "a NumPy array of text": lambda cells: np.array(words(cells)),
     "an unordered categorical": lambda cells: pd.Series(words(cells), dtype="category"),
-    "a polars Categorical": lambda cells: pl.Series(words(cells), dtype=pl.Categorical),
-}
+} | if_polars(
+    {
+        "a polars Categorical": lambda cells: polars().Series(
+            words(cells), dtype=polars().Categorical
+        )
+    }
+)
 
 
 def arranged(argument, orders):
@@ -107,8 +120,12 @@ def with_labels(argument, orders, library):
     ]
     has_index = argument.axes[0] is None or argument.axes[0].is_index
     if value.ndim == 1:  # Polars has no labelled vector, so its users borrow that of pandas.
-        return pl.Series(value) if library is pl and has_index else pd.Series(value, labels[0])
-    if library is pd:
+        return (
+            polars().Series(value)
+            if library == "polars" and has_index
+            else pd.Series(value, labels[0])
+        )
+    if library == "pandas":
         return pd.DataFrame(value, *labels)
-    frame = pl.DataFrame(value, labels[1], orient="row")
-    return frame if has_index else frame.insert_column(0, pl.Series("name", labels[0]))
+    frame = polars().DataFrame(value, labels[1], orient="row")
+    return frame if has_index else frame.insert_column(0, polars().Series("name", labels[0]))

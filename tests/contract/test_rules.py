@@ -6,8 +6,6 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
-import polars as pl
 import pytest
 
 import jaxord as jo
@@ -49,7 +47,7 @@ def shuffle(rng, size):
 
 
 @rule("labels", labelled_arguments)
-@pytest.mark.parametrize("library", [pd, pl], ids=["pandas", "polars"])
+@pytest.mark.parametrize("library", ["pandas", "polars"])
 def test_shuffling_what_is_labelled_changes_nothing(entry, library):
     for rng in map(np.random.default_rng, range(2)):
         first, shuffled, plain = {}, {}, {}
@@ -61,7 +59,7 @@ def test_shuffling_what_is_labelled_changes_nothing(entry, library):
             # Of a square matrix, the columns lead.
             for place, axis in reversed(list(enumerate(argument.axes))):
                 leading = first.setdefault(axis, orders[place])
-                if axis and axis.is_index and library is pl:
+                if axis and axis.is_index and library == "polars":
                     orders[place] = leading
             shuffled[name] = with_labels(argument, orders, library)
         for name, argument in entry.arguments.items():

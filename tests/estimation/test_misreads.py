@@ -4,13 +4,12 @@ import io
 
 import numpy as np
 import pandas as pd
-import polars as pl
 import pyarrow as pa
 import pytest
 
 import jaxord as jo
 from benchmarks import baseline
-from tests.support import KEY, assert_close
+from tests.support import KEY, assert_close, polars
 
 CODES = baseline.sample(np.random.default_rng(0), *baseline.workload(3, 5), 300) + 1
 CLEAN = pd.DataFrame(CODES, columns=list("abc"))
@@ -79,7 +78,7 @@ def test_two_labels_say_their_order():
     ],
 )
 def test_numbers_and_dates_as_text(column, remedy):
-    for library in (pd, pl):
+    for library in (pd, polars()):
         with pytest.raises(ValueError, match=remedy):
             jo.fit(library.DataFrame({"a": column, "b": [1, 2, 1, 2]}))
 

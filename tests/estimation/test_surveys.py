@@ -4,13 +4,21 @@ import chex
 import jax
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from scipy import stats
 
 import jaxord as jo
 from benchmarks import baseline
-from tests.support import KEY, SIGMAS, assert_close, assert_shares, load, symmetric, tolerance
+from tests.support import (
+    KEY,
+    SIGMAS,
+    assert_close,
+    assert_shares,
+    load,
+    polars_frame,
+    symmetric,
+    tolerance,
+)
 
 SCALE = ["Never", "Sometimes", "Often"]
 CODES = baseline.sample(np.random.default_rng(0), *baseline.workload(3, 3), 600)
@@ -23,7 +31,7 @@ def test_levels_case_spaces_blanks_and_codes():
     messy.loc[::3, "a"] = " " + messy["a"].str.upper() + "\xa0"
     messy.loc[:9, "b"], messy.loc[10:19, "b"], expected.loc[:19, "b"] = " ", "refused", np.nan
     messy = pd.concat([messy, pd.DataFrame({"a": [None, ""]})])
-    for table in (messy, pl.DataFrame(messy)):
+    for table in (messy, polars_frame(messy)):
         for levels in (SCALE, dict.fromkeys("abc", SCALE)):
             model = jo.fit(table, levels=levels, missing={"b": ["Refused"]})
             assert_close(model.latent_corr, jo.fit(expected).latent_corr, 1e-12)

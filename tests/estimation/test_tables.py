@@ -5,13 +5,12 @@ import itertools
 import jax
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from statsmodels.datasets import anes96, fair
 
 import jaxord as jo
 from jaxord._commands.demo import packaged
-from tests.support import KEY, assert_close, assert_shares
+from tests.support import HAS_POLARS, KEY, assert_close, assert_shares, polars_frame
 
 ANES = anes96.load_pandas().data[["TVnews", "selfLR", "ClinLR", "DoleLR", "PID", "educ", "vote"]]
 
@@ -78,7 +77,9 @@ def test_tables_rules_blanks_and_weights_survive(dtype, tmp_path):
 def test_public_surveys(single, optimised, name):
     data = ANES if name == "anes" else fair.load_pandas().data.drop(columns="affairs")
     data = data.astype(np.float32)
-    assert worst_cell(jo.fit(pl.DataFrame(data), method="tables"), data) < 1e-4
+    assert (
+        worst_cell(jo.fit(polars_frame(data) if HAS_POLARS else data, method="tables"), data) < 1e-4
+    )
 
 
 @pytest.mark.slow

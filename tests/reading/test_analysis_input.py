@@ -3,13 +3,12 @@
 import jax
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from scipy import special, stats
 
 import jaxord as jo
 from jaxord.analysis import binary, cfa, cumulative, mann_whitney, signed_rank, t_test
-from tests.support import KEY, assert_close, tolerance
+from tests.support import KEY, assert_close, polars, tolerance
 
 SCALE = ["never", "rarely", "often", "always"]
 RNG = np.random.default_rng(0)
@@ -142,12 +141,16 @@ def test_a_scale_of_minus_one_to_one():
         (pd.Categorical([1, 1, 2, 2, 3, 3]), ("site[2]", "site[3]")),
         (["a", "a", "b", "b ", "c", "c"], ("site[b]", "site[c]")),
         (pd.Categorical(list("zzyyxx"), list("wzyx")), ("site[y]", "site[x]")),
-        (pl.Series(list("ccbbdd"), dtype=pl.Categorical).gather([2, 3, 0, 1, 4, 5]), None),
+        (None, ("site[c]", "site[d]")),
     ],
 )
 def test_factors_become_indicators(site, names):
+    if site is None:
+        site = (
+            polars().Series(list("ccbbdd"), dtype=polars().Categorical).gather([2, 3, 0, 1, 4, 5])
+        )
     found = binary([1, 0] * 3, {"site": site}, weights=[20, 80, 60, 40, 20, 80])
-    assert found.names[1:] == (names or ("site[c]", "site[d]"))
+    assert found.names[1:] == names
     assert_close(found.estimate, [np.log(1 / 4), np.log(6), 0], 1e-9)
 
 

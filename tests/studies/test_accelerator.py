@@ -130,4 +130,4 @@ def test_analyses_give_the_same_results():
 @pytest.mark.slow
 def test_the_device_check_resumes_in_a_second_process():
     assert check_studies.resumed_error() == 0
-    assert np.abs(check_studies.summed_error()).max() < 1e-5
+    assert np.abs(check_studies.summed_error(check_studies.far_from_zero, 10**6)).max() < 1e-5

@@ -14,7 +14,7 @@ import pytest
 import jaxord as jo
 from jaxord._studies.engine.runner import Runner
 from tests.studies import study
-from tests.support import ROOT
+from tests.support import ROOT, four_devices
 
 pytestmark = pytest.mark.usefixtures("single")
 FIXTURE = ROOT / "tests" / "data" / "checkpoint_v1"
@@ -138,7 +138,7 @@ def test_killed_run_resumes_on_more_devices(tmp_path, launch):
     parts = sorted(path.glob("part-*"))
     parts[1].unlink()  # The remedy for a damaged part.
     reps = int(parts[-1].stem.split("-")[2]) + 500
-    mesh = jax.make_mesh((4,), ("reps",), devices=jax.devices("cpu")[:4])
+    mesh = jax.make_mesh((4,), ("reps",), devices=four_devices())
     chex.assert_trees_all_equal(
         study.run(reps, checkpoint=path, mesh=mesh, batch_size=64), study.run(reps)
     )

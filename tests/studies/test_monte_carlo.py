@@ -14,7 +14,7 @@ from jaxord._sampling import tiles
 from jaxord._studies.engine.batches import Plan, batch_program, replicated
 from jaxord._studies.monte_carlo import _read_replicator
 from tests.studies import study
-from tests.support import KEY, PROBS, SIGMAS, assert_close
+from tests.support import KEY, PROBS, SIGMAS, assert_close, four_devices
 
 pytestmark = pytest.mark.usefixtures("single")
 
@@ -35,7 +35,7 @@ def test_replications_can_be_regenerated_and_ignore_the_batch_size():
 @pytest.mark.parametrize(("shape", "kind"), [((4,), AxisType.Auto), ((2, 2), AxisType.Explicit)])
 def test_four_devices(shape, kind):
     names = ("a", "b")[: len(shape)]
-    mesh = jax.make_mesh(shape, names, (kind,) * len(shape), devices=jax.devices("cpu")[:4])
+    mesh = jax.make_mesh(shape, names, (kind,) * len(shape), devices=four_devices())
     expected = study.run(301)
     chex.assert_trees_all_equal(study.run(301, mesh=mesh, batch_size=64), expected)
     with jax.set_mesh(mesh):

@@ -5,14 +5,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from scipy import stats
 
 import jaxord as jo
 from jaxord._studies.engine.runner import Runner
 from tests.studies import designed, study
-from tests.support import KEY, ROOT, assert_close, compilations
+from tests.support import (
+    KEY,
+    ROOT,
+    assert_close,
+    compilations,
+    four_devices,
+    polars_frame,
+)
 
 pytestmark = pytest.mark.usefixtures("single")
 
@@ -45,7 +51,7 @@ def test_a_replication_is_the_function_of_its_key_and_row():
 @pytest.mark.slow
 def test_meshes_and_transformations_change_nothing():
     expected = jax.device_get(list(designed.run()))
-    mesh = jax.make_mesh((4,), ("reps",), devices=jax.devices("cpu")[:4])
+    mesh = jax.make_mesh((4,), ("reps",), devices=four_devices())
     for found in (list(designed.run(mesh=mesh)), jax.jit(lambda: list(designed.run()))()):
         chex.assert_trees_all_close(jax.device_get(found), expected, atol=1e-5)
     slope = jax.grad(lambda shift: designed.run([5], [shift])[0]["test"].estimate.mean())(0.3)
@@ -67,7 +73,7 @@ def test_rows_that_differ_in_traced_values_share_a_program():
     assert found[-1][2] == 1 + 3 * models["b"].sample(jax.random.fold_in(KEY, 2), 3).sum()
 
 
-@pytest.mark.parametrize("library", [pl.DataFrame, pd.DataFrame, list])
+@pytest.mark.parametrize("library", [polars_frame, pd.DataFrame, list])
 def test_a_frame_of_rows_with_python_values(library):
     def replicate(key, flag, n, name, x):
         seen.append((flag, n, name))

@@ -4,13 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 from scipy import stats
 
 import jaxord as jo
 from jaxord._studies.engine.runner import Runner
-from tests.support import KEY, SIGMAS, assert_close
+from tests.support import KEY, SIGMAS, assert_close, four_devices, polars_frame
 
 pytestmark = pytest.mark.usefixtures("single")
 
@@ -39,7 +38,7 @@ def test_truths_go_by_name_in_every_form():
         ({"other": [-1, 0.5], "other.mean": 0}, [unknown, unknown, 0, -1, 0.5]),
         (pd.DataFrame([named]), both),
         (pd.Series(named).to_frame("value"), both),
-        (pl.DataFrame({"quantity": list(named), "value": list(named.values())}), both),
+        (polars_frame({"quantity": list(named), "value": list(named.values())}), both),
     ]:
         np.testing.assert_array_equal(truths(truth), [expected] * 2)
     by_row = pd.DataFrame({"effect": [0.7, 0.5], "arm": [0.7, 0.5], "intercept": -1})
@@ -104,7 +103,7 @@ def assert_same_table(found, expected):
 
 @pytest.mark.parametrize("devices", [1, 4])
 def test_the_summary_alone_is_that_of_all_the_results(devices):
-    mesh = jax.make_mesh((4,), ("reps",), devices=jax.devices()[:4]) if devices > 1 else None
+    mesh = jax.make_mesh((4,), ("reps",), devices=four_devices()) if devices > 1 else None
     found, expected = summed(keep=False, mesh=mesh), summed()
     assert_same_table(found, expected)
     assert 50 < found.summarize()["failed_fits"][0] < 300
