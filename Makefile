@@ -10,9 +10,10 @@ unexport PYTHONDONTWRITEBYTECODE
 # compiler's version, so an old one is never used for new code.
 COMPILED := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/jaxord-compiled
 CACHE = JAX_COMPILATION_CACHE_DIR="$(abspath $(COMPILED))" JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS=0
-PYTEST = $(CACHE) $(BIN)/python -m pytest -q -n 2 --dist worksteal
+WORKERS ?= 2
+PYTEST = $(CACHE) $(BIN)/python -m pytest -q -n $(WORKERS) --dist worksteal
 
-.PHONY: demo test test-all lint docs notebooks bench check-install check-lowest check-gpu clean
+.PHONY: demo test test-all lint docs notebooks bench check-release check-install check-lowest check-gpu clean
 
 demo: $(VENV)/.has-core
 	$(BIN)/python -m jaxord
@@ -38,6 +39,9 @@ notebooks: $(VENV)/.has-dev
 bench: $(VENV)/.has-test
 	-$(BIN)/python $(INSTALL) ".[bench]"
 	$(BIN)/python -m benchmarks $(BENCHMARKS)
+
+check-release:
+	bash .ci/check-release
 
 check-install: $(VENV)/.has-dev
 	PYTHON="$(abspath $(BIN))/python" bash .ci/check-install

@@ -6,18 +6,7 @@ import os
 import time
 from importlib.metadata import version
 from pathlib import Path
-
-os.environ.setdefault("MPLBACKEND", "Agg")
-# The tests' time goes into compiling hundreds of small programs, so XLA optimises less by default.
-# An XLA_FLAGS of your own, even an empty one, tests the compiler as users have it.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
-    # The workers fill the cores already, so splitting a program only adds work.
-    " --xla_cpu_parallel_codegen_split_count=1 --xla_disable_hlo_passes=cpu-parallel-task-assigner"
-    + " --xla_cpu_use_fusion_emitters=false"
-    * version("jaxlib").startswith("0.10."),
-)
+from unittest import mock
 
 import jax
 import numpy as np
@@ -27,17 +16,73 @@ from hypothesis import settings
 from jaxord._runtime import compilation, usage
 from tests import calls
 
-jax.config.update("jax_num_cpu_devices", 4)
+# The workers fill the cores already, so splitting a program only adds work.
+_QUICK_FLAGS = (
+    "--xla_cpu_parallel_codegen_split_count=1 --xla_disable_hlo_passes=cpu-parallel-task-assigner"
+    + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
+)
+_USERS_OPTIONS = compilation._OPTIONS
+_NO_OPTIMISER = "jax_disable_most_optimizations"
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # Workers share one card.
 jax.config.update("jax_traceback_in_locations_limit", 0)
+jax.config.update("jax_traceback_filtering", "off")  # The contract asks who raised an error.
 usage._PATIENCE = np.inf  # What is compiled must not depend on which tests ran before.
 gc.set_threshold(100_000, 50, 100)  # Tracing makes many small objects, and few cycles.
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=25)
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--call-everything", action="store_true", help=calls.__doc__)
+    parser.addoption("--quick", action="store_true", help="Leaves out the slow tests.")
+    parser.addoption("--in-full", action="append", default=[], help="A path that --quick spares.")
+    parser.addoption(
+        "--accelerator",
+        action="store_true",
+        help="Runs the tests that say most about a GPU, in float32 and with JAX as users have it.",
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("--call-everything"):
+        config.pluginmanager.register(calls.Recorder())
+    if config.getoption("--accelerator"):
+        return
+    jax.config.update("jax_num_cpu_devices", 4)
+    # The time goes into compiling thousands of small programs, so XLA optimises less by default.
+    # An XLA_FLAGS of your own, even an empty one, tests the compiler as users have it.
+    if os.environ.setdefault("XLA_FLAGS", _QUICK_FLAGS) == _QUICK_FLAGS:
+        jax.config.update(_NO_OPTIMISER, True)
+        os.environ[_NO_OPTIMISER.upper()] = "1"
+        compilation._OPTIONS = _USERS_OPTIONS | {"light": _USERS_OPTIONS["least"]}
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if config.getoption("--accelerator"):
+        device = jax.devices()[0]
+        terminalreporter.write_line(
+            f"JAX {jax.__version__}. NO ACCELERATOR WAS FOUND: its branches ran on a CPU."
+            if device.platform == "cpu"
+            else f"JAX {jax.__version__}, on {device.device_kind}.",
+            bold=True,
+        )
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _branches_of_an_accelerator(request):
+    pretends = request.config.getoption("--accelerator") and jax.default_backend() == "cpu"
+    with mock.patch("jax.default_backend", (lambda: "gpu") if pretends else jax.default_backend):
+        yield
+
+
 @pytest.fixture(autouse=True)
-def _strict_float64():
-    with jax.enable_x64(True), jax.numpy_rank_promotion("raise"):
+def _strict_float64(request):
+    if request.node.get_closest_marker("cpu") and jax.default_backend() != "cpu":
+        pytest.skip("concerns a CPU")
+    is_double = not request.config.getoption("--accelerator")
+    with jax.enable_x64(is_double), jax.numpy_rank_promotion("raise"):
         yield
 
 
@@ -67,14 +112,12 @@ def dtype(request, _strict_float64):
 
 @pytest.fixture
 def optimised(monkeypatch):
-    """Turns XLA's optimiser back on for samplers and studies, in tests that wait for them."""
-    usual = compilation.compiler_options
-    level = {"xla_backend_optimization_level": 2}
-    monkeypatch.setattr(
-        compilation,
-        "compiler_options",
-        lambda effort: usual(effort) | (level if effort in ("wide", "one core", "light") else {}),
-    )
+    """Turns XLA's optimiser back on, for a test that runs for longer than it compiles."""
+    before = jax.config.read(_NO_OPTIMISER)
+    monkeypatch.setattr(compilation, "_OPTIONS", _USERS_OPTIONS)
+    jax.config.update(_NO_OPTIMISER, False)
+    yield
+    jax.config.update(_NO_OPTIMISER, before)
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -83,41 +126,21 @@ def pytest_collection_modifyitems(config, items):
     items.sort(key=lambda item: item.path.name != "test_devices.py")  # It clears JAX's caches.
     cases = collections.defaultdict(list)
     for item in items:
+        cases[item.path, item.originalname].append(item)
+    chosen = [next(filter(_runs_in_float32, own), own[0]) for own in cases.values()]
+    for item in set(items) - set(chosen):
         if not item.get_closest_marker("every_case"):
-            cases[item.path, item.originalname].append(item)
-    for own in cases.values():
-        quick = next(filter(_runs_in_float32, own), own[0])
-        for item in own:
-            if item is not quick:
-                item.add_marker(pytest.mark.slow)
-    if config.getoption("--quick"):
+            item.add_marker(pytest.mark.slow)
+    if config.getoption("--accelerator"):
+        items[:] = [item for item in chosen if item.get_closest_marker("accelerator")]
+    elif config.getoption("--quick"):
         in_full = tuple(config.getoption("--in-full"))
         items[:] = [
             item
             for item in items
             if item.nodeid.startswith(in_full) or not item.get_closest_marker("slow")
         ]
-    slow_only = tuple(config.getoption("--slow-only"))
-    items[:] = [
-        item
-        for item in items
-        if item.get_closest_marker("slow") or not item.nodeid.startswith(slow_only)
-    ]
 
 
 def _runs_in_float32(item):
     return hasattr(item, "callspec") and item.callspec.params.get("dtype") is np.float32
-
-
-def pytest_addoption(parser):
-    parser.addoption("--call-everything", action="store_true", help=calls.__doc__)
-    parser.addoption("--quick", action="store_true", help="Leaves out the slow tests.")
-    parser.addoption("--in-full", action="append", default=[], help="A path that --quick spares.")
-    parser.addoption(
-        "--slow-only", action="append", default=[], help="A path that has run --quick."
-    )
-
-
-def pytest_configure(config):
-    if config.getoption("--call-everything"):
-        config.pluginmanager.register(calls.Recorder())

@@ -127,6 +127,7 @@ def control_groups(tmp_path, monkeypatch):
     machine.usable_memory.cache_clear(), machine._cpu_quota.cache_clear()
 
 
+@pytest.mark.cpu
 def test_nested_limits_of_containers(control_groups):
     files = {"job/memory.max": "2000", "job/step/memory.max": "max", "memory.max": "9000"}
     files |= {"job/cpu.max": "250000 100000", "job/step/cpu.max": "max 100000"}
@@ -138,6 +139,7 @@ def test_nested_limits_of_containers(control_groups):
     assert (platform.memory_bytes(), threads.cores()) == (1000, 2)
 
 
+@pytest.mark.cpu
 def test_one_setting_caps_the_threads(control_groups, monkeypatch):
     control_groups("", {})
     assert threads.programs_at_once() == 192
@@ -148,12 +150,14 @@ def test_one_setting_caps_the_threads(control_groups, monkeypatch):
         threads.cores()
 
 
+@pytest.mark.cpu
 def test_many_cores_and_little_memory_can_stream(control_groups, single):
     control_groups("", {"memory.max": str(2 * 10**9)})
     chunk = next(jo.stream(KEY, jo.GaussianCopula(PROBS, CORR), 10**10))
     assert 10**7 < chunk.nbytes < 2e9 / 8
 
 
+@pytest.mark.cpu
 def test_without_sysconf(control_groups, monkeypatch, single):
     def report(status):
         status[1] = 8 * 10**9

@@ -134,6 +134,7 @@ def test_sharded_arrays(name, split, ambient):
 
 
 @pytest.mark.slow
+@pytest.mark.cpu
 def test_a_sharded_sample_takes_each_device_only_its_share(split):
     model = jo.GaussianCopula(*baseline.workload(9, 5))
 
@@ -151,6 +152,7 @@ def test_a_sharded_sample_takes_each_device_only_its_share(split):
         assert np.mean(np.asarray(found) != expected) < 2e-6
 
 
+@pytest.mark.cpu
 def test_memory_is_planned_from_the_program(monkeypatch):
     model = jo.GaussianCopula(PROBS, CORR)
 
@@ -178,6 +180,7 @@ def test_memory_is_planned_from_the_program(monkeypatch):
         lambda: jo.regression.binary(0.0, ETA, 0.5),
     ],
 )
+@pytest.mark.accelerator
 def test_transfer_guard_and_key_reuse(make):
     model = make()
     assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(model))
@@ -193,6 +196,7 @@ def test_transfer_guard_and_key_reuse(make):
 
 
 @pytest.mark.slow
+@pytest.mark.cpu
 def test_scratch_does_not_grow_with_the_number_of_categories():
     def scratch(k):
         model = jo.GaussianCopula(np.full((4, k), 1 / k), 0.3)
@@ -202,6 +206,7 @@ def test_scratch_does_not_grow_with_the_number_of_categories():
     assert max(scratch(25), scratch(26)) < 3 * scratch(5)
 
 
+@pytest.mark.cpu
 def test_the_number_of_cores_changes_nothing(monkeypatch):
     model, found = jo.GaussianCopula(PROBS, CORR), []
     for cores in (1, 5):
@@ -214,6 +219,7 @@ def test_the_number_of_cores_changes_nothing(monkeypatch):
     chex.assert_trees_all_equal(*found)
 
 
+@pytest.mark.cpu
 def test_calls_that_share_buffers_keep_their_own_rows():
     model, n, keys = jo.GaussianCopula(PROBS, CORR), 10**6, jax.random.split(KEY)
     first, second = (model.sample(key, n) for key in keys)
@@ -228,6 +234,7 @@ def test_calls_that_share_buffers_keep_their_own_rows():
     np.testing.assert_array_equal(model.sample(keys[1], n), second)
 
 
+@pytest.mark.accelerator
 def test_a_huge_factor_gives_the_rows_of_the_traced_sample(single):
     d = 2200
     model = jo.GaussianCopula(jo.Binary(np.full(d, 0.5)), jo.structures.ar1(d, 0.5))

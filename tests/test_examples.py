@@ -59,6 +59,7 @@ def test_page(page, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.accelerator
 def test_demo(capsys):
     assert demo.run() == 0
     errors = dict(re.findall(r"  (\w.*?) +(\d\.\de-\d+)", capsys.readouterr().out))

@@ -58,6 +58,7 @@ def test_lowers_for_cuda_and_tpu_in_full_float32(name):
     assert "callback" not in text
 
 
+@pytest.mark.accelerator
 def test_gradient_in_scan_and_vmap_is_traced_once():
     chex.clear_trace_counter()
 

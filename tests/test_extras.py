@@ -21,7 +21,8 @@ def test_tables_formulas_and_plots():
 
 
 @pytest.mark.slow
-def test_numpyro_optax_scipy_and_tqdm():
+def test_numpyro_optax_scipy_tqdm_and_filelock(tmp_path):
     model = jo.match_factor([stats.bernoulli(0.5)] * 2, 1 / 3, rank=1)
     np.testing.assert_allclose(np.exp(distribution(model).log_prob(np.ones(2))), 1 / 3, atol=1e-4)
-    assert len(jo.monte_carlo(jax.random.key(0), model, np.sum, n=2, reps=3, progress=True)) == 3
+    options = {"n": 2, "reps": 3, "progress": True, "checkpoint": tmp_path}
+    assert len(jo.monte_carlo(jax.random.key(0), model, np.sum, **options)) == 3

@@ -61,6 +61,7 @@ def test_repairs_share_their_programs(repair, single):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_tables_share_their_programs(single):
     def estimate(rows, d, k):
         rng = np.random.default_rng(0)
@@ -136,6 +137,7 @@ print(sum(missed))
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
         "XLA_FLAGS": "",
+        "JAX_DISABLE_MOST_OPTIMIZATIONS": "0",
     }
     command = [sys.executable, "-c", code]
     first, second = (

@@ -17,6 +17,7 @@ def assert_matches(found, expected):
         assert_close(getattr(found, name), expected[name], 1e-4)
 
 
+@pytest.mark.accelerator
 def test_the_covariance_is_lavaans_gamma(dtype):
     found = jo.polychoric(DATA, cov=True)
     assert_close(found.cov, R["polychoric_cov"], tolerance(dtype, 1e-8, 1e-7))
@@ -36,11 +37,13 @@ def test_the_covariance_with_weights_gaps_and_strong_pairs():
     assert_close(found.cov.mean(0) / scale, spread / scale, SIGMAS * (2 / 400) ** 0.5)
 
 
+@pytest.mark.accelerator
 def test_agreement_with_lavaan(dtype):
     assert_matches(cfa(DATA, PATTERN), R)
 
 
 @pytest.mark.slow
+@pytest.mark.accelerator
 def test_batches_and_their_failures(dtype):
     constant = np.c_[DATA[:, :5], np.ones(250, int)]
     batch = np.stack([DATA, constant, np.where(DATA == 3, 7, DATA)])

@@ -144,6 +144,7 @@ def test_a_study_warns_of_survey_weights_and_of_no_table(single):
         jo.study(KEY, replicate, {"rows": [np.asarray(survey, OUTCOMES.dtype)]}, reps=4)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_bifactor_model_with_two_groups_finds_its_best_optimum(dtype):
     """These correlations fit exactly, but a single start can end at a local optimum."""
     rng, free = np.random.default_rng(0), np.c_[np.ones(8), np.eye(2)[np.arange(8) // 4]] > 0

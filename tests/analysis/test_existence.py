@@ -85,6 +85,8 @@ def fit_in_float64(fit, y, x):
 
 @pytest.mark.parametrize("categories", [2, 3])
 @pytest.mark.parametrize("link", ERRORS)
+@pytest.mark.accelerator
+@pytest.mark.usefixtures("optimised")
 def test_tiny_samples(link, categories, dtype):
     def fit(y, x):
         return binary(1 - y, x, link=link) if categories == 2 else cumulative(y, x, 3, link=link)
@@ -169,6 +171,7 @@ def test_shares_as_weights_and_weights_of_zero():
     assert_close(slopes[-2:], [0.75 / 33, -24 / 33], 1e-9)
 
 
+@pytest.mark.accelerator
 def test_many_rows_in_float32(single):
     rng = np.random.default_rng(0)
     arm, site = np.arange(300_000) % 2, np.arange(300_000) >= 3000

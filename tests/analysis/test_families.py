@@ -24,16 +24,19 @@ def assert_matches(found, expected, dtype):
 
 
 @pytest.mark.parametrize("link", R["continuation_ratio"])
+@pytest.mark.accelerator
 def test_continuation_ratios_agree_with_vgam(link, dtype):
     assert_matches(continuation_ratio(Y, X, link=link), R["continuation_ratio"][link], dtype)
 
 
 @pytest.mark.parametrize("name", ["baseline_category", "adjacent_category"])
+@pytest.mark.accelerator
 def test_category_logits_agree_with_vgam(name, dtype):
     assert_matches(FAMILIES[name](Y, X), R[name], dtype)
 
 
 @pytest.mark.parametrize("errors", R["linear"])
+@pytest.mark.accelerator
 def test_linear_agrees_with_lm_and_sandwich(errors, dtype):
     found = linear(RATINGS, VISITS) if errors == "clusters" else linear(Y, X, errors=errors)
     assert_matches(found, R["linear"][errors], dtype)
@@ -62,6 +65,7 @@ def test_linear_speaks():
 
 
 @pytest.mark.parametrize("link", R["firth"])
+@pytest.mark.accelerator
 def test_firth_agrees_with_brglm2(link, dtype):
     found = binary(X[:20, 1] > 0, X[:20], link=link, firth=True, weights=1 + np.arange(1, 21) % 2)
     assert found.ok and found.log_likelihood is None

@@ -14,6 +14,7 @@ X = {name: DATA[name] for name in ("dose", "site", "arm")}
 COLUMNS = [np.ones((12, 10)), DATA["dose"], DATA["site"] == "b", DATA["site"] == "c", DATA["arm"]]
 
 
+@pytest.mark.accelerator
 def test_linear_errors_are_cr2(dtype):
     found = jo.analysis.linear(DATA["score"], X, errors="kauermann-carroll")
     assert_close(found.stderr, R["linear_cr2"], tolerance(dtype, 1e-8, 1e-4))

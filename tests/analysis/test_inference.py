@@ -61,6 +61,7 @@ def test_one_estimate(dtype):
     assert_test(fit.test(["arm"], null=-0.4, alternative="less"), [z, stats.norm.cdf(z)], dtype)
 
 
+@pytest.mark.accelerator
 def test_joint_tests(dtype):
     with pytest.warns(jo.JaxordWarning, match="fewer than 20"):
         fit = logistic(shape=(12, 10))
@@ -118,6 +119,7 @@ def test_two_samples_against_scipy(alternative, dtype):
     assert inspect.signature(chance.test).parameters["null"].default == 0
 
 
+@pytest.mark.accelerator
 def test_a_predicted_risk(dtype):
     found = logistic().derive(lambda b: jax.nn.sigmoid(b @ jnp.array([1, 1, 0, 1, 0])))
     assert found.ok and found.estimate.shape == () and found.estimate.dtype == dtype
@@ -334,3 +336,16 @@ def test_size_and_coverage_in_a_study(single):
     assert_close(rates, 0.05, SIGMAS * np.sqrt(0.05 * 0.95 / reps))
     assert_close(table["mean"][2], 3, SIGMAS * table.mean_mcse[2])
     assert len(study.to_frame()) == 4 * reps
+
+
+def test_no_name_changes_what_is_computed():
+    def ratio(name):
+        full = cumulative(DATA["grade"], {name: DATA["dose"]})
+        return likelihood_ratio(full, cumulative(DATA["grade"])).p_value
+
+    assert ratio("intercept shift") == ratio("dose")
+    usual, like_a_rank_test = (
+        jo.analysis.linear(DATA["dose"], {name: DATA["arm"]}).test(name).p_value
+        for name in ("arm", "P(a > b)")
+    )
+    assert usual == like_a_rank_test

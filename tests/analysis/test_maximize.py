@@ -36,6 +36,7 @@ def normal(x, start=(0.0, 0.0), **options):
 
 
 @pytest.mark.parametrize("errors", ["model", "robust"])
+@pytest.mark.accelerator
 def test_poisson_regression(errors, dtype):
     found, expected = maximize(poisson, [0, 0], errors=errors), R["poisson"]
     assert found.ok and found.estimate.dtype == dtype and found.rows == 120
@@ -74,6 +75,7 @@ def test_weights_are_frequencies():
     assert_close([table.params, table.stderr[0]], [0.3, np.sqrt(0.021)], 1e-8)
 
 
+@pytest.mark.accelerator
 def test_poor_starts_and_any_scale(dtype):
     scales = [(0, 1), (1e4, 1), (0, 1e-6), (1e6, 1e5), (5, 1e-3)]
     starts = np.tile([(0, 0), (100, -5), (-50, 10), (1, -12)], (len(scales), 1)).astype(dtype)

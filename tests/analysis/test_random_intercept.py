@@ -9,6 +9,7 @@ from jaxord.analysis import binary, cumulative
 from tests.support import KEY, SIGMAS, assert_close, finite_difference, load
 
 DATA, R = load("analysis")["clustered"], load("families")
+pytestmark = pytest.mark.usefixtures("optimised")
 X, ANSWERS, RATINGS = (np.array(DATA[name], float) for name in ("x", "binary_y", "ordinal_y"))
 ERRORS = {"logit": stats.logistic, "probit": stats.norm, "cloglog": stats.gumbel_l}
 
@@ -37,6 +38,7 @@ def test_agrees_with_glmer(case):
     assert_matches(found, R["glmer"][case])
 
 
+@pytest.mark.accelerator
 def test_agrees_in_float32(single):
     assert_matches(mixed(RATINGS, nodes=7), R["clmm"]["logit 7"])
 
@@ -133,7 +135,7 @@ def test_derivatives():
 
 
 @pytest.mark.slow
-def test_size_and_coverage(single, optimised):
+def test_size_and_coverage(single):
     x, reps = np.random.default_rng(0).normal(size=(100, 4, 2)), 1000
     cuts = special.logit([0.25, 0.7])
 

@@ -36,6 +36,7 @@ def assert_matches(found, expected, dtype):
 
 
 @pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
+@pytest.mark.accelerator
 def test_cumulative_agrees_with_clm(link, dtype):
     assert_matches(cumulative(Y, X, link=link), R["cumulative"][link], dtype)
     traced = jax.jit(lambda y, x: cumulative(y, x, 5, link=link))(Y, X)
@@ -57,6 +58,7 @@ def test_cauchit_maximises_its_likelihood():
 
 
 @pytest.mark.parametrize("link", MORE["glm"])
+@pytest.mark.accelerator
 def test_binary_agrees_with_glm(link, dtype):
     found = binary(ANSWERS.ravel(), VISITS.reshape(-1, 3), link=link)
     assert_matches(found, MORE["glm"][link], dtype)
@@ -66,6 +68,7 @@ def test_binary_agrees_with_glm(link, dtype):
     ("working", "link"),
     [("exchangeable", "logit"), ("independence", "logit"), ("ar1", "logit"), ("ar1", "probit")],
 )
+@pytest.mark.accelerator
 def test_clusters_agree_with_geepack(working, link, dtype):
     expected = MORE["ar1"][link] if working == "ar1" else R["clustered"][working]
     assert_matches(binary(ANSWERS, VISITS, working=working, link=link), expected, dtype)
@@ -114,6 +117,7 @@ def test_empty_categories_leave_the_rest_right(dtype):
 
 
 @pytest.mark.parametrize("link", ["probit", "logit", "cloglog", "cauchit"])
+@pytest.mark.accelerator
 def test_failures_are_nan_and_say_why(link, dtype):
     traced = jax.jit(lambda y, x: cumulative(y, x, 5, link=link))
     for y, x, cause in [
@@ -153,6 +157,7 @@ def test_tiny_samples_fail_only_if_they_are_separated(link, k, dtype):
     np.testing.assert_array_equal(~jax.jit(jax.vmap(fit))(y, x).ok, separated)
 
 
+@pytest.mark.accelerator
 def test_years_and_incomes_in_float32(single):
     expected = R["cumulative"]["logit"]
     years = np.c_[2025 + X[:, 0], 5e6 + 1e4 * X[:, 1]].round().astype(np.int32)

@@ -34,6 +34,7 @@ def test_agreement_with_r(dtype):
 
 
 @pytest.mark.parametrize("name", SAMPLES)
+@pytest.mark.accelerator
 def test_agreement_with_scipy(name, dtype):
     a, b = SAMPLES[name]
     x, y = (SAMPLES[name] - np.nanmin(SAMPLES[name]).round()).astype(float)

@@ -22,11 +22,13 @@ def assert_same_draws(x, expected):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.accelerator
 def test_keys_give_the_released_draws(name, dtype):
     make, n = CASES[name]
     assert_same_draws(draws(make(), n), RECORDED[f"{name} {np.finfo(dtype).bits}"])
 
 
+@pytest.mark.accelerator
 def test_released_pickles_load(single, tmp_path):
     for name, model in pickle.loads((FOLDER / "models.pickle").read_bytes()).items():
         make, n = CASES[name]

@@ -19,6 +19,7 @@ pytestmark = pytest.mark.usefixtures("single")
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.accelerator
 def test_version_1_opens_and_saves_again(name, tmp_path):
     model = jo.load(SAVED / f"{name}.jaxord")
     np.testing.assert_allclose(

@@ -33,6 +33,7 @@ def test_the_stored_replications_come_back_and_extend(name, tmp_path):
 
 
 @pytest.mark.parametrize("name", studies_v2.KEPT)
+@pytest.mark.accelerator
 def test_format_2_comes_back_and_extends(name, tmp_path):
     check_that_it_extends(studies_v2.KEPT[name], studies_v2.FOLDER / name, tmp_path)
 
@@ -80,6 +81,7 @@ def test_stored_sums_come_back_and_extend(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["summed", "kept"])
+@pytest.mark.accelerator
 def test_stored_controls_come_back_and_extend(name, tmp_path):
     stored, reps = controlled.FOLDER / name, controlled.REPS + 20
     path = shutil.copytree(stored, tmp_path / "copy")

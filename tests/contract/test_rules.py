@@ -14,9 +14,10 @@ from tests.contract.arguments import ROW, WORDS, Answers, Data, Fixed, Measureme
 from tests.contract.entries import Outcome, assert_same, differences, listen
 from tests.contract.spellings import arranged, with_labels, written
 from tests.contract.table import TABLE
-from tests.support import KEY, finite_difference, tolerance
+from tests.support import KEY, finite_difference, polars, tolerance
 
 RULES = {}
+SAMPLERS = ("match", "urn_", "binary_conversion", "regression.", "analysis.maximize")
 
 
 def rule(name, fits):
@@ -49,6 +50,8 @@ def shuffle(rng, size):
 @rule("labels", labelled_arguments)
 @pytest.mark.parametrize("library", ["pandas", "polars"])
 def test_shuffling_what_is_labelled_changes_nothing(entry, library):
+    if library == "polars":
+        polars()
     for rng in map(np.random.default_rng, range(2)):
         first, shuffled, plain = {}, {}, {}
         for name, argument in labelled_arguments(entry).items():
@@ -275,7 +278,24 @@ def test_the_gradient_equals_finite_differences(entry):
         assert np.isclose(found, expected, 1e-5, 1e-7), (name, found, expected)
 
 
-@rule("study", is_traceable)
+def belongs_in_a_study(entry):
+    """Estimators, and what builds a model or draws from one."""
+    draws = "sample" in entry.name or entry.name.startswith(SAMPLERS)
+    return is_traceable(entry) and (is_estimator(entry) or draws)
+
+
+@rule("vmap", lambda entry: is_traceable(entry) and not belongs_in_a_study(entry))
+def test_vmap_adds_an_axis(entry):
+    valid = valid_outcome(entry).numbers
+    pairs = jax.tree.map(lambda x: np.stack([x, x]), traced_values(entry))
+    mapped = jax.vmap(lambda values: entry.numbers(**values, **entry.when_traced))
+    with jax.enable_x64(False):
+        found = jax.eval_shape(mapped, pairs)
+    for name, array in valid.items():
+        assert found[name].shape == (2, *array.shape), name
+
+
+@rule("study", belongs_in_a_study)
 def test_a_study_in_float32_agrees_with_an_eager_call(entry):
     """Its key picks a replication's case, so the study maps the call over them with `vmap`."""
     cases = jax.tree.map(lambda *x: np.stack(x), *(values for _, values in cases_of(entry)))

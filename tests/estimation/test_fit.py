@@ -57,6 +57,7 @@ def as_numbers(frame):
 
 
 @pytest.mark.slow
+@pytest.mark.accelerator
 def test_column_types_labels_and_missing_values(dtype):
     data = survey()
     model = jo.fit(data)

@@ -13,6 +13,7 @@ DATA = np.where(LAVAAN["data"], LAVAAN["data"], np.nan)
 
 
 @pytest.mark.slow
+@pytest.mark.accelerator
 def test_agrees_with_lavaan(dtype):
     """The data have missing values, and a 2 x 2 table with an empty cell."""
     assert 0 in pd.crosstab(DATA[:, 0], DATA[:, 1]).to_numpy()
@@ -61,6 +62,7 @@ def test_closed_form_empty_cells_and_uninformative_pairs():
 
 
 @pytest.mark.slow
+@pytest.mark.accelerator
 def test_an_outlier_in_an_all_but_impossible_cell(single):
     counts = np.diag([60, 240, 400, 240, 60]) + 10 * (np.eye(5, k=1) + np.eye(5, k=-1)).astype(int)
     counts[0, 4] = 1

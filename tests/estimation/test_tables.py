@@ -83,6 +83,7 @@ def test_public_surveys(single, optimised, name):
 
 
 @pytest.mark.slow
+@pytest.mark.accelerator
 def test_continuous_columns_keep_their_values_and_a_bend(single):
     rng = np.random.default_rng(1)
     x = np.round(rng.normal(size=800) * 64) / 64 + 1000
@@ -97,6 +98,7 @@ def test_continuous_columns_keep_their_values_and_a_bend(single):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_a_missed_table_is_named():
     with pytest.warns(jo.JaxordWarning, match=r"\('DoleLR', 'vote'\).*method=\"tables\""):
         jo.fit(ANES)
@@ -125,6 +127,7 @@ def test_a_clean_survey_is_quiet():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
 def test_synthetic_is_not_anonymous():
     rows = np.random.default_rng(2).integers(0, 2, (15, 21))
     with pytest.warns(jo.JaxordWarning, match="not anonymous"):

@@ -42,6 +42,7 @@ def test_traced_counts(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.accelerator
 def test_mixed_margins_keep_their_distributions(dtype):
     observations = np.random.default_rng(0).integers(0, 4, 50) * 1.5
     continuous = [stats.gamma(0.5), stats.beta(2, 5), stats.expon(), stats.norm(3, 2)]
@@ -88,6 +89,7 @@ def test_scipys_newer_distribution_objects():
             jo.GaussianCopula([unfrozen], 0.0)
 
 
+@pytest.mark.accelerator
 def test_tails_in_float32(single):
     z = np.linspace(-6.4, 6.4, 41, dtype="f4")[None]
     in_jax = jo.Continuous(lambda u: jnp.exp(jax.scipy.special.ndtri(u)))

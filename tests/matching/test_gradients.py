@@ -129,6 +129,7 @@ def test_searches_refuse_to_be_differentiated(build):
 
 
 @pytest.mark.slow
+@pytest.mark.accelerator
 def test_padding_in_float32_under_a_vmap_of_one(single):
     """Infinite thresholds must not overflow, nor a batch axis of length 1 mislead the compiler."""
     probs = np.tile(padded(FULL, 5), (9, 1))

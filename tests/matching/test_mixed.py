@@ -78,6 +78,7 @@ def test_ordnor_invalid_matrices():
         assert bounds in str(second.value)
 
 
+@pytest.mark.accelerator
 def test_ordnor_example_in_any_order(dtype):
     order = [3, 0, 4, 5, 1, 2, 6]
     margins = [*ORDINAL, *map(jo.Normal, *NORMAL.values())]
@@ -92,6 +93,7 @@ def test_ordnor_example_in_any_order(dtype):
     assert_close(z.mean(axis=0), 0, SIGMAS / N**0.5)
 
 
+@pytest.mark.accelerator
 def test_closed_forms(dtype):
     atol = tolerance(dtype, 1e-8, 1e-5)
     lognormals = [stats.lognorm(1.0), jo.Continuous(lambda u: np.exp(0.5 * special.ndtri(u)))]

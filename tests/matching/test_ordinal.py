@@ -24,6 +24,7 @@ def embed(case):
 
 
 @pytest.mark.parametrize("method", ["auto", "grid"])
+@pytest.mark.accelerator
 def test_reference_cases(method, dtype):
     for case in CASES:
         margins, corr, own = embed(case)
@@ -39,6 +40,7 @@ def test_reference_cases(method, dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.accelerator
 def test_reference_bounds_and_implied_correlations(dtype):
     for case in CASES:
         margins, latent, own = embed(case)
@@ -62,6 +64,7 @@ def test_reference_derivatives():
         np.testing.assert_allclose(slopes(margins, corr)[own], case["dlatent_dcorr"], rtol=1e-8)
 
 
+@pytest.mark.accelerator
 def test_skewed_margins_up_to_extreme_latent_correlations(dtype):
     rng = np.random.default_rng(1)
     for size in (0.85, 0.91, 0.93, 0.99, 0.999, 0.9999):
@@ -79,6 +82,7 @@ def test_two_fair_coins():
 
 
 @pytest.mark.slow
+@pytest.mark.accelerator
 def test_tiles_and_the_grid_fallback_put_each_pair_in_its_place(dtype):
     probs, corr = baseline.workload(131, 5, loadings=(0.3, 0.95))
     corr = np.minimum(corr, np.asarray(jo.corr_bounds(probs)[1]) - 0.005 * (1 - np.eye(131)))
@@ -143,6 +147,7 @@ def test_permuting_variables_and_reversing_categories(probs, latent, order):
     assert_close(jo.latent_corr([probs[0, ::-1], *probs[1:]], signs * target), signs * solved, 1e-9)
 
 
+@pytest.mark.accelerator
 def test_error_of_a_problem_beyond_the_size_classes(dtype):
     margins, corr = jo.Binary([0.1] + [0.5] * 69), np.eye(70)
     corr[0, 1] = corr[1, 0] = 0.5  # Its bound is sqrt(0.1 / 0.9).

@@ -22,6 +22,7 @@ from tests.support import (
 COINS = padded([[0.5, 0.5]] * 3)
 
 
+@pytest.mark.accelerator
 def test_indefinite_latent_matrix_is_repaired_and_reported(dtype):
     with pytest.warns(jo.RepairWarning, match=r"latent.*indefinite.*-0\.1756.*0\.06667") as caught:
         model = jo.match(COINS, -0.4)
@@ -45,6 +46,7 @@ def test_indefinite_target_is_called_impossible():
         jo.match(margins, -0.5, repair="none")
 
 
+@pytest.mark.accelerator
 def test_duplicated_item_needs_no_repair(dtype):
     model = jo.match([PROBS[2], PROBS[2], PROBS[1]], symmetric(1, 0.4, 0.4), repair="none")
     x = np.asarray(model.sample(KEY, N))

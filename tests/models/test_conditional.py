@@ -23,6 +23,7 @@ F = np.linspace(-10, 10, 4001)
 
 @pytest.mark.slow
 @pytest.mark.parametrize("rho", [0.5, 0.95])
+@pytest.mark.accelerator
 def test_patterns_against_enumeration(rho, dtype):
     probs = [*PROBS, [0.3, 0.7]]
     table = one_factor_table(probs, [rho**0.5] * 4)

@@ -26,6 +26,7 @@ def test_bounds_ignore_padding():
     assert_close(jo.binary_conversion_bounds(padded(KAISER, 6))[1], UPPER, 1e-6)
 
 
+@pytest.mark.accelerator
 def test_samples_hit_the_target(dtype):
     target = symmetric(0.25, -0.2, 0.1)
     probs = [KAISER[0], [0.3, 0, 0.7, 0], KAISER[2]]

@@ -17,6 +17,7 @@ from tests.support import (
 )
 
 
+@pytest.mark.accelerator
 def test_samples_follow_the_implied_matrix(dtype):
     loadings = np.array([[0.6, 0.8], [0.7, -0.3], [0.2, 0.5]])
     model = jo.FactorCopula(PROBS, loadings)

@@ -12,6 +12,8 @@ F = np.linspace(-25, 25, 20_001)
 @pytest.mark.parametrize(
     ("d", "low", "high"), [(3, -0.99, 0.995), (40, 0.3, 0.9), (300, 0.8, 0.97), (300, 0.2, 0.3)]
 )
+@pytest.mark.accelerator
+@pytest.mark.usefixtures("optimised")
 def test_one_factor_against_dense_quadrature(d, low, high, dtype):
     rng = np.random.default_rng(0)
     probs, loadings = rng.dirichlet(np.full(4, 2.0), d), np.linspace(low, high, d)

@@ -26,6 +26,7 @@ from tests.support import (
 )
 
 
+@pytest.mark.accelerator
 def test_samples_reproduce_marginals_correlations_and_tables(dtype):
     model = jo.match(PROBS, CORR)
     x = np.asarray(model.sample(KEY, N))
@@ -73,6 +74,7 @@ def test_shapes():
     assert_close(pickle.loads(pickle.dumps(model)).corr(), CORR, 1e-12)
 
 
+@pytest.mark.accelerator
 def test_many_variables_with_a_singular_matrix(single):
     """From 64 variables on, sampling relies on a triangular factor."""
     latent = baseline.workload(70, 5)[1]
@@ -84,6 +86,7 @@ def test_many_variables_with_a_singular_matrix(single):
     assert_close(x.var(axis=0), 1, SIGMAS * (2 / len(x)) ** 0.5)
 
 
+@pytest.mark.accelerator
 def test_input_table_under_jit_vmap_and_scan(single):
     """One compiled program meets sound and faulty input, and never mistakes one for the other."""
     chex.clear_trace_counter()
@@ -184,6 +187,7 @@ def test_relaxed_samples():
 
 
 @pytest.mark.slow
+@pytest.mark.accelerator
 def test_exact_sample(dtype):
     probs, corr = baseline.workload(10, 5)
     x = np.asarray(jo.match(probs, corr).sample_exact(KEY, 1000))

@@ -25,6 +25,7 @@ def edges(probs):
 
 
 @pytest.mark.slow
+@pytest.mark.accelerator
 def test_pairwise_is_the_sum_of_exact_tables(dtype):
     model = jo.GaussianCopula(PROBS, CORR)
     tables = {
@@ -123,6 +124,7 @@ def one_factor_log_prob(probs, loadings, row):
 
 
 @pytest.mark.slow
+@pytest.mark.accelerator
 def test_eight_variables_by_quasi_monte_carlo(dtype):
     probs, latent = baseline.workload(8, 4, loadings=(0.5, 0.95))
     loadings = np.sqrt(latent[0, 1] * latent[0, 2] / latent[1, 2])

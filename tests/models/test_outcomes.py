@@ -49,6 +49,7 @@ def correlations(rows, probs):
 
 
 @pytest.mark.parametrize("d", [3, 1, 2, 4, 5, 6])
+@pytest.mark.accelerator
 def test_a_one_factor_copula_has_the_table_that_quadrature_gives(d, dtype):
     model = jo.FactorCopula(MARGINS[:d], LOADINGS[:d])
     rows, probs = model.outcomes()
@@ -165,13 +166,14 @@ BUILDERS = {
 @pytest.mark.parametrize("name", BUILDERS)
 def test_gradients_equal_differences(name):
     @jax.jit
+    @jax.value_and_grad
     def expectation(params):
         rows, probs = BUILDERS[name](params).outcomes()
         return jnp.sum(probs @ jnp.cos(jnp.prod(rows + 1.0, axis=1)))
 
     params, direction = np.array([0.3, 0.2]), np.array([0.6, -0.8])
-    slope = jax.grad(expectation)(params) @ direction
-    assert_close(slope, finite_difference(expectation, params, direction), 1e-7)
+    expected = finite_difference(lambda at: expectation(at)[0], params, direction)
+    assert_close(expectation(params)[1] @ direction, expected, 1e-7)
 
 
 def test_a_batch_lists_each_member_and_an_invalid_one_has_nan(single):

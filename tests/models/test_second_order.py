@@ -47,15 +47,19 @@ def test_hessians(name):
     def total(t):
         return LIKELIHOODS[name](t).sum()
 
-    value, points = jax.jit(total), (0.3, 0.9)
-    expected = [
-        finite_difference(lambda s: finite_difference(value, s, 1.0, 2e-4), t, 1.0, 2e-4)
-        for t in points
-    ]
-    for double, limit in ((True, 1e-3), (False, 1e-2)):
-        with jax.enable_x64(double):
-            hessian = jax.jit(jax.hessian(total))
-            np.testing.assert_allclose([hessian(t) for t in points], expected, limit)
+    def with_hessian(t):
+        (value, _), (_, hessian) = jax.jvp(jax.value_and_grad(total), (t,), (1.0,))
+        return value, hessian
+
+    both, points = jax.jit(with_hessian), (0.3, 0.9)
+
+    def slope(t):
+        return finite_difference(lambda s: both(float(s))[0], t, 1.0, 2e-4)
+
+    expected = [finite_difference(slope, t, 1.0, 2e-4) for t in points]
+    np.testing.assert_allclose([both(t)[1] for t in points], expected, 1e-3)
+    with jax.enable_x64(False):
+        np.testing.assert_allclose([both(t)[1] for t in points], expected, 1e-2)
 
 
 @pytest.mark.slow
@@ -83,6 +87,7 @@ def test_remote_corners_to_second_order_in_float32():
         np.testing.assert_allclose(hessian(points), expected, 5e-3, 5e-3)
 
 
+@pytest.mark.accelerator
 def test_corners_and_quadrature_agree(dtype):
     rng = np.random.default_rng(0)
     low, rho = rng.normal(-0.5, 2, (2, 20_000)), np.sin(rng.uniform(-1.57, 1.57, 20_000))

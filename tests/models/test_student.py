@@ -52,6 +52,7 @@ def table_corr(table, kind="pearson"):
         (3, "pearson", 0.66),
     ],
 )
+@pytest.mark.accelerator
 def test_ordinal_pairs_against_quadrature(df, kind, target, dtype):
     p, q = [0.7, 0.28, 0.02], PROBS[2]
     model = jo.match([p, q], target * 0.95, df=df, kind=kind)

@@ -44,6 +44,7 @@ def check(model, probs, dtype):
 @pytest.mark.parametrize(
     "added", [[4, 0, 0], [-1.5, 0, 0], [3, 2, 0], [5, -1.5, 0], [2, -1, 3], [1] * 9]
 )
+@pytest.mark.accelerator
 def test_autoregression(added, dtype):
     coefs = np.array(added) / (BALLS.sum() + sum(added))
     check(jo.urn_ar(jo.Ordinal.from_counts(BALLS), coefs, 5), autoregressive(added), dtype)

@@ -11,6 +11,7 @@ from tests.support import assert_close, finite_difference, load, tolerance
 H, K, RHO, CDF, LOG_CDF = np.array(load("bvn")["rows"], float).T
 
 
+@pytest.mark.accelerator
 def test_cdf_matches_reference(dtype):
     h, k, rho = (x.astype(dtype) for x in (H, K, RHO))
     result = jo.bvn_cdf(h, k, rho)
@@ -26,6 +27,7 @@ def test_logcdf_matches_reference():
     assert np.all(result[np.isnan(LOG_CDF)] == -np.inf)
 
 
+@pytest.mark.accelerator
 def test_logcdf_in_float32(single):
     usable = (LOG_CDF > -200) & (np.abs(RHO) < 0.995)
     result = np.asarray(jo.bvn_logcdf(H, K, RHO))
@@ -49,6 +51,7 @@ _cdf_gradient = jax.jit(jax.vmap(jax.grad(jo.bvn_cdf, (0, 1, 2))))
 
 
 @pytest.mark.slow
+@pytest.mark.accelerator
 def test_logcdf_gradient_is_finite_and_right(dtype):
     gradient = np.array(jax.jit(jax.vmap(jax.grad(jo.bvn_logcdf, (0, 1, 2))))(H, K, RHO))
     assert np.isfinite(gradient).all()

@@ -1,6 +1,7 @@
 import jax
 import jax.extend.random
 import numpy as np
+import pytest
 from scipy import special, stats
 
 import jaxord as jo
@@ -16,6 +17,7 @@ def test_generator_is_jax_threefry():
     np.testing.assert_array_equal(np.concatenate(ours), expected)
 
 
+@pytest.mark.accelerator
 def test_quantile_matches_scipy(dtype):
     p = (2.0 ** -np.linspace(1, tolerance(dtype, 65, 33), 5000)).astype(dtype)
     expected = -special.ndtri(p.astype(float))
@@ -23,6 +25,7 @@ def test_quantile_matches_scipy(dtype):
     assert_close(error, 0, tolerance(dtype, 1e-13, 4e-7))
 
 
+@pytest.mark.accelerator
 def test_thresholds_are_exact_far_into_the_tails(dtype):
     p = (2.0 ** -np.linspace(1, tolerance(dtype, 510, 62), 5000)).astype(dtype)
     expected = special.ndtri(p.astype(float))
@@ -30,6 +33,7 @@ def test_thresholds_are_exact_far_into_the_tails(dtype):
     assert_close(error, 0, 3 * np.finfo(dtype).eps)
 
 
+@pytest.mark.accelerator
 def test_draws_are_normal_and_independent(dtype):
     z = np.asarray(draws.normals(KEY, (2, 250_001), np.dtype(dtype)), float)
     assert stats.kstest(z.ravel(), "norm").pvalue > 1e-4
@@ -37,6 +41,7 @@ def test_draws_are_normal_and_independent(dtype):
         assert abs(np.corrcoef(a, b)[0, 1]) < SIGMAS / len(a) ** 0.5
 
 
+@pytest.mark.cpu
 def test_vector_width_does_not_change_the_draws(dtype):
     """Only the outermost call gets the widest vectors, even if its arguments are not traced."""
     model = jo.GaussianCopula(jo.Normal([0.0, 1.0, 2.0]), 0.3)

@@ -7,6 +7,7 @@ from benchmarks import baseline
 from tests.support import CORR, assert_close, finite_difference, symmetric, tolerance
 
 
+@pytest.mark.accelerator
 def test_highams_example(dtype):
     result = jo.nearest_corr([[1, 1, 0], [1, 1, 1], [0, 1, 1]])
     assert_close(result, symmetric(0.7607, 0.1573, 0.7607), 1e-4)  # Higham (2002)
@@ -15,6 +16,7 @@ def test_highams_example(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.accelerator
 def test_agrees_with_alternating_projections(dtype):
     for scale in (0.1, 1.0):
         noise = np.triu(np.random.default_rng(0).normal(0, scale, (60, 60)), 1)

@@ -36,6 +36,7 @@ def marginal_probs(family, intercepts, eta, error=stats.logistic):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.accelerator
 def test_reproduces_simcormultres_and_its_own_marginals(family, dtype):
     case = REFERENCE[family]
     model = getattr(regression, family)(case["intercepts"], case["eta"], LATENT)
@@ -129,6 +130,7 @@ def test_response_correlation_in_every_cluster(dtype):
         assert regression.cumulative([-1.0, 0.5], 0 * eta, corr=-0.45).info.repaired
 
 
+@pytest.mark.accelerator
 def test_many_clusters_are_drawn_in_parts(single):
     eta = np.where(np.arange(400_001) % 7 < 3, -30.0, 30.0)[:, None] * [1, -1, 0]
     y = np.asarray(regression.binary(0, eta).sample(KEY))

@@ -124,6 +124,7 @@ def test_version_1_opens_extends_and_still_knows_its_statistic(tmp_path, monkeyp
 
 
 @pytest.mark.slow
+@pytest.mark.cpu
 def test_killed_run_resumes_on_more_devices(tmp_path, launch):
     path = tmp_path / "checkpoint"
     child = launch(reps=10**6, batch_size=3, checkpoint=path)
@@ -157,6 +158,7 @@ def test_full_disk_loses_nothing(tmp_path, launch):
 
 
 @pytest.mark.slow
+@pytest.mark.cpu
 def test_two_processes_over_loopback(tmp_path, launch):
     path = tmp_path / "checkpoint"
     study.run(301, checkpoint=path)

@@ -146,6 +146,7 @@ def sliced(study, start, size, with_controls=True):
     return Study([Row({}, {}, {})], [outcomes], {"estimate": EFFECT})
 
 
+@pytest.mark.accelerator
 def test_sharpened_measures_agree_with_enumeration_although_fits_fail(dtype):
     study = jo.study(KEY, trial, reps=100_000, truth={"estimate": EFFECT})
     table = study.summarize()
@@ -190,6 +191,7 @@ def test_misuse_gives_the_plain_measures_and_a_warning(misuse):
 
 
 @pytest.mark.usefixtures("single")
+@pytest.mark.accelerator
 def test_sums_and_checkpoints_give_the_table_of_kept_results(tmp_path):
     run = functools.partial(jo.study, KEY, trial, truth={"estimate": EFFECT})
     expected = run(reps=3001).summarize()

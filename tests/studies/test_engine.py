@@ -110,6 +110,7 @@ np.testing.assert_allclose(found[299], expected, atol=1e-4)
 """
 
 
+@pytest.mark.cpu
 def test_linear_algebra_does_not_hang():
     """In a process of its own, so that a hang fails, and with XLA's pool as small as the cores."""
     environment = {**os.environ, "JAX_NUM_CPU_DEVICES": "1"}
@@ -122,6 +123,7 @@ def spin(x, steps):
     return lax.fori_loop(0, steps, lambda _, value: jnp.cos(value), x.mean())
 
 
+@pytest.mark.cpu
 def test_slow_statistics_run_few_at_a_time():
     def width(statistic):
         return round_width(_read_replicator(study.model(), statistic, 5).profile, 10**6)
@@ -134,6 +136,7 @@ def test_slow_statistics_run_few_at_a_time():
     assert width(lambda x: jnp.linalg.matrix_power(jnp.full((500, 500), x.mean()), 8)[0, 0]) == 1
 
 
+@pytest.mark.cpu
 def test_batches_follow_their_time(monkeypatch):
     sizes, compute, clock = [], runner.Runner.compute, iter(range(10**6))
 
@@ -265,6 +268,7 @@ def test_the_lock_is_a_file_that_is_gone_afterwards(tmp_path):
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*fork")
+@pytest.mark.cpu
 def test_a_forked_child_does_not_keep_the_lock(tmp_path):
     reading, writing = os.pipe()
     with Store(tmp_path).lock():

@@ -19,6 +19,7 @@ from tests.support import KEY, PROBS, SIGMAS, assert_close, four_devices
 pytestmark = pytest.mark.usefixtures("single")
 
 
+@pytest.mark.accelerator
 def test_replications_can_be_regenerated_and_ignore_the_batch_size():
     results = study.run(301)
     for r in (0, 300):
@@ -111,6 +112,7 @@ def test_progress_bar(capsys, monkeypatch):
     assert capsys.readouterr().err == ""
 
 
+@pytest.mark.accelerator
 def test_stream_gives_the_rows_of_sample():
     model, n = study.model(), 700_001
     whole = model.sample(KEY, n)

@@ -48,6 +48,7 @@ WRAPPED = {
 
 @pytest.mark.filterwarnings("ignore:A derivative reached a discrete draw")  # "grad of scan" does.
 @pytest.mark.parametrize("name", WRAPPED)
+@pytest.mark.accelerator
 def test_an_invalid_model_is_seen_through_any_transformation(name):
     with pytest.warns(jo.JaxordWarning, match="Every replication failed in the row r=1.5"):
         found = jo.study(KEY, WRAPPED[name], {"r": [0.3, 1.5]}, reps=50)

@@ -17,6 +17,7 @@ def z_test(key, effect, n=100):
 
 
 @pytest.mark.parametrize("sign", [-1, 1])
+@pytest.mark.accelerator
 def test_an_effect_takes_one_program(sign):
     with compilations() as compiled:
         found = jo.solve_power(KEY, z_test, tuple(sorted((0.0, sign * 3.0))))
@@ -94,6 +95,7 @@ def wald_test(key, log_odds_ratio, other=None):
     return jo.analysis.binary(y, {"arm": arm} | (other or {})).p_value[-1] < 0.05
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_power_that_separation_brings_down_again():
     found = jo.solve_power(KEY, wald_test, (0.0, 5.0))
     assert abs(found.value - 1.48) < 0.04

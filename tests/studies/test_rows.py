@@ -140,6 +140,7 @@ def test_dates_decimals_and_enums_are_their_own_labels():
 
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="needs Linux")
+@pytest.mark.cpu
 def test_old_programs_are_released(monkeypatch):
     def mappings_after(sizes):
         jo.study(KEY, lambda key, n: jax.random.normal(key, (n,)).sort(), {"n": sizes}, reps=2)
@@ -160,6 +161,7 @@ def test_results_must_fit_the_host_whatever_the_device(monkeypatch):
         jo.study(KEY, lambda key: jax.random.normal(key, (1000,)), reps=2**31)
 
 
+@pytest.mark.cpu
 def test_each_size_is_traced_and_lowered_once_and_then_only_traced():
     traces, lowered = [], []
 

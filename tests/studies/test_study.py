@@ -39,6 +39,7 @@ def computed(monkeypatch):
     return counts
 
 
+@pytest.mark.accelerator
 def test_a_replication_is_the_function_of_its_key_and_row():
     found = designed.run(shift=[0, 0.5])
     assert found.design == [{"n": n, "shift": s} for n in (5, 8) for s in (0.0, 0.5)]
@@ -87,6 +88,7 @@ def test_a_frame_of_rows_with_python_values(library):
     assert len(found.summarize()) == 8
 
 
+@pytest.mark.accelerator
 def test_a_checkpoint_computes_only_what_is_new(tmp_path, computed):
     designed.run(checkpoint=tmp_path)
     before = contents(tmp_path)
@@ -205,6 +207,7 @@ def test_tables_follow_rsimsums_formulas():
     assert lines["replication"].tolist() == list(range(400))
 
 
+@pytest.mark.accelerator
 def test_failed_fits_are_counted():
     def replicate(key, mean):
         y = jax.random.bernoulli(key, mean, (10,))

@@ -102,6 +102,7 @@ def assert_same_table(found, expected):
 
 
 @pytest.mark.parametrize("devices", [1, 4])
+@pytest.mark.accelerator
 def test_the_summary_alone_is_that_of_all_the_results(devices):
     mesh = jax.make_mesh((4,), ("reps",), devices=four_devices()) if devices > 1 else None
     found, expected = summed(keep=False, mesh=mesh), summed()
