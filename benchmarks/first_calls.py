@@ -18,9 +18,11 @@ def specification():
     problems = [baseline.workload(d, 3 + d // 3 % 5) for d in range(3, 31, 3)]
     warnings.simplefilter("ignore", jo.RepairWarning)
     return [
-        once(lambda: jo.match(*problem).sample(key, 1000)),
-        once(lambda: jo.match(*problem).sample(key, 1234)),
-        once(lambda: [jo.match(*p).sample(key, 100 * len(p[0])) for p in problems]),
+        once(lambda: jo.match(*problem, repair="nearest").sample(key, 1000)),
+        once(lambda: jo.match(*problem, repair="nearest").sample(key, 1234)),
+        once(
+            lambda: [jo.match(*p, repair="nearest").sample(key, 100 * len(p[0])) for p in problems]
+        ),
     ]
 
 
@@ -35,7 +37,9 @@ def traced_table():
 
 
 def gradient(in_margins):
-    slope = jax.grad(lambda p, r: jo.match(p, r).latent_corr.sum(), (0, 1) if in_margins else 1)
+    slope = jax.grad(
+        lambda p, r: jo.match(p, r, repair="nearest").latent_corr.sum(), (0, 1) if in_margins else 1
+    )
     probs = baseline.workload(3, 5)[0]
     if in_margins:
         return [once(lambda: jax.jit(slope)(probs, 0.3))]
@@ -49,7 +53,7 @@ def others():
         once(lambda: jo.Ordinal.from_moments(3.8, 0.9, [1, 2, 3, 4, 5]).probs),
         once(lambda: jo.polychoric_from_table([[40, 10], [15, 35]])),
         once(lambda: jo.fit(x)),
-        once(lambda: jo.match(probs, corr, df=4).sample(jax.random.key(0), 1000)),
+        once(lambda: jo.match(probs, corr, df=4, repair="nearest").sample(jax.random.key(0), 1000)),
     ]
 
 

@@ -88,9 +88,9 @@ def builders(d):
     """What builds a model compiles slowly, so it is compiled once, apart from the model's uses."""
     for name, function in {
         "`match`, with both repairs": partial(jo.match, repair="observed"),
-        "`match(df=)`": lambda p, r: jo.match(p, r, df=4 + r[0, 0], repair="none"),
+        "`match(df=)`": lambda p, r: jo.match(p, r, df=4 + r[0, 0]),
         "`match_factor`": lambda p, r: jo.match_factor(p, r, 2),
-        "`binary_conversion`": partial(jo.binary_conversion, repair="none"),
+        "`binary_conversion`": jo.binary_conversion,
         "`nearest_corr`": lambda p, r: jo.nearest_corr(r),
         "Kendall's tau": partial(jo.implied_corr, kind="kendall"),
         "Bounds and small kernels": small_kernels,
@@ -133,7 +133,7 @@ def uses(d, n, key):
         ("Urns", urns, *problem, x, key),
         ("`controls`", jo.controls, copula(d), x),
         ("`outcomes` of four variables", lambda m: m.outcomes(), copula(4)),
-        ("`polychoric`", lambda x: jo.polychoric(x, categories=5, weights=x[:, 0]), x),
+        ("`polychoric`", lambda x: jo.polychoric(x, categories=5, sampling_weights=x[:, 0]), x),
         ("`summarize`", lambda x: jo.summarize(x, 0.0, x, df=x, p_values=x), x),
         ("Inside `fit` and `population`", table_kernels, x, x.update(dtype=jnp.int32), key),
     ]:
@@ -152,7 +152,11 @@ def regressions(n, key):
         eta,
     )
     for name, function, *arguments in [
-        ("`cumulative(corr=)`", lambda eta: r.cumulative(cuts, eta, corr=0.3), eta),
+        (
+            "`cumulative(corr=)`",
+            lambda eta: r.cumulative(cuts, eta, corr=0.3, repair="nearest"),
+            eta,
+        ),
         ("Its `log_prob`", lambda m, y: m.log_prob(y), ordinal, eta),
         ("`corr` of two families", lambda *models: [m.corr() for m in models], ordinal, stopping),
         (

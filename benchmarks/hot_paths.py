@@ -39,7 +39,7 @@ def small_problem():
     """The README's first example, called again and again without `jit`."""
     (probs, corr), key = baseline.workload(3, 5), jax.random.key(0)
     ours, theirs = race(
-        lambda: jo.match(probs, corr).sample(key, 1000),
+        lambda: jo.match(probs, corr, repair="nearest").sample(key, 1000),
         lambda: baseline.sample(RNG, probs, baseline.latent_corr(probs, corr), 1000),
         repeats=20,
     )
@@ -65,7 +65,7 @@ def loops():
     works = {
         "A bootstrap of `polychoric`, 200 x 10": (bootstrap(200, 10), 15),
         "A bootstrap of `polychoric`, 2,400 x 25": (bootstrap(2400, 25), 15),
-        "`match`, d = 10, in a loop": (lambda: jo.match(*problem), 20),
+        "`match`, d = 10, in a loop": (lambda: jo.match(*problem, repair="nearest"), 20),
         "`sample`, 50,000 x 10, in a loop": (lambda: model.sample(key, 50_000), 5),
     }
     timings = {name: in_a_loop(*work) for name, work in works.items()}

@@ -102,8 +102,11 @@ def joint_fit():
 
 def student():
     problem, key = baseline.workload(100, 5, loadings=(0.2, 0.6)), jax.random.key(0)
-    ours, gaussian = race(lambda: jo.match(*problem, df=4), lambda: jo.match(*problem))
-    models = jo.match(*problem, df=4), jo.match(*problem)
+    ours, gaussian = race(
+        lambda: jo.match(*problem, df=4, repair="nearest"),
+        lambda: jo.match(*problem, repair="nearest"),
+    )
+    models = jo.match(*problem, df=4, repair="nearest"), jo.match(*problem, repair="nearest")
     draws = race(*(lambda m=m: m.sample(key, 100_000, dtype=np.int8) for m in models))
     return [
         cost("`match(df=4)`, d = 100", ours, "Gaussian", gaussian.best, 30),

@@ -104,7 +104,9 @@ def banded_problem(d):
 
 def match_and_sample(d, rows):
     probs, corr = banded_problem(d)
-    return measured(lambda: jo.match(probs, corr).sample(jax.random.key(0), rows), repeats=0)
+    return measured(
+        lambda: jo.match(probs, corr, repair="nearest").sample(jax.random.key(0), rows), repeats=0
+    )
 
 
 def scale():
@@ -125,7 +127,7 @@ def scale():
 def large_repair():
     warnings.simplefilter("ignore", jo.RepairWarning)
     probs, corr = baseline.workload(2000, 5)
-    found = measured(lambda: jo.match(probs, corr), repeats=0)
+    found = measured(lambda: jo.match(probs, corr, repair="nearest"), repeats=0)
     return [memory("`match`, d = 2,000, with a repair", found)]
 
 
@@ -138,7 +140,7 @@ def ragged_work(wide, task):
     ]
     corr = np.asarray(jo.structures.ar1(1000, 0.2))
     if task == "matching":
-        return lambda: jo.match(margins, corr)
+        return lambda: jo.match(margins, corr, repair="nearest")
     model = jo.GaussianCopula(margins, corr)
     return lambda: model.sample(jax.random.key(0), 10_000)
 

@@ -60,13 +60,13 @@ def build(name):
     warnings.simplefilter("ignore", jo.RepairWarning)
     probs, target = PROBLEMS[name][0]()
     built = []
-    spent = once(lambda: built.append(jo.population(probs, target)))
+    spent = once(lambda: built.append(jo.population(probs, target, tolerance=0.1)))
     x, weights = np.asarray(built[0].rows), np.asarray(built[0].weights, float)
     cov = np.cov(x, rowvar=False, aweights=weights)
     error = np.abs(cov / np.sqrt(np.outer(np.diag(cov), np.diag(cov))) - target).max()
     shares = np.stack([weights @ (x == code) for code in range(probs.shape[1])], axis=1)
     np.testing.assert_allclose(shares, probs, rtol=0, atol=1e-6)
-    repaired = float(jo.match(probs, target).info.max_error)
+    repaired = float(jo.match(probs, target, repair="nearest").info.max_error)
     return spent, error, repaired, peak_gigabytes()
 
 
@@ -104,6 +104,6 @@ def every_table():
 def population_sampling():
     warnings.simplefilter("ignore", jo.RepairWarning)
     problem, key = of_table(questionnaire(150) == 5), jax.random.key(0)
-    models = jo.population(*problem), jo.match(*problem)
+    models = jo.population(*problem), jo.match(*problem, repair="nearest")
     ours, copula = race(*(lambda m=m: m.sample(key, 400_000, dtype=np.int8) for m in models))
     return [cost("`Population.sample`, d = 25", ours, "the copula", copula.best, 1)]

@@ -30,7 +30,7 @@ def rejects(x, xp=jnp):
 def null_model():
     probs, corr = baseline.workload(D, 5, loadings=(0.2, 0.6))
     corr[0, 1] = corr[1, 0] = 0
-    return probs, jo.match(probs, corr)
+    return probs, jo.match(probs, corr, repair="nearest")
 
 
 def all_reject(x):

@@ -175,7 +175,10 @@ def _long(pandas: ModuleType, y: np.ndarray, covariates: Any, observed: Any) -> 
         design[name] = column
     copies = math.prod(y.shape[:-2])
     frame = design.iloc[np.tile(np.arange(len(design)), copies)].reset_index(drop=True)
-    frame.insert(2, "y", y[..., seen].ravel())
+    responses = y[..., seen].ravel()
+    if observed is not None and np.all(responses % 1 == 0):  # Only the gaps made them floats.
+        responses = responses.astype(np.int32)
+    frame.insert(2, "y", responses)
     if y.ndim > 2:
         frame.insert(0, "rep", np.repeat(np.arange(copies), len(design)))
     return frame

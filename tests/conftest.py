@@ -21,6 +21,7 @@ _QUICK_FLAGS = (
     "--xla_cpu_parallel_codegen_split_count=1 --xla_disable_hlo_passes=cpu-parallel-task-assigner"
     + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
 )
+_CLEAR_CACHES = ("test_devices.py", "test_accelerator.py")  # That costs least at the start.
 _USERS_OPTIONS = compilation._OPTIONS
 _NO_OPTIMISER = "jax_disable_most_optimizations"
 
@@ -123,7 +124,7 @@ def optimised(monkeypatch):
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
     """The quick run takes one case of each test: its first in float32, or else its first."""
-    items.sort(key=lambda item: item.path.name != "test_devices.py")  # It clears JAX's caches.
+    items.sort(key=_place)
     cases = collections.defaultdict(list)
     for item in items:
         cases[item.path, item.originalname].append(item)
@@ -131,6 +132,8 @@ def pytest_collection_modifyitems(config, items):
     for item in set(items) - set(chosen):
         if not item.get_closest_marker("every_case"):
             item.add_marker(pytest.mark.slow)
+    for own in cases.values():
+        _alternate_precisions(own)
     if config.getoption("--accelerator"):
         items[:] = [item for item in chosen if item.get_closest_marker("accelerator")]
     elif config.getoption("--quick"):
@@ -142,5 +145,26 @@ def pytest_collection_modifyitems(config, items):
         ]
 
 
+def _place(item):
+    """Tests that share programs run together, and so in one worker."""
+    entry = _parameter(item, "entry") if item.path.name == "test_rules.py" else None
+    return item.path.name not in _CLEAR_CACHES, item.path, getattr(entry, "name", "")
+
+
+def _alternate_precisions(cases):
+    """Marks one precision of each of a test's cases, by turns, if it has several."""
+    double, single = (
+        [case for case in cases if _parameter(case, "dtype") is dtype]
+        for dtype in (np.float64, np.float32)
+    )
+    if len(double) == len(single) > 1:
+        for case in (*double[::2], *single[1::2]):
+            case.add_marker(pytest.mark.other_precision)
+
+
 def _runs_in_float32(item):
-    return hasattr(item, "callspec") and item.callspec.params.get("dtype") is np.float32
+    return _parameter(item, "dtype") is np.float32
+
+
+def _parameter(item, name):
+    return item.callspec.params.get(name) if hasattr(item, "callspec") else None

@@ -79,7 +79,7 @@ def test_occasions_that_clusters_list_differently():
     data = pd.DataFrame(
         {"id": [1, 1, 2, 2], "time": ["pre", "post", "post", "pre"], "x": [0, 1, 1, 0]}
     )
-    with pytest.warns(jo.JaxordWarning, match=r"taken as \['post', 'pre'\]"):
+    with pytest.raises(ValueError, match="in one order.*ordered categorical"):
         linear_predictor("~ x", data, [1.0])
     data["time"] = pd.Categorical(data["time"], ["pre", "post"], ordered=True)
     assert_close(linear_predictor("~ x", data, [1.0]), [[0, 1], [0, 1]], 0)
@@ -118,15 +118,16 @@ def test_summaries_and_series_align():
 def test_value_counts_in_order_of_frequency_or_with_a_gap():
     shares = pd.Series(["mid"] * 3 + ["low"] * 2 + ["high"]).value_counts(normalize=True)
     for margins in ([shares], pd.DataFrame({"a": shares, "b": shares}).T):
-        with pytest.warns(jo.JaxordWarning, match="order of frequency"):
+        with pytest.raises(ValueError, match="order of frequency"):
             jo.corr_bounds(margins)
-    with pytest.warns(jo.JaxordWarning, match="alphabetical order"):
+    with pytest.raises(ValueError, match="order of the alphabet"):
         jo.corr_bounds(pd.DataFrame({"a": shares, "b": shares[::-1]}).T)
     assert jo.corr_bounds(pd.DataFrame([[0.5, 0.3, 0.2]], columns=["p0", "p1", "p2"]))[0] == 1
     gapped = pd.Series([0.25] * 4, [1, 2, 4, 5])
-    with pytest.warns(jo.JaxordWarning, match="unevenly spaced"):
-        jo.Ordinal(gapped)
-    assert jo.Ordinal(gapped, gapped.index).mean() == 3
+    assert jo.Ordinal(gapped).mean() == jo.Ordinal(gapped, gapped.index).mean() == 3
+    answers = pd.Series([3, 3, 3, 1, 1, 2]).value_counts(normalize=True)
+    assert_close(jo.GaussianCopula([answers], 0.0).mean(), 13 / 6, 1e-12)
+    assert_close(jo.Ordinal(shares, labels=LEVELS).probs, [1 / 3, 1 / 2, 1 / 6], 1e-15)
     assert_close(jo.Ordinal(shares.reindex(LEVELS)).probs, [1 / 3, 1 / 2, 1 / 6], 1e-15)
 
 
@@ -143,7 +144,7 @@ def test_a_tables_own_values_come_back_in_float32(single):
     frame = jo.to_frame(model, model.sample(KEY, 2000), categorical=False)
     assert all(frame[name].isin(data[name]).all() for name in data)
     data["code"] = 20230101 + day
-    with pytest.warns(jo.JaxordWarning, match="to_frame is still exact"):
+    with pytest.warns(jo.JaxordWarning, match="to_frame restores them"):
         model = jo.fit(data)
     frame = jo.to_frame(model, model.sample(KEY, 2000), categorical=False)
     assert set(frame["code"]) == set(data["code"])

@@ -15,7 +15,7 @@ from jaxord._base.placement import is_eager, is_traced, may_visit_host
 from jaxord._numerics.roots import solve_correlation, with_slope
 from jaxord._runtime import loops, sizes, usage
 from jaxord._runtime.compilation import jit_if_traced, kernel
-from jaxord._runtime.control import run_if, warn_of_derivative
+from jaxord._runtime.control import run_if
 from tests.support import CORR, KEY, PROBS, assert_close, tolerance
 
 
@@ -160,14 +160,3 @@ def test_the_root_finder(dtype):
 def test_the_root_finder_bisects_where_newton_would_run_away():
     root = solve_correlation(with_slope(lambda x: jnp.tanh(200 * (x - 0.3))), np.array([-0.9, 0.9]))
     assert_close(root.rho, 0.3, 1e-12)
-
-
-@pytest.mark.parametrize("transform", [jax.grad, lambda f: jax.grad(jax.jit(f))])
-def test_a_warning_from_a_derivative_points_at_the_caller(transform):
-    def function(x):
-        warn_of_derivative(x, "differentiated")
-        return x
-
-    with pytest.warns(jo.JaxordWarning, match="differentiated") as caught:
-        jax.eval_shape(transform(function), 1.0)
-    assert caught[0].filename == __file__

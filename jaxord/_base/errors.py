@@ -36,6 +36,10 @@ class NotOfferedError(NotImplementedError, ValueError):
     """This model lacks a method or an option that other models have."""
 
 
+class NoDerivativeError(TypeError, ValueError):
+    """JAX was asked for a derivative that does not exist, or that it would get wrong."""
+
+
 class JaxordWarning(UserWarning):
     """Base class of every warning that jaxord gives.
 
@@ -52,7 +56,7 @@ class RepairWarning(JaxordWarning):
     Examples:
         >>> import warnings
         >>> with warnings.catch_warnings(action="ignore", category=jo.RepairWarning):
-        ...     bool(jo.match(jo.Binary([0.5, 0.5, 0.5]), -0.4).info.repaired)
+        ...     bool(jo.match(jo.Binary([0.5] * 3), -0.4, repair="nearest").info.repaired)
         True
     """
 

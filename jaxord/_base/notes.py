@@ -30,19 +30,18 @@ class Note(enum.IntFlag):
     SEPARATED = 1 << 5
     NOT_CONVERGED = 1 << 6
     NO_ERRORS = 1 << 7
-    # What a concrete call would warn of.
-    MINUS_ONE_AS_SCORE = 1 << 8
-    NOTHING_BELOW_MINUS_ONE = 1 << 9
-    CENTRED_SCALE = 1 << 10
-    NOTHING_ABOVE_ONE = 1 << 11
-    FRACTIONAL_WEIGHTS = 1 << 12
+    # What a concrete call would warn of. The bits that are skipped had a meaning in stored results.
     EMPTY_CELL = 1 << 13
     FEW_CLUSTERS = 1 << 14
     LONG_LOOP = 1 << 15  # Left only by a program that was rewritten to look for one.
     UNRECORDED = 1 << 16  # The replication was stored without its notes.
-    # More of what a concrete call would warn of.
     LARGE_DEVIATION = 1 << 17
     LONE_CLUSTER = 1 << 18
+    # What a concrete call would refuse, and so stops a study.
+    MISTAKE = 1 << 19
+
+
+NOTE_BITS = max(Note).bit_length()
 
 
 def note(what: Note, happened: Flags) -> None:

@@ -1,3 +1,3 @@
 """The release number, which packaging and checkpoints read."""
 
-__version__ = "0.6.0.dev0"
+__version__ = "0.6.0"

@@ -30,8 +30,8 @@ def controls(
     Args:
         model: The model that the sample was drawn from.
         sample: One whole sample, as `model.sample` gave it: `(n, d)`, or `(N, T)` for a regression
-            model. Values may have been removed completely at random, as NaN or, in a regression,
-            as -1. If their removal depends on the responses, pass the sample from before it.
+            model. Values may have been removed completely at random, as NaN. If their removal
+            depends on the responses, pass the sample from before it.
         x: A regression's covariates, with shape `(N, T, p)`, `(N, p)` or `(N,)`, or a dict or a
             frame of them, as the analyses take. They may be redrawn in each replication, but must
             not depend on the responses. By default the linear predictor stands in for them.

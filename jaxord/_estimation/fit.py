@@ -1,5 +1,6 @@
 """From a real table to a model that simulates more of it."""
 
+import functools
 from collections.abc import Collection
 from typing import Any, Literal, get_args, overload
 
@@ -7,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxord._base.aliases import KINDS, REPAIRS, Codes, Data, FitMethod, Kind, Repair, Weights
-from jaxord._base.errors import check_choice
+from jaxord._base.errors import check_choice, warn
 from jaxord._base.labels import Unordered
 from jaxord._estimation import association
 from jaxord._estimation.all_tables import fit_tables
@@ -31,8 +32,10 @@ from jaxord._models.match import from_matched, match
 from jaxord._models.population import Population
 from jaxord._reading import odd_columns
 from jaxord._reading.columns import Column
-from jaxord._reading.odd_rows import warn_of_odd_rows
+from jaxord._reading.missing_codes import refuse_unnamed_codes
+from jaxord._reading.odd_rows import long_layout_message, refuse_totals
 from jaxord._reading.tables import Table, find_columns, read_table
+from jaxord._reading.weights import Weighting
 
 _MOST_LEVELS = 20
 
@@ -47,9 +50,10 @@ def fit(
     ordinal: Collection[Any] = ...,
     continuous: Collection[Any] = ...,
     weights: Weights | None = ...,
+    counts: Weights | None = ...,
     levels: Codes | None = ...,
     nominal: Collection[Any] = ...,
-    missing: Codes = ...,
+    missing: Codes | None = ...,
     empty_cell: float = ...,
     progress: bool | None = ...,
 ) -> GaussianCopula: ...
@@ -63,9 +67,10 @@ def fit(
     ordinal: Collection[Any] = ...,
     continuous: Collection[Any] = ...,
     weights: Weights | None = ...,
+    counts: Weights | None = ...,
     levels: Codes | None = ...,
     nominal: Collection[Any] = ...,
-    missing: Codes = ...,
+    missing: Codes | None = ...,
     empty_cell: float = ...,
     progress: bool | None = ...,
 ) -> Population: ...
@@ -78,9 +83,10 @@ def fit(
     ordinal: Collection[Any] = (),
     continuous: Collection[Any] = (),
     weights: Weights | None = None,
+    counts: Weights | None = None,
     levels: Codes | None = None,
     nominal: Collection[Any] = (),
-    missing: Codes = (),
+    missing: Codes | None = None,
     empty_cell: float = 0.5,
     progress: bool | None = None,
 ) -> GaussianCopula | Population:
@@ -101,16 +107,20 @@ def fit(
             `"tables"` keeps every two-way table, with blanks as a category. Its search can take
             minutes if the tables are sparse.
         kind: With `"match"`, the correlation to reproduce.
-        repair: As for `match`. Pairwise deletion can also put a correlation outside its bounds;
-            it is then clipped, with a warning.
+        repair: As for `match`, but by default `"nearest"`, with a warning, because estimates from a
+            small table often need it. Pairwise deletion can also put a correlation outside its
+            bounds; it is then clipped, with a warning.
         ordinal: Columns to treat as ordinal whatever the rule says, by name or by position.
         continuous: Columns to treat as continuous.
-        weights: A weight for each row, or the name of the column that holds them.
+        weights: A weight for each row, or the name of the column that holds them. Their scale does
+            not matter.
+        counts: Instead, how many respondents each row stands for.
         levels: The labels of text columns, from lowest to highest: a dict by column, or one list
             for every text column that it fits.
         nominal: Columns whose values have no order. Their categories are ordered inside by their
             relation to the other columns, which captures one direction of association.
-        missing: Codes that stand for a missing answer: a list, or a dict of lists by column.
+        missing: Codes that stand for a missing answer: a list, or a dict of lists by column. `()`
+            says that there are none, so that a value such as -99 is real.
         empty_cell: With `"polychoric"`, as for `polychoric`.
         progress: Whether a long search shows a bar. By default, in interactive runs.
 
@@ -130,14 +140,18 @@ def fit(
     check_choice("kind", kind, KINDS)
     check_choice("repair", repair, REPAIRS)
     check_empty_cell(empty_cell)
-    table = read_table(data, weights, levels, missing, nominal, keep_empty=method == "tables")
-    warn_of_odd_rows(table)
+    weighting = Weighting.of(weights=weights, counts=counts)
+    table = read_table(data, weighting, levels, missing, nominal, keep_empty=method == "tables")
+    refuse_totals(table)
+    if message := long_layout_message(table):
+        warn(message)
     refuse_free_text(table)
     is_ordinal = _classify(table, ordinal, continuous)
-    odd_columns.warn_of_odd_columns(table)
+    refuse_unnamed_codes(table.columns, table.counts)
+    odd_columns.warn_of_identifiers(table)
     if method != "tables":
-        odd_columns.warn_of_tick_boxes(table)
-        table = order_nominal(table)
+        odd_columns.refuse_tick_boxes(table)
+        table = order_nominal(table, find_columns(table.names, ordinal))
     if method == "likelihood":
         shares, latent = estimate_jointly(table, progress)
     else:
@@ -204,6 +218,7 @@ def _from_latent(margins: Margins, latent: np.ndarray, repair: Repair) -> Gaussi
     """The copula with these latent correlations, repaired if they are indefinite."""
     if not factorize(latent).indefinite:
         return GaussianCopula(margins, latent)
-    matched = from_estimates(stack_of(margins), latent, repair)
-    report_repair(matched, None, repair)
+    solve = functools.partial(from_estimates, stack_of(margins), latent)
+    matched = solve(repair=repair)
+    report_repair(matched, None, repair, solve)
     return from_matched(margins, matched, repair)

@@ -14,9 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import distinct_rows, matmul, outer
-from jaxord._base.errors import warn
 from jaxord._estimation import association
-from jaxord._estimation.weak_pairs import warn_of_unknown_columns
+from jaxord._estimation.weak_pairs import refuse_unknown_pairs
 from jaxord._margins.discrete import Discrete, search_rows
 from jaxord._numerics import normal
 from jaxord._numerics.draws import uniforms
@@ -50,7 +49,7 @@ def estimate_jointly(table: Table, progress: bool | None) -> tuple[list[np.ndarr
     pairwise = association.pearson(
         association.score_table(table, "normal"), association.unit_weights(table)
     )
-    warn_of_unknown_columns(table.columns, np.isnan(pairwise))
+    refuse_unknown_pairs(table.columns, np.isnan(pairwise))
     probs = observed / observed.sum(axis=1, keepdims=True)
     state = _State(*jax.device_put((z, np.eye(d, dtype=dtype), probs)))
     data = jax.device_put((codes, weights.astype(dtype), observed))
@@ -63,10 +62,10 @@ def estimate_jointly(table: Table, progress: bool | None) -> tuple[list[np.ndarr
             history.append((np.where(np.isnan(pairwise), 0, latent), shares))
             bar.update(_SWEEPS)
     if not _has_settled(history, weights):
-        warn(
-            f'fit(method="likelihood") has not converged after {MOST_ROUNDS * _SWEEPS:,} sweeps, '
-            "so the estimates may be off. The data say little about some columns: drop those that "
-            "are mostly missing, or that nearly repeat another."
+        raise ValueError(
+            f'fit(method="likelihood") has not converged after {MOST_ROUNDS * _SWEEPS:,} sweeps. '
+            "The data say little about some columns: drop those that are mostly missing, or that "
+            'nearly repeat another; or use method="tables".'
         )
     later = history[len(history) // 2 :]
     latent, shares = (np.mean(part, axis=0, dtype=float) for part in zip(*later, strict=True))

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxord._estimation import association
 from jaxord._estimation.polychoric import estimate_items
-from jaxord._estimation.weak_pairs import warn_of_unknown_columns
+from jaxord._estimation.weak_pairs import refuse_unknown_pairs, unknown_pairs
 from jaxord._margins.collection import stack_blocks
 from jaxord._margins.empirical import from_observed
 from jaxord._matching.description import prepare
@@ -18,7 +18,7 @@ _TIED = 4e-4
 
 
 def latent_estimates(table: Table, is_ordinal: np.ndarray, empty_cell: float) -> np.ndarray:
-    """The latent correlation of each pair; 0, with a warning, where it is unknown.
+    """The latent correlation of each pair.
 
     It is polychoric for two ordinal columns, polyserial for one, and that of the normal scores for
     none. If a continuous column has many ties, its pairs come from `_by_matching` instead.
@@ -34,7 +34,7 @@ def latent_estimates(table: Table, is_ordinal: np.ndarray, empty_cell: float) ->
     if is_ordinal.any():
         ordinal = table.only(is_ordinal)
         found = estimate_items(from_table(ordinal), empty_cell)
-        latent[np.ix_(is_ordinal, is_ordinal)] = found.corr
+        latent[np.ix_(is_ordinal, is_ordinal)] = np.where(unknown_pairs(found), np.nan, found.corr)
     if is_ordinal.any() and smooth.any():
         codes = np.stack([column.compact().codes + 1 for column in ordinal.columns], axis=1)
         cuts = np.pad(found.thresholds, ((0, 0), (0, 1)), constant_values=np.inf)
@@ -48,8 +48,8 @@ def latent_estimates(table: Table, is_ordinal: np.ndarray, empty_cell: float) ->
 
 
 def zero_where_unknown(table: Table, corr: np.ndarray) -> np.ndarray:
-    """The matrix with a unit diagonal, and with 0 and a warning in place of NaN."""
-    warn_of_unknown_columns(table.columns, np.isnan(corr))
+    """The matrix with a unit diagonal, and with 0 for a constant. Any other NaN raises."""
+    refuse_unknown_pairs(table.columns, np.isnan(corr))
     return np.where(np.eye(len(corr), dtype=bool), 1, np.nan_to_num(corr))
 
 

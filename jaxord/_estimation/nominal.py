@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from jaxord._base.arrays import AnyArray, matmul, outer, sign_of
-from jaxord._base.errors import warn
 from jaxord._estimation.association import level_scores, unit_weights
 from jaxord._estimation.counting import sum_over_rows
 from jaxord._reading.columns import Column
@@ -21,7 +20,7 @@ from jaxord._runtime.sizes import INDICATORS, PER_CATEGORY, PER_VARIABLE, Axes
 
 MOST_LABELS = 200
 _RIDGE = 0.1  # Keeps columns that repeat each other from deciding everything.
-_PLAINLY = 0.1  # The share of variance that another order must gain to be worth a warning.
+_PLAINLY = 0.1  # The share of variance that another order must gain to put the given one in doubt.
 
 
 def refuse_free_text(table: Table) -> None:
@@ -37,8 +36,11 @@ def refuse_free_text(table: Table) -> None:
             )
 
 
-def order_nominal(table: Table) -> Table:
-    """Puts each nominal column in the order of its first canonical variate with all the others."""
+def order_nominal(table: Table, ordinal: set[int]) -> Table:
+    """Puts each nominal column in the order of its first canonical variate with all the others.
+
+    `ordinal` has the positions of the columns that the user called so.
+    """
     free = [i for i, column in enumerate(table.columns) if _is_free(column)]
     if not free or len(table.columns) == 1:
         return table
@@ -51,11 +53,11 @@ def order_nominal(table: Table) -> Table:
             # Rounded, so that categories which nothing tells apart stay in alphabetical order.
             order = np.argsort(np.round(optimal[:count], 3), kind="stable")
             ordered[i] = column.reordered(order, np.arange(count))
-        elif gain > _PLAINLY + 3 * (count + len(columns)) / rows:
-            warn(
-                f"Column {column.name!r} is an unordered categorical of numbers, and was taken as "
-                "ordinal, but the other columns do not follow its order. If the numbers are only "
-                f"names, pass nominal=[{column.name!r}]."
+        elif i not in ordinal and gain > _PLAINLY + 3 * (count + len(columns)) / rows:
+            raise ValueError(
+                f"Column {column.name!r} is an unordered categorical of numbers, and the other "
+                f"columns do not follow their order. Pass nominal=[{column.name!r}] if the numbers "
+                f"are only names, or ordinal=[{column.name!r}] if they are scores."
             )
     return table._replace(columns=ordered)
 

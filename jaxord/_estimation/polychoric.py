@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxord._base.aliases import Codes, Data, Numbers, Weights
 from jaxord._base.arrays import AnyArray, float_dtype, numpy_unless_traced, outer, poison, require
+from jaxord._base.errors import FailedFitWarning, warn
 from jaxord._base.labels import Names
 from jaxord._base.notes import Note, note
 from jaxord._base.placement import is_traced, on_device
@@ -15,19 +16,20 @@ from jaxord._estimation.counting import tabulate
 from jaxord._estimation.covariance import check_covariance_fits, covariance
 from jaxord._estimation.pairs import Estimates
 from jaxord._estimation.sensitivity import estimate_tables
-from jaxord._estimation.weak_pairs import warn_of_corrected_pairs, warn_of_unknown_pairs
-from jaxord._margins.ordering import check_category_order
+from jaxord._estimation.weak_pairs import describe_unknown, unknown_pairs, warn_of_corrected_pairs
+from jaxord._margins.ordering import in_category_order
 from jaxord._reading.items import MAX_CATEGORIES, Items, read_items
 from jaxord._reading.labels import body, column_labels, row_labels
 from jaxord._reading.numbers import read_floats
+from jaxord._reading.weights import averaging_one, named_weights
 
 
 class Polychoric(PyTree):
     """What `polychoric` estimates.
 
     Attributes:
-        corr: The pairwise estimates, which may form an indefinite matrix. A pair that the data
-            say nothing about has 0, with a NaN standard error.
+        corr: The pairwise estimates, which may form an indefinite matrix. A pair that never varies
+            together is NaN. A constant variable has 0, with a NaN standard error.
         thresholds: A row per variable, padded with infinity. Only categories that occur count.
         stderr: The estimates' standard errors, which allow for the estimated thresholds.
         names: The columns' names, if they have any.
@@ -56,9 +58,12 @@ def polychoric(
     *,
     categories: int | None = None,
     empty_cell: float = 0.5,
-    weights: Weights | None = None,
+    counts: Weights | None = None,
+    sampling_weights: Weights | None = None,
+    expected_counts: Weights | None = None,
+    weights: None = None,
     levels: Codes | None = None,
-    missing: Codes = (),
+    missing: Codes | None = None,
     cov: bool = False,
 ) -> Polychoric:
     """Estimates the latent correlations of ordinal columns by two-step maximum likelihood.
@@ -79,12 +84,14 @@ def polychoric(
         categories: Says that the data are codes `0, ..., categories - 1`. This fixes the shapes,
             and so is required under `jit` and `vmap`.
         empty_cell: The correction for 2 x 2 tables, from 0 (none) to below 1.
-        weights: A weight for each row, or the name of the column that holds them. Standard errors
-            treat them as sampling weights.
+        counts: How many respondents each row stands for, or the name of the column that says so.
+        sampling_weights: Survey weights, in the same forms. Their scale does not matter.
+        expected_counts: `n` times a model's probabilities, which give the estimator's limit.
+        weights: Refused, because it does not say which of those three it is.
         levels: The labels of text columns, from lowest to highest: a dict by column, or one list
-            for every text column that it fits. Without them two-valued text goes by alphabet, with
-            a warning unless it is yes and no, or true and false.
-        missing: Codes that stand for a missing answer: a list, or a dict of lists by column.
+            for every text column that it fits. Only yes and no, or true and false, need none.
+        missing: Codes that stand for a missing answer: a list, or a dict of lists by column. `()`
+            says that there are none, so that a value such as -1 or 99 is an answer.
         cov: Whether to estimate the covariance of all the correlations too, as WLSMV needs it.
 
     Returns:
@@ -99,8 +106,16 @@ def polychoric(
         0.5
     """
     check_empty_cell(empty_cell)
-    items = read_items(data, categories, weights, levels, missing)
-    return _result(estimate_items(items, empty_cell, cov), items.names, items.valid)
+    weighting = named_weights(counts, sampling_weights, expected_counts, weights)
+    items = read_items(data, categories, weighting, levels, missing, takes_centred=True)
+    found = estimate_items(items, empty_cell, cov)
+    unknown = unknown_pairs(found)
+    if is_traced(unknown):
+        note(Note.FAILED_FIT, unknown)
+    elif unknown.any():
+        names = list(items.names or range(len(unknown)))
+        warn(f"{describe_unknown(names, unknown)} It is NaN.", FailedFitWarning)
+    return _result(found._replace(corr=poison(~unknown, found.corr)), items.names, items.valid)
 
 
 def polychoric_from_table(counts: Numbers, *, empty_cell: float = 0.5) -> Polychoric:
@@ -125,7 +140,7 @@ def polychoric_from_table(counts: Numbers, *, empty_cell: float = 0.5) -> Polych
     for labels in (row_labels(counts), column_labels(counts)):
         if str((labels or [""])[-1]).casefold() in ("all", "total", "sum"):
             raise ValueError("counts ends in a row or column of totals. Leave the totals out.")
-    check_category_order("counts", counts, both_axes=True)
+    counts = in_category_order("counts", counts, both_axes=True)
     table = read_floats("counts", body("counts", counts))
     if table.ndim != 2 or not 2 <= min(table.shape) <= max(table.shape) <= MAX_CATEGORIES:
         raise ValueError(
@@ -172,53 +187,36 @@ def _result(found: Estimates, names: Names, valid: AnyArray | None = None) -> Po
     return on_device(Polychoric(corr, thresholds, stderr, names, found.corrected, cov))
 
 
-def estimate_items(
-    items: Items, empty_cell: float, cov: bool = False, row_weight: AnyArray | None = None
-) -> Estimates:
-    """The estimates of all pairs, with warnings about those that the data do not decide.
-
-    The errors take weights as sampling weights. With `row_weight` they take them as counts, in
-    which one observation weighs so much. A `row_weight` of 0 leaves empty cells uncorrected.
-    """
-    found = _estimate_codes(items, empty_cell, cov, row_weight)
+def estimate_items(items: Items, empty_cell: float, cov: bool = False) -> Estimates:
+    """The estimates of all pairs, with a warning of any that the empty-cell correction decides."""
+    found = _estimate_codes(items, empty_cell, cov)
     if is_traced(found):
         note(Note.EMPTY_CELL, found.by_chance)
-        return found
-    names = list(items.names or range(len(items.valid)))
-    unknown = np.isnan(np.asarray(found.stderr)) & (np.asarray(found.corr) == 0)
-    codes = np.asarray(items.codes)
-    lowest = np.min(codes, axis=0, where=codes >= 0, initial=items.width)
-    varies = lowest < codes.max(axis=0)
-    warn_of_unknown_pairs(names, varies, unknown)
-    warn_of_corrected_pairs(names, np.asarray(found.by_chance))
+    else:
+        names = list(items.names or range(len(items.valid)))
+        warn_of_corrected_pairs(names, np.asarray(found.by_chance))
     return found
 
 
-def _estimate_codes(
-    items: Items, empty_cell: float, cov: bool, row_weight: AnyArray | None
-) -> Estimates:
-    """Tabulates the items and estimates every pair, as `estimate_items` does but with no warnings.
+def _estimate_codes(items: Items, empty_cell: float, cov: bool) -> Estimates:
+    """Tabulates the items and estimates every pair.
 
     To a variance, a row adds its weight if that is a count, and the square of a sampling weight.
     """
     codes, width, weights, dtype = items.codes, items.width, items.weights, items.dtype
     if cov:
         check_covariance_fits(codes.shape[1])
-    if weights is None or row_weight is not None:
-        counts = tabulate(codes, width, weights, dtype).astype(dtype)
-        unit = 1.0 if row_weight is None else row_weight
-        found = estimate_tables(counts, counts, empty_cell, unit, with_influence=cov)
-    else:
-        xp = numpy_unless_traced(weights)
-        mean = xp.sum(weights) / xp.sum(weights > 0)
-        # Whole weights count rows. Others have no unit, so an average row stands for one.
-        unit = xp.where(xp.all(weights == xp.round(weights)), 1 / mean, 1).astype(dtype)
+    if weights is None or items.weight_kind in ("counts", "expected_counts"):
+        counts = squares = tabulate(codes, width, weights, dtype).astype(dtype)
+    else:  # An average row then stands for one observation.
+        scaled = averaging_one(weights)
+        weights = scaled**2
         counts, squares = (
-            tabulate(codes, width, (weights / mean) ** power, dtype).astype(dtype)
-            for power in (1, 2)
+            tabulate(codes, width, x, dtype).astype(dtype) for x in (scaled, weights)
         )
-        found = estimate_tables(counts, squares, empty_cell, unit, with_influence=cov)
-        weights = (weights / mean) ** 2
+    # An empty cell among expected counts is no accident of sampling, so it is not corrected.
+    unit = 0.0 if items.weight_kind == "expected_counts" else 1.0
+    found = estimate_tables(counts, squares, empty_cell, unit, with_influence=cov)
     if found.influence is None:
         return found
     weights = None if weights is None else weights.astype(dtype)

@@ -1,26 +1,37 @@
-"""Warnings about pairs of columns whose correlation the data do not decide."""
+"""Pairs of columns whose correlation the data do not decide."""
 
 import numpy as np
 
+from jaxord._base.arrays import AnyArray, numpy_unless_traced, outer
 from jaxord._base.errors import warn
+from jaxord._estimation.pairs import Estimates
 from jaxord._reading.columns import Column
 
 
-def warn_of_unknown_columns(columns: list[Column], unknown: np.ndarray) -> None:
-    """`warn_of_unknown_pairs` for the columns of a table."""
+def unknown_pairs(found: Estimates) -> AnyArray:
+    """Marks the pairs that have no estimate, although each of the two variables varies."""
+    xp = numpy_unless_traced(found)
+    varies = xp.isfinite(xp.asarray(found.thresholds)).any(axis=1)
+    has_none = xp.isnan(xp.asarray(found.stderr)) & (xp.asarray(found.corr) == 0)
+    return has_none & outer(varies, varies)
+
+
+def describe_unknown(names: list[object], unknown: AnyArray) -> str:
+    pairs = np.argwhere(np.triu(unknown, 1))
+    first, second = (names[i] for i in pairs[0])
+    return (
+        f"{len(pairs):,} pair(s), such as ({first!r}, {second!r}), share no rows in which both "
+        "columns vary, so their correlation is unknown."
+    )
+
+
+def refuse_unknown_pairs(columns: list[Column], unknown: np.ndarray) -> None:
+    """Raises if a model would need a correlation that the table does not have."""
     varies = np.array([np.count_nonzero(column.totals()) > 1 for column in columns])
-    warn_of_unknown_pairs([column.name for column in columns], varies, unknown)
-
-
-def warn_of_unknown_pairs(names: list[object], varies: np.ndarray, unknown: np.ndarray) -> None:
-    """Warns of pairs that have no estimate, although each of the two columns varies."""
-    pairs = np.argwhere(np.triu(unknown & np.outer(varies, varies), 1))
-    if len(pairs):
-        first, second = (names[i] for i in pairs[0])
-        warn(
-            f"{len(pairs):,} pair(s), such as ({first!r}, {second!r}), share no rows in which both "
-            "columns vary, so their correlation is unknown and was set to 0. Impute the missing "
-            "values, or drop one of the columns."
+    if (unknown := np.triu(unknown & np.outer(varies, varies), 1)).any():
+        raise ValueError(
+            f"{describe_unknown([column.name for column in columns], unknown)} Use "
+            'method="tables", which keeps the blanks; or impute them, or drop one of the columns.'
         )
 
 

@@ -13,7 +13,6 @@ import numpy as np
 from jax import lax
 
 from jaxord._base.arrays import AnyArray, float_dtype, numpy_unless_traced, require
-from jaxord._base.errors import warn
 from jaxord._base.placement import is_traced
 from jaxord._margins.interface import Margin
 from jaxord._margins.tabulated import LOWER_TAILS, NODES, REACH, SPACING, Tabulated
@@ -81,7 +80,7 @@ def _tabulate(quantile: Callable[[Any], Any]) -> dict[str, Any]:
 
     values = require(is_increasing(given, precision), given, explain)
     if xp is np:
-        _warn_of_atoms(np.asarray(values), probabilities)
+        _refuse_atoms(np.asarray(values), probabilities)
     # Each probability was rounded, which moved its node a little. Move the values back.
     actual = np.array([NormalDist().inv_cdf(float(u)) for u in probabilities])
     shift = ((NODES[inner] - actual) / np.gradient(actual)).astype(values.dtype)
@@ -113,13 +112,13 @@ def is_increasing(rows: AnyArray, precision: np.dtype) -> AnyArray:
     return rising & xp.all(xp.isfinite(rows), axis=1) & (rows[:, -1] > rows[:, 0])
 
 
-def _warn_of_atoms(values: np.ndarray, probabilities: np.ndarray) -> None:
-    """Warns if a quantile function is flat over much of its mass, as that of a count is."""
+def _refuse_atoms(values: np.ndarray, probabilities: np.ndarray) -> None:
+    """Raises if a quantile function is flat over much of its mass, as that of a count is."""
     tied = np.max(np.sum((np.diff(values, axis=1) == 0) * np.diff(probabilities), axis=1))
     if tied > _ATOM:
-        warn(
+        raise ValueError(
             f"The quantile function is flat over {tied:.0%} of its mass, but Continuous assumes "
-            "that there are no ties, so rank correlations and likelihoods will be off. Use "
+            "that there are no ties, so rank correlations and likelihoods would be off. Use "
             "Ordinal, a count margin or Empirical for a variable with repeated values."
         )
 

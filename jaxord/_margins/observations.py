@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxord._base.aliases import Data
@@ -10,10 +11,13 @@ from jaxord._base.arrays import AnyArray
 from jaxord._base.placement import is_traced
 from jaxord._margins.collection import Margins, name_at
 from jaxord._margins.discrete import Discrete
-from jaxord._reading.data_warnings import warn_of_derivative_in_response
 from jaxord._reading.frames import Vector, is_frame, is_series, native_columns, read_vector
 from jaxord._reading.labels import align_rows, canonical, column_labels, row_labels
 from jaxord._reading.numbers import read_array
+from jaxord._reading.text import finder
+from jaxord._reading.variables import forbid_derivative_in_response
+
+_BY_COLUMN = " For a derivative in the continuous variables alone, give x as a dict of columns."
 
 
 def read_observations(margins: Margins, x: Data) -> tuple[AnyArray, tuple[int, ...], bool]:
@@ -23,8 +27,12 @@ def read_observations(margins: Margins, x: Data) -> tuple[AnyArray, tuple[int, .
     have no missing value.
     """
     array = as_values(margins, x)
-    if margins._stack.discrete:  # Otherwise the derivative may be meant for a continuous variable.
-        warn_of_derivative_in_response("x", array)
+    if isinstance(x, Mapping) and is_traced(array):
+        columns = _in_order(margins, x).values()
+        discrete = [each for at, each in enumerate(columns) if margins[at]._block.discrete]
+        forbid_derivative_in_response("a discrete column of x", discrete)
+    elif any(block.discrete for block in margins._stack.blocks):
+        forbid_derivative_in_response("x", array, "" if margins._stack.discrete else _BY_COLUMN)
     whole = array.dtype.kind in "biu"
     complete = whole or (not is_traced(array) and not np.isnan(array).any())
     # Narrower floats stay as they are, so that a value such as 0.1 is still found.
@@ -75,17 +83,22 @@ def _from_table(margins: Margins, table: Any) -> Any:
 
     One with the wrong number of columns is returned as it is, for the caller to refuse.
     """
+    columns = _in_order(margins, table)
+    if len(columns) != len(margins):
+        return table
+    if is_traced(list(columns.values())):
+        return jnp.stack([jnp.asarray(column, float) for column in columns.values()], axis=-1)
+    vectors = [read_vector(f"Column {name!r}", column) for name, column in columns.items()]
+    return np.stack([_from_column(margins, *item) for item in enumerate(vectors)], axis=1)
+
+
+def _in_order(margins: Margins, table: Any) -> dict[Any, Any]:
     names, columns = margins._names, dict(native_columns(table))
     if names is not None and (isinstance(table, Mapping) or column_labels(table)):
         if absent := [name for name in names if name not in columns]:
             raise ValueError(f"x has no column for {absent[:8]}. Add them, as NaN if not observed.")
-        columns = {name: columns[name] for name in names}
-    elif set(columns) == set(range(len(margins))):
-        columns = dict(sorted(columns.items()))
-    if len(columns) != len(margins):
-        return table
-    vectors = [read_vector(f"Column {name!r}", column) for name, column in columns.items()]
-    return np.stack([_from_column(margins, *item) for item in enumerate(vectors)], axis=1)
+        return {name: columns[name] for name in names}
+    return dict(sorted(columns.items())) if set(columns) == set(range(len(margins))) else columns
 
 
 def _from_column(margins: Margins, position: int, column: Vector) -> np.ndarray:
@@ -120,6 +133,11 @@ def _from_labels(margins: Margins, position: int, column: Vector) -> np.ndarray:
     """Converts labels to values. An unknown one becomes infinity, which is off the support."""
     block, labels = margins[position]._block, margins._labels[position] or ()
     assert isinstance(block, Discrete)
-    lookup = dict(zip(map(canonical, labels), block.exact_values()[0], strict=True))
-    lookup |= {None: np.nan, "": np.nan}
-    return np.array([lookup.get(canonical(item), np.inf) for item in column.items()], float)
+    find, values = finder(labels), block.exact_values()[0]
+
+    def value(item: object) -> float:
+        if canonical(item) in (None, ""):
+            return np.nan
+        return np.inf if (place := find(item)) is None else values[place]
+
+    return np.array(list(map(value, column.items())), float)

@@ -1,8 +1,7 @@
-"""Noticing labelled shares whose categories may not be in the order that was meant.
+"""Putting labelled shares in the order of their categories.
 
-Probabilities are taken in the order given, from the lowest category to the highest. But pandas
-leaves counts in order of frequency or of the alphabet, which would give a wrong margin that looks
-right.
+Shares without labels go from the lowest category to the highest. But pandas leaves counts in order
+of frequency or of the alphabet, which would give a wrong margin that looks right.
 """
 
 import re
@@ -10,86 +9,92 @@ from typing import Any
 
 import numpy as np
 
-from jaxord._base.errors import warn
-from jaxord._reading.frames import index_of, is_frame, is_number
-from jaxord._reading.labels import body, column_labels
-from jaxord._reading.numbers import read_floats
+from jaxord._reading.alignment import labels_of_columns, labels_of_rows, only_counts
+from jaxord._reading.frames import index_of, is_frame, native_columns
+from jaxord._reading.labels import PLAIN_PAIRS, body, canonical, column_labels
+from jaxord._reading.text import match_key
+
+# Text that rises along one of these is in order, even if the alphabet or the counts agree.
+_SCALES = (
+    "never|rarely|seldom|occasionally|sometimes|often|frequently|usually|always",
+    "strongly disagree|disagree|neither|neutral|agree|strongly agree",
+    "absent|none|minimal|slight|mild|moderate|severe|very severe",
+    "very low|low|medium|mid|middle|moderate|high|very high",
+    "very poor|poor|fair|good|very good|excellent",
+    "no|maybe|yes",
+)
 
 
-def check_category_order(
-    subject: str, given: object, both_axes: bool = False, scored: bool = False
-) -> None:
-    """Checks the order of the categories of a Series or a frame, by their labels.
+def categories_of(given: object) -> tuple[Any, ...] | None:
+    """The labels of a Series, or of a frame's columns."""
+    return labels_of_columns(given) if is_frame(given) else labels_of_rows(given)
+
+
+def values_in_labels(given: object) -> list[float] | None:
+    """The values of shares whose labels are numbers, unless those are the usual codes."""
+    numbers = _numbers(categories_of(given) or ())
+    if not numbers or only_counts(tuple(numbers)) or np.any(np.diff(numbers) <= 0):
+        return None
+    return [int(x) for x in numbers] if all(x.is_integer() for x in numbers) else numbers
+
+
+def in_category_order(subject: str, given: Any, labels: Any = None, both_axes: bool = False) -> Any:
+    """A Series or a frame with its categories from the lowest to the highest.
 
     Args:
         subject: What messages call the input.
-        given: The input. Without labels, there is nothing to check.
+        given: The input. Without labels, it stays as it is.
+        labels: The user's list of the categories. If it has the input's labels, it sets the order.
         both_axes: Whether a frame's rows are categories too, as in a table of two variables.
-        scored: Whether the categories have values, so that gaps between their labels do no harm.
     """
     index = index_of(given)
     if not is_frame(given):
-        axes = [index]
-    else:
-        columns = getattr(given, "columns", None) if index is not None else None
-        axes = [column_labels(given) if columns is None else columns]
-        if both_axes:
-            axes.append(index)
-    for axis in axes:
-        if axis is not None and not getattr(axis, "ordered", False):
-            _check_labels(subject, given, list(axis), both_axes, gaps=not scored)
-    # An ordered categorical knows its order, but a Series may still list it in another.
-    if index is not None and not is_frame(given) and getattr(index, "ordered", False):
-        _check_labels(subject, given, list(index.codes), both_axes, gaps=False)
+        return given if index is None else given.iloc[_order(subject, given, index, labels)]
+    if index is not None and len(column_labels(given) or given.columns) == given.shape[1]:
+        given = given.iloc[:, _order(subject, given, given.columns, labels, both_axes)]
+        return given.iloc[_order(subject, given, index, None, True)] if both_axes else given
+    if (shown := column_labels(given)) is None:
+        return given
+    names = [name for name, _ in native_columns(given)]
+    order = _order(subject, given, shown, labels, both_axes)
+    chosen = [*names[: -len(shown)], *(shown[at] for at in order)]  # Row labels stay in front.
+    return given.select(chosen) if index is None else given[chosen]
 
 
-def _check_labels(
-    subject: str, given: object, labels: list[Any], crossed: bool, gaps: bool = True
-) -> None:
-    """Raises or warns if the labels of one axis seem to be out of order, or to skip a number.
+def _numbers(labels: Any) -> list[float] | None:
+    keys = list(map(match_key, labels))
+    return keys if all(isinstance(key, float) for key in keys) else None
 
-    `crossed` says that this is a table of two variables, and `gaps` whether to mind skipped
-    numbers.
-    """
-    if all(map(is_number, labels)):
-        steps = np.diff(np.array(labels, float))
-        is_uneven = len(steps) > 0 and np.ptp(steps) > 1e-9 * steps.sum()
-        if np.any(steps < 0) and not is_frame(given):
-            raise ValueError(
-                f"{subject} is a Series whose index {list(index_of(given)[:8])} is out of order, "
-                "as value_counts() leaves it. Call .sort_index() first."
-            )
-        if np.any(steps < 0):
-            warn(
-                f"{subject} has its categories in the order {labels[:8]}, and they were taken so. "
-                "If that is the order of value_counts(), sort them first."
-            )
-        elif gaps and not crossed and is_uneven:
-            warn(
-                f"{subject} has the unevenly spaced categories {labels[:8]}, but they were taken "
-                "as consecutive codes. Keep their values with Ordinal(probs, values=...), or add "
-                "the absent ones with .reindex(..., fill_value=0)."
-            )
-    elif (order := _accidental_order(given, labels, crossed)) is not None:
-        warn(
-            f"{subject} has the labels {labels[:8]} in {order}, as pandas leaves counts, and that "
-            "was taken as their order from lowest to highest. Put them in order with "
-            ".reindex([...]), and pass .to_numpy() if they already are."
+
+def _order(subject: str, given: Any, axis: Any, labels: Any, crossed: bool = False) -> list[int]:
+    """The positions of one axis's categories, in order. `crossed` is for a two-way table."""
+    found, as_given = list(axis), list(range(len(axis)))
+    if isinstance(labels, list | tuple) and len(labels) == len(found) and set(labels) == set(found):
+        return [found.index(label) for label in labels]
+    if getattr(axis, "ordered", False):
+        return np.argsort(axis.codes).tolist()
+    if numbers := _numbers(found):
+        return np.argsort(numbers, kind="stable").tolist()
+    words = [str(canonical(label)) for label in found]
+    is_counted = not is_frame(given) and given.name in ("proportion", "count")
+    if is_counted and tuple(words[::-1]) in PLAIN_PAIRS:
+        return [1, 0]
+    # Two labels are always in some such order, and those like "a" or "grade 2" are meant to be.
+    are_meant = len(words) < 3 or all(len(word) == 1 or re.search(r"\d", word) for word in words)
+    if are_meant or not (is_counted or is_frame(given)):
+        return as_given
+    scales = [scale.split("|") for scale in _SCALES if set(words) <= set(scale.split("|"))]
+    if any(words == [word for word in scale if word in words] for scale in scales):
+        return as_given
+    shares = np.nan_to_num(np.atleast_2d(body(subject, given)).astype(float))
+    falls = not crossed and np.all(np.diff(shares) <= 0) and (is_counted or scales)
+    if falls or found == sorted(found, key=str):
+        remedy = "Put them in order with .reindex(...), and pass .to_numpy()."
+        if not crossed:
+            remedy = "List them from lowest to highest, as in Ordinal(shares, labels=[...])."
+        raise ValueError(
+            f"{subject} has the labels {found[:8]} in order of "
+            f"{'frequency' if falls else 'the alphabet'}, as pandas leaves counts, so their order "
+            f"as answers is not known. {remedy}"
         )
-
-
-def _accidental_order(given: object, labels: list[Any], crossed: bool) -> str | None:
-    """Names the order that pandas would have left these text labels in, if they are in it.
-
-    Stacked counts go by the first row's frequencies or, if the rows differ, by the alphabet.
-    """
-    words = list(map(str, labels))
-    counted = is_frame(given) or getattr(given, "name", None) in ("proportion", "count")
-    # Labels such as "a" or "grade 2" are meant to be in alphabetical order.
-    if not counted or all(len(word) == 1 or re.search(r"\d", word) for word in words):
-        return None
-    first = np.atleast_2d(read_floats("probs", body("probs", given)))[0]
-    first = first[first > 0]
-    if not crossed and len(first) > 1 and np.all(np.diff(first) <= 0):
-        return "order of frequency"
-    return "alphabetical order" if len(words) > 2 and words == sorted(words) else None
+    return as_given

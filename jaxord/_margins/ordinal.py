@@ -19,16 +19,16 @@ from jaxord._base.arrays import (
 from jaxord._margins.discrete import LOG_ZERO, Discrete, DiscreteMargin
 from jaxord._margins.entropy import from_mean_and_sd
 from jaxord._margins.interface import as_columns
+from jaxord._margins.ordering import categories_of, in_category_order, values_in_labels
 from jaxord._margins.probabilities import normalize, read_rows, read_values, without_padding
 from jaxord._numerics import normal
 from jaxord._reading.alignment import (
     align_parameters,
     aligned,
-    labels_of_columns,
     labels_of_rows,
     matching_order,
 )
-from jaxord._reading.frames import is_frame
+from jaxord._reading.frames import index_of, is_frame
 from jaxord._reading.labels import body, row_labels
 from jaxord._reading.numbers import read_array, read_floats
 from jaxord._runtime.compilation import kernel
@@ -43,9 +43,10 @@ class Ordinal(DiscreteMargin):
     Args:
         probs: The probability of each category, or a matrix with a row per variable, padded with
             zeros or trailing NaN.
-        values: Increasing scores, which are what is sampled and correlated. By default the codes
-            `0, ..., k - 1`.
-        labels: A name for each category, used by `to_frame`.
+        values: Increasing scores, which are what is sampled and correlated. By default the labels
+            of `probs` if those are numbers, and otherwise the codes `0, ..., k - 1`.
+        labels: A name for each category from the lowest, used by `to_frame`. Shares that have
+            these labels are put in this order.
 
     Raises:
         ValueError: If the probabilities are negative or do not sum to 1, or the values do not
@@ -60,7 +61,8 @@ class Ordinal(DiscreteMargin):
     def __init__(
         self, probs: Numbers, values: Numbers | None = None, labels: Sequence[Any] | None = None
     ) -> None:
-        rows, single = read_rows("probs", probs, values is not None)
+        probs, values = _with_own_values("probs", probs, values, labels)
+        rows, single = read_rows("probs", probs)
         self._build(rows, single, float_dtype(probs, values), values, labels, probs)
 
     def _build(
@@ -71,9 +73,7 @@ class Ordinal(DiscreteMargin):
         `given` is the user's argument that the rows came from. If it has labels, `values` and
         `labels` are put in their order.
         """
-        names, categories = None, labels_of_rows(given)
-        if is_frame(given):
-            names, categories = row_labels(given), labels_of_columns(given)
+        names, categories = row_labels(given) if is_frame(given) else None, categories_of(given)
         if is_frame(values):
             values = body("values", aligned("values", values, labels_of_rows(given), categories))
         else:
@@ -94,7 +94,8 @@ class Ordinal(DiscreteMargin):
         cls, counts: Numbers, values: Numbers | None = None, labels: Sequence[Any] | None = None
     ) -> "Ordinal":
         """Builds the margin from counts, percentages or any other non-negative weights."""
-        rows, single = read_rows("counts", counts, values is not None)
+        counts, values = _with_own_values("counts", counts, values, labels)
+        rows, single = read_rows("counts", counts)
         xp = numpy_unless_traced(rows)
         given = without_padding(rows)
         total = xp.sum(given, axis=1)
@@ -118,7 +119,8 @@ class Ordinal(DiscreteMargin):
         A traced final 1 cannot be seen, so unless `values` or `labels` gives the number of
         categories it leaves an empty last category, which is never drawn.
         """
-        rows, single = read_rows("cumulative", cumulative, values is not None)
+        cumulative = in_category_order("cumulative", cumulative, labels)
+        rows, single = read_rows("cumulative", cumulative)
         xp = numpy_unless_traced(rows)
         given = without_padding(rows, fill=1)
         capped = xp.where(xp.abs(given - 1) <= _NEARLY_ONE, 1, given)
@@ -138,6 +140,8 @@ class Ordinal(DiscreteMargin):
         else:
             has_final_one = xp is np and bool(np.all(probs[:, -1] == 0))
         probs = probs[:, :-1] if has_final_one else probs
+        if values is None and has_final_one:  # Otherwise the last category has no label.
+            values = values_in_labels(cumulative)
         dtype = float_dtype(cumulative, values)
         return cls._make()._build(probs, single, dtype, values, labels, cumulative)
 
@@ -287,6 +291,20 @@ def _masses(low: Array, high: Array) -> Array:
     """The standard normal probability between each pair of limits."""
     masses = normal.interval(low, high)
     return jnp.where(masses < 0, 0, masses)  # A maximum would halve the slopes of tied thresholds.
+
+
+def _with_own_values(subject: str, shares: Any, values: Any, labels: Any) -> tuple[Any, Any]:
+    """Labelled shares in order, and their values: those given, or else the labels' numbers."""
+    ordered = in_category_order(subject, shares, labels)
+    if values is None:
+        return ordered, values_in_labels(ordered)
+    is_labelled = index_of(values) is not None or is_frame(values)
+    if not is_labelled and categories_of(ordered) != categories_of(shares):
+        raise ValueError(
+            f"The labels of {subject}, {list(categories_of(shares) or ())[:8]}, are out of order, "
+            "so values could follow either order. Sort them first, as with .sort_index()."
+        )
+    return ordered, values
 
 
 def _describer(single: bool) -> Callable[[int], str]:

@@ -8,7 +8,6 @@ from jaxord._base.arrays import AnyArray, numpy_unless_traced, poison, require, 
 from jaxord._base.errors import warn
 from jaxord._base.placement import is_traced
 from jaxord._margins.discrete import check_width, storable
-from jaxord._margins.ordering import check_category_order
 from jaxord._reading.labels import body
 from jaxord._reading.numbers import read_array, read_floats
 
@@ -17,7 +16,7 @@ _SILENT = 1e-4
 _ROUNDED = 0.02 + 1e-6
 
 
-def read_rows(subject: str, given: object, scored: bool = False) -> tuple[AnyArray, bool]:
+def read_rows(subject: str, given: object) -> tuple[AnyArray, bool]:
     """Reads a vector, or a matrix with a row per variable; also says if it was a vector."""
     array = read_floats(subject, body(subject, given))
     if array.ndim not in (1, 2) or array.size == 0:
@@ -26,7 +25,6 @@ def read_rows(subject: str, given: object, scored: bool = False) -> tuple[AnyArr
             "matrix with a row per variable. For one success probability p, use Binary(p)."
         )
     check_width(subject, array.shape[-1], "Use Continuous or Empirical for such a variable.")
-    check_category_order(subject, given, scored=scored)
     return array.reshape(-1, array.shape[-1]), array.ndim == 1
 
 

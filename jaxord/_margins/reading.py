@@ -14,10 +14,11 @@ from jaxord._margins.collection import Margins, stack_blocks
 from jaxord._margins.discrete import Discrete
 from jaxord._margins.from_scipy import is_distribution, read_distribution
 from jaxord._margins.interface import Margin
+from jaxord._margins.ordering import in_category_order, values_in_labels
 from jaxord._margins.ordinal import Ordinal
-from jaxord._margins.precision import warn_of_coarse_values
-from jaxord._margins.probabilities import normalize, read_rows
-from jaxord._reading.alignment import only_counts, warn_of_other_labels
+from jaxord._margins.precision import refuse_coarse_values
+from jaxord._margins.probabilities import normalize, read_rows, read_values
+from jaxord._reading.alignment import only_counts, other_labels
 from jaxord._reading.frames import index_of, is_series
 from jaxord._reading.labels import row_labels
 
@@ -77,7 +78,7 @@ def read_margins(margins: Any, *companions: object, labels: Names = None) -> Mar
         category_labels += [part._labels] * part._block.size
     stack = stack_blocks([part._block for part in parts], dtype)
     read = Margins(stack, _final_names(names), tuple(widths), tuple(category_labels))
-    warn_of_coarse_values(read)
+    refuse_coarse_values(read)
     return read
 
 
@@ -135,6 +136,7 @@ def _read_item(item: Any, name: Any, position: int, dtype: np.dtype) -> Margin:
     subject = f"Variable {position}" if name is _UNNAMED else f"Variable {name!r}"
     if is_distribution(item):
         return read_distribution(item, dtype, subject)
+    item = in_category_order(subject, item)
     rows, single = read_rows(subject, item)
 
     def describe(row: int) -> str:
@@ -142,7 +144,10 @@ def _read_item(item: Any, name: Any, position: int, dtype: np.dtype) -> Margin:
         return f"Variable {position + row}" if label is _UNNAMED else f"Variable {label!r}"
 
     probs = normalize(rows, dtype, describe)
-    block = Discrete.coded(probs)
+    values = values_in_labels(item)
+    block = (
+        Discrete.coded(probs) if values is None else Discrete(*read_values(values, probs, dtype))
+    )
     return Ordinal._make(_block=block, _single=single, _labels=())
 
 
@@ -173,8 +178,7 @@ def _with_parameter_labels(names: list[Any], labelled: list[Any], labels: Names)
             others = (label for label in labels if label not in known)
             return [next(others) if name is _UNNAMED else name for name in labelled]
         if not only_counts(labels):
-            warn_of_other_labels("A margin's parameter", tuple(known), labels)
-            return names
+            raise other_labels("A margin's parameter", tuple(known), labels)
     # Whole numbers are what is left of a frame's row numbers, and would be taken for positions.
     is_named = len(known) == len(names) and not any(isinstance(name, int) for name in known)
     return labelled if is_named else names

@@ -275,3 +275,8 @@ def read_square(name: str, matrix: Corr) -> tuple[AnyArray, Sequence[Any]]:
     if isinstance(array, np.ndarray):
         _check_symmetric(name, array, lambda i: repr(names[i]), unit_diagonal=False)
     return array, names
+
+
+def check_tolerance(tolerance: float) -> None:
+    if not (isinstance(tolerance, int | float | np.number) and tolerance > 0):
+        raise ValueError(f"tolerance is {tolerance!r}, but must be a positive number, as 1e-3 is.")

@@ -107,6 +107,7 @@ def report_repair(
     matched: Matched,
     target: AnyArray | None,
     repair: Repair,
+    solve: Callable[..., Matched],
     subject: str = "",
     copula: str = "Gaussian",
     exact: bool = False,
@@ -117,6 +118,7 @@ def report_repair(
         matched: The outcome of matching.
         target: The requested matrix, so that the message can say if it is itself indefinite.
         repair: The repair that was asked for.
+        solve: Matches again with another `repair=`, to say how far that would miss.
         subject: Text with which to open the message.
         copula: The copula's name.
         exact: Whether to suggest `population`, which may reach the target exactly.
@@ -132,9 +134,12 @@ def report_repair(
         "copula cannot reach the target."
     )
     if repair == "none" or not matched.ok:
+        miss = float(np.max(solve(repair="nearest").max_error))
+        if exact and impossible:
+            other = " Not even population(margins, corr) can reach it."
         raise InfeasibleError(
-            f'{cause} Weaken the correlations, or use repair="nearest" or repair="observed" to '
-            f"get the closest model.{other}"
+            f'{cause} Weaken the correlations; or pass repair="nearest" for the closest model, '
+            f"which misses a correlation by {miss:.4g}.{other}"
         )
     advice = ' repair="observed" may come closer.' if repair == "nearest" else ""
     warn(

@@ -20,7 +20,7 @@ from jaxord._base.pytree import over_batch
 from jaxord._margins.collection import Margins, Stack, kept_in_model, name_at, stack_of
 from jaxord._margins.discrete import Discrete, step_function, thresholds
 from jaxord._margins.interface import Block, Transform
-from jaxord._margins.precision import warn_of_rare_categories
+from jaxord._margins.precision import refuse_rare_categories
 from jaxord._margins.reading import MarginsLike, read_margins
 from jaxord._matching.curves import bound_matrices, implied_matrix
 from jaxord._matching.inputs import read_problem
@@ -193,7 +193,7 @@ def binary_conversion_bounds(margins: MarginsLike) -> tuple[Array, Array]:
 
 
 def binary_conversion(
-    margins: MarginsLike, corr: Corr, *, repair: Repair = "nearest", clip: bool = False
+    margins: MarginsLike, corr: Corr, *, repair: Repair = "none", clip: bool = False
 ) -> BinaryConversion:
     """Builds ordinal variables with these margins and correlations from correlated binary ones.
 
@@ -221,9 +221,12 @@ def binary_conversion(
     read, target = read_problem(margins, corr, "corr", latent=False)
     _check_discrete(read)
     switches, scale = _binarize(stack_of(read))
-    matched = match_arrays(switches, target, scale, kind="pearson", repair=repair, clip=bool(clip))
+    solve = functools.partial(
+        match_arrays, switches, target, scale, kind="pearson", clip=bool(clip)
+    )
+    matched = solve(repair=repair)
     report_bounds(read, target, matched.status, lambda: _bounds(switches, scale), _ADVICE)
-    report_repair(matched, target, repair)
-    warn_of_rare_categories(read)
+    report_repair(matched, target, repair, solve, exact=True)
+    refuse_rare_categories(read)
     matrices = on_device((matched.latent, matched.factor))
     return BinaryConversion(matched_info(matched, repair), kept_in_model(read), *matrices)

@@ -101,8 +101,8 @@ class Copula(LatentModel):
         """Every row that a discrete model can draw, and its probability.
 
         A sum over the outcomes is an exact expectation, and is differentiable in the model's
-        parameters. With `n * probs` as `weights=`, an analysis of the rows gives its estimate's
-        limit, and its large-sample standard error in samples of `n`.
+        parameters. With `n * probs` as `expected_counts=`, an analysis of the rows gives its
+        estimate's limit, and its large-sample standard error in samples of `n`.
 
         Up to five variables (four under a t copula) the probabilities come from quadrature, and
         are good to about 1e-11 in float64 and 1e-6 in float32. With more they are a quasi-Monte
@@ -196,7 +196,7 @@ class Copula(LatentModel):
             ValueError: If given values are impossible. With traced input, their row is invalid.
         """
         refuse_batch(self, "model.sample_conditional(key, x)")
-        self._warn_of_lost_derivative()
+        self._forbid_lost_derivative()
         return self._noted(conditional.sample(self, check_key(key), x, read_sizes(shape)))
 
     def sample_relaxed(
@@ -244,7 +244,7 @@ class Copula(LatentModel):
             dtype: As for `sample`.
         """
         refuse_batch(self, "model.sample_exact(key, n)")
-        self._warn_of_lost_derivative()
+        self._forbid_lost_derivative()
         dtype = self._read_dtype(dtype)
         (n,) = self._read_shape(read_count("n", n), dtype)
         return self._noted(rearrangement.sample(self, check_key(key), n, dtype))

@@ -5,7 +5,7 @@ from jax import Array
 from jaxord._base.arrays import AnyArray, Flags, numpy_unless_traced, poison, with_diagonal
 from jaxord._base.placement import is_traced, on_device
 from jaxord._margins.collection import Margins, kept_in_model, stack_of
-from jaxord._margins.precision import warn_of_rare_categories
+from jaxord._margins.precision import refuse_rare_categories
 from jaxord._matching.repair import checked_factor
 from jaxord._models.copula import Copula
 from jaxord._models.info import unmatched_info
@@ -25,7 +25,7 @@ class DenseCopula(Copula):
         ok = stack_of(margins).valid() & ~xp.isnan(xp.sum(latent)) & ~xp.asarray(indefinite) & sound
         if is_traced(indefinite):  # A concrete one has raised already.
             latent = with_diagonal(poison(~indefinite, latent), 1)
-        warn_of_rare_categories(margins)
+        refuse_rare_categories(margins)
         info = unmatched_info(ok, latent.dtype, latent.shape)
         self._assign(info=info, margins=kept_in_model(margins))
         self._assign(**on_device({"_latent": latent, "_factor": factor}))

@@ -16,16 +16,16 @@ from jaxord._base.arrays import (
     sign_of,
     with_diagonal,
 )
-from jaxord._base.errors import read_count
-from jaxord._base.placement import on_device
+from jaxord._base.errors import InfeasibleError, read_count
+from jaxord._base.placement import is_traced, on_device
 from jaxord._base.pytree import over_batch
 from jaxord._margins.collection import Stack, kept_in_model, stack_of
 from jaxord._margins.observations import read_observations
-from jaxord._margins.precision import warn_of_rare_categories
+from jaxord._margins.precision import refuse_rare_categories
 from jaxord._margins.reading import MarginsLike, read_margins
 from jaxord._matching.curves import bound_matrices
 from jaxord._matching.description import prepare
-from jaxord._matching.inputs import check_kind, read_loadings, read_problem
+from jaxord._matching.inputs import check_kind, check_tolerance, read_loadings, read_problem
 from jaxord._matching.pipeline import largest_error
 from jaxord._matching.repair import observed_loss
 from jaxord._matching.reports import report_bounds
@@ -72,7 +72,7 @@ class FactorCopula(Copula):
     def __init__(self, margins: MarginsLike, loadings: Numbers) -> None:
         read = read_margins(margins, loadings, labels=labels_of_rows(loadings))
         rows = read_loadings(loadings, stack_of(read).dtype, read)
-        warn_of_rare_categories(read)
+        refuse_rare_categories(read)
         info = unmatched_info(_is_valid(stack_of(read), rows), rows.dtype)
         self._assign(info=info, margins=kept_in_model(read), loadings=on_device(rows))
 
@@ -135,25 +135,26 @@ def _is_valid(stack: Stack, loadings: AnyArray) -> Array:
 
 
 def match_factor(
-    margins: MarginsLike, corr: Corr, rank: int, *, kind: Kind = "pearson"
+    margins: MarginsLike, corr: Corr, rank: int, *, kind: Kind = "pearson", tolerance: float = 1e-3
 ) -> FactorCopula:
     """Fits the factor model whose achieved correlations are closest to a target.
 
     The loadings minimise the Frobenius error on the observed scale, by L-BFGS from a principal
-    axis solution. The search has no derivative. Few targets have exactly this form, so an error
-    remains without a warning: read it from `model.info.max_error`.
+    axis solution. The search has no derivative. Few targets have exactly this form, so say what
+    error you accept, and read the one that remains from `model.info.max_error`.
 
     Args:
         margins: The variables' distributions, in any form that `match` takes.
         corr: The target matrix, or one number for every pair.
         rank: The number of factors.
         kind: `"pearson"`, `"spearman"` or `"kendall"`.
+        tolerance: The most by which a correlation may be missed.
 
     Returns:
-        A `FactorCopula`.
+        A `FactorCopula`. With traced input nothing can raise: check `model.info.ok`.
 
     Raises:
-        InfeasibleError: If a target is outside its bounds.
+        InfeasibleError: If a target is outside its bounds, or is missed by more than `tolerance`.
 
     Examples:
         >>> model = jo.match_factor([[0.2, 0.5, 0.3]] * 6, 0.3, rank=1)
@@ -162,6 +163,7 @@ def match_factor(
     """
     read, target = read_problem(margins, corr, "corr", latent=False)
     check_kind(read, kind)
+    check_tolerance(tolerance)
     if read_count("rank", rank, 1) > len(read):
         raise ValueError(f"rank is {rank}, but there are only {len(read)} variables. Lower it.")
     stack, target = refuse_derivative(
@@ -175,9 +177,16 @@ def match_factor(
     report_bounds(read, target, solution.status, lambda: bound_matrices(stack, kind=kind), advice)
     loadings = _fit_loadings(stack, solution.latent, target, int(rank), kind)
     error = largest_error(stack, curves, gram_correlation(loadings), target, None)
+    if is_traced(error):
+        loadings = poison(error <= tolerance, loadings)
+    elif error > tolerance:
+        raise InfeasibleError(
+            f"The closest model with {rank} factor(s) misses a correlation by {float(error):.4g}, "
+            f"which is more than tolerance={tolerance:g}. Raise rank or tolerance, or use match."
+        )
     ok = _is_valid(stack, loadings)
     info = on_device(Info(ok, jnp.asarray(False), error, solution.status, kind_code(kind)))
-    warn_of_rare_categories(read)
+    refuse_rare_categories(read)
     return FactorCopula._make(info=info, margins=kept_in_model(read), loadings=loadings)
 
 

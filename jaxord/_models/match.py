@@ -1,5 +1,6 @@
 """`match`, which builds the copula whose variables have the wanted correlations."""
 
+import functools
 from typing import Any, overload
 
 import numpy as np
@@ -8,7 +9,7 @@ from jaxord._base.aliases import REPAIRS, Corr, Kind, Repair, Scalar
 from jaxord._base.errors import check_choice
 from jaxord._base.placement import on_device
 from jaxord._margins.collection import Margins, kept_in_model, stack_of
-from jaxord._margins.precision import warn_of_rare_categories
+from jaxord._margins.precision import refuse_rare_categories
 from jaxord._margins.reading import MarginsLike
 from jaxord._margins.scaled import ScaledStack
 from jaxord._matching.curves import bound_matrices
@@ -62,7 +63,7 @@ def match(
     corr: Corr,
     *,
     kind: Kind = "pearson",
-    repair: Repair = "nearest",
+    repair: Repair = "none",
     clip: bool = False,
     df: Scalar | None = None,
 ) -> GaussianCopula | StudentCopula:
@@ -75,9 +76,9 @@ def match(
         corr: The `(d, d)` target matrix, or one number for every pair. A data frame is aligned
             with named margins.
         kind: `"pearson"`, `"spearman"` (Pearson on midranks) or `"kendall"` (tau-b).
-        repair: What to do if the latent matrix is indefinite. `"nearest"` takes the nearest
-            correlation matrix. `"observed"` searches for the one whose achieved correlations are
-            closest to the target, and has no derivative. `"none"` raises.
+        repair: What to do if the latent matrix is indefinite. `"none"` raises. `"nearest"` takes
+            the nearest correlation matrix. `"observed"` searches for the one whose achieved
+            correlations are closest to the target, and has no derivative.
         clip: Move targets that are outside their bounds onto them, with a warning.
         df: Gives a `StudentCopula` with these degrees of freedom, in place of a `GaussianCopula`.
 
@@ -85,7 +86,7 @@ def match(
         The model. With traced input nothing can raise: check `model.info.ok`.
 
     Raises:
-        InfeasibleError: If a target is outside its bounds, or needs a repair that is forbidden.
+        InfeasibleError: If a target is outside its bounds, or needs a repair and none is allowed.
 
     Examples:
         >>> model = jo.match([[0.25, 0.75], [0.5, 0.2, 0.3]], 0.4)
@@ -99,12 +100,18 @@ def match(
     freedom = None if df is None else read_df(df, stack_of(read).dtype)
     stack = stack_of(read) if freedom is None else ScaledStack.of(stack_of(read), freedom)
     check_kind(read, kind, stack)
-    matched = match_arrays(stack, target, kind=kind, repair=repair, clip=bool(clip))
+    solve = functools.partial(match_arrays, stack, target, kind=kind, clip=bool(clip))
+    matched = solve(repair=repair)
     report_bounds(read, target, matched.status, lambda: bound_matrices(stack_of(read), kind=kind))
     report_repair(
-        matched, target, repair, copula="Gaussian" if df is None else "t", exact=stack.discrete
+        matched,
+        target,
+        repair,
+        solve,
+        copula="Gaussian" if df is None else "t",
+        exact=stack.discrete,
     )
-    warn_of_rare_categories(read)
+    refuse_rare_categories(read)
     model = from_matched(read, matched, repair, kind)
     if freedom is None:
         return model

@@ -22,7 +22,7 @@ from jaxord._margins.interface import Block
 from jaxord._models.info import Info
 from jaxord._models.soundness import Laws, verified, verify
 from jaxord._numerics.keys import check_key
-from jaxord._runtime.control import warn_of_derivative
+from jaxord._runtime.control import forbid_derivative
 from jaxord._sampling import drivers
 from jaxord._sampling.blocks import BLOCK_VALUES, check_sample_fits
 from jaxord._sampling.drawable import Drawable, Sampler
@@ -31,7 +31,7 @@ MODELS: dict[str, type["Model"]] = {}
 """Every class of model, by the name that a saved file has for it."""
 
 _LOST_DERIVATIVE = (
-    "A derivative reached a discrete draw. Its slope is 0 wherever it has one, so the gradient of "
+    "A derivative reaches a discrete draw. Its slope is 0 wherever it has one, so the gradient of "
     "a statistic of this sample is not the gradient of that statistic's mean. Average exactly over "
     "model.outcomes(), draw with a copula's sample_relaxed, or take differences between samples "
     "with the same key. If you mean to hold the sample fixed, as a score-function estimator does, "
@@ -81,18 +81,18 @@ class Model(Drawable, PyTree):
         Args:
             key: A JAX random key.
             shape: The number of samples, or a tuple of sizes.
-            dtype: By default int32 if every value is an integer, and otherwise the model's
-                float type. `jnp.int8` takes a quarter of the memory.
+            dtype: By default int32 if every value is an integer and none is missing, and
+                otherwise the model's float type. `jnp.int8` takes a quarter of the memory.
             out_sharding: A `NamedSharding` for the result. Each device then draws only its rows.
 
         Returns:
             An array of shape `shape + (d,)`, or `shape + (N, T)` for a regression model.
 
-        Warns:
-            JaxordWarning: If a derivative reaches a discrete draw, which passes none on.
+        Raises:
+            TypeError: If a derivative reaches a discrete draw, which passes none on.
         """
         refuse_batch(self, "model.sample(key, n)")
-        self._warn_of_lost_derivative()
+        self._forbid_lost_derivative()
         dtype = self._read_dtype(dtype)
         key = check_key(key)
         if out_sharding is None:
@@ -109,8 +109,8 @@ class Model(Drawable, PyTree):
             refuse_batch(self, call)
         verify(self)
 
-    def _warn_of_lost_derivative(self) -> None:
-        """Warns if JAX differentiates anything that decides which category is drawn.
+    def _forbid_lost_derivative(self) -> None:
+        """Raises if JAX differentiates anything that decides which category is drawn.
 
         A discrete draw is a step function of those parameters, so JAX finds a slope of 0, although
         the draw's mean has another. The values of the categories and the parameters of continuous
@@ -124,7 +124,7 @@ class Model(Drawable, PyTree):
                 deciding.append(part.probs)
             elif not isinstance(part, Block | Info):
                 deciding.append(part)
-        warn_of_derivative(deciding, _LOST_DERIVATIVE)
+        forbid_derivative(deciding, _LOST_DERIVATIVE)
 
     def _noted(self, draws: Array) -> Array:
         """Returns the draws, with a note for any enclosing study if the model is invalid.

@@ -17,14 +17,14 @@ from jax import Array
 
 from jaxord._base.aliases import Corr, Kind
 from jaxord._base.arrays import AnyArray, by_precision, distinct_rows, matmul
-from jaxord._base.errors import InfeasibleError, RepairWarning, check_choice, read_count, warn
+from jaxord._base.errors import InfeasibleError, check_choice, read_count, warn
 from jaxord._base.placement import is_eager, on_device
 from jaxord._margins.collection import Margins, kept_in_model, merge_blocks, name_at, stack_of
 from jaxord._margins.discrete import Discrete
 from jaxord._margins.interface import Block
 from jaxord._margins.reading import MarginsLike
 from jaxord._matching.curves import bound_matrices
-from jaxord._matching.inputs import constant_variables, read_problem
+from jaxord._matching.inputs import check_tolerance, constant_variables, read_problem
 from jaxord._matching.pipeline import Matched, match_arrays
 from jaxord._matching.reports import impossible_target, report_bounds
 from jaxord._models.info import Info, kind_code
@@ -59,11 +59,12 @@ def population(
     kind: Kind = "pearson",
     key: Array | None = None,
     size: int | None = None,
+    tolerance: float = 1e-3,
     progress: bool | None = None,
 ) -> Population:
     """Builds a finite weighted population with exactly these margins and correlations.
 
-    It reaches targets that `match` must repair, such as those of small or sparse real tables, and
+    It reaches targets that `match` cannot, such as those of small or sparse real tables, and
     otherwise stays as close to the Gaussian copula as it can, in relative entropy. Building is a
     search, so it works neither under `jit` nor under `grad`; the model that it gives does.
 
@@ -76,15 +77,16 @@ def population(
         key: Picks one of the many such populations. Without one, it is always the same.
         size: The number of rows in the pool. If the table of all outcomes has no more (by default,
             32,768), that is used instead. Without a size, a long search on a large problem stops
-            at an error of 1e-3, with a warning.
+            at an error of 1e-3, or at `tolerance` if that is less.
+        tolerance: The most by which a correlation may be missed.
         progress: Whether to show a tqdm bar. By default, in long interactive runs.
 
     Returns:
-        The model. If the target was not reached, it is the closest that was found, with exact
-        margins, a `RepairWarning` and the error in `info.max_error`.
+        The model, with exact margins, and the error of its correlations in `info.max_error`.
 
     Raises:
-        InfeasibleError: If no distribution has the target, and that can be proved.
+        InfeasibleError: If no distribution has the target, or the search misses it by more than
+            `tolerance`.
 
     Examples:
         >>> coins = jo.population(jo.Binary([0.5] * 6), -0.2)  # Always three heads.
@@ -92,6 +94,7 @@ def population(
         -0.2
     """
     check_choice("kind", kind, ("pearson", "spearman"))
+    check_tolerance(tolerance)
     read, target = read_problem(margins, corr, "corr", latent=False)
     if not is_eager(read, target, key):
         raise ValueError(
@@ -116,8 +119,8 @@ def population(
         if outcomes <= (size or _WHOLE_TABLE):
             found = _from_table(key, goal, probs, matched, advance)
         else:
-            found = _from_pool(key, goal, matched, size, advance)
-    return _finished(read, goal, found, matched.status, kind)
+            found = _from_pool(key, goal, matched, size, min(tolerance, _CLOSE), advance)
+    return _finished(read, goal, found, matched.status, kind, tolerance)
 
 
 def _count_values(block: Block) -> np.ndarray:
@@ -205,8 +208,8 @@ def _from_table(
             raise InfeasibleError(
                 "No distribution has these margins and correlations together: every one misses "
                 f"some correlation or share by {float(tilted.excess):.2g} or more, as the table of "
-                f"all {len(codes):,} outcomes proves. Weaken the correlations, or accept the "
-                "repair that match makes."
+                f"all {len(codes):,} outcomes proves. Weaken the correlations, or take the "
+                'closest copula, from match(..., repair="nearest").'
             )
         log_weights, ridge = tilted.log_weights, max(ridge / 100, _least_ridge(goal))
         if tilted.error < _tolerance(goal):
@@ -234,12 +237,12 @@ def _check_pool_fits(goal: Goal, rows: int) -> None:
 
 
 def _from_pool(
-    key: Array, goal: Goal, matched: Matched, size: int | None, advance: Callable
+    key: Array, goal: Goal, matched: Matched, size: int | None, close: float, advance: Callable
 ) -> _Found:
     """Tilts and renews a pool of rows in rounds, and returns the best round.
 
     It ends at the target, or after `_PATIENCE` rounds without progress. If the user gave no `size`,
-    an error of `_CLOSE` is also enough once the budget of Hessian products is spent.
+    an error of `close` is also enough once the budget of Hessian products is spent.
     """
     budget = _BUDGET if size is None else math.inf
     size, d = _pool_size(goal, size), len(goal.target)
@@ -268,7 +271,7 @@ def _from_pool(
         stalled = 0 if best is None or _miss(polished) < 0.8 * _miss(best.tilted) else stalled + 1
         if best is None or _miss(polished) < _miss(best.tilted):
             best = _Found(codes, polished)
-        enough = _tolerance(goal) if budget > 0 else _CLOSE
+        enough = _tolerance(goal) if budget > 0 else close
         if _miss(best.tilted) < enough or stalled >= _PATIENCE:
             break
         # The next tilt is about the error over the ridge, and must not outrun the pool.
@@ -300,8 +303,10 @@ def _precision(latent: AnyArray, shrink: float) -> Array:
     return jnp.linalg.inv((1 - shrink) * latent + shrink * jnp.eye(len(latent), dtype=latent.dtype))
 
 
-def _finished(read: Margins, goal: Goal, found: _Found, status: Array, kind: Kind) -> Population:
-    """Makes the margins exact, merges equal rows, and warns of a miss or of very few rows."""
+def _finished(
+    read: Margins, goal: Goal, found: _Found, status: Array, kind: Kind, tolerance: float
+) -> Population:
+    """Makes the margins exact, merges equal rows, refuses a miss, and warns of very few rows."""
     codes, tilted = found
     for _ in range(5):  # With the pairs held by a huge ridge, this only rakes the margins.
         if tilted.margin_error > _tolerance(goal) / 8:
@@ -317,12 +322,11 @@ def _finished(read: Margins, goal: Goal, found: _Found, status: Array, kind: Kin
     gaps = np.abs(np.asarray(model.corr(kind)) - np.asarray(goal.target))
     error = np.triu(gaps, 1).max()
     missed = error > by_precision(gaps, single=1e-4, double=1e-5)
-    if missed:
-        warn(
-            f"The population did not reach the target, which may be impossible: the largest error "
-            f"in its correlations is {error:.4g}. The marginals stay exact; see model.corr(). A "
-            f"size above {len(codes):,} may come closer.",
-            RepairWarning,
+    if not error <= tolerance:
+        raise InfeasibleError(
+            f"The population misses a correlation by {error:.4g}, which is more than "
+            f"tolerance={tolerance:g}, so the target may be impossible. Raise tolerance, or try a "
+            f"size above {len(codes):,}."
         )
     effective, d = 1 / np.sum((weights / weights.sum()) ** 2), rows.shape[1]
     if _FEW_ROWS < effective < min(2 * d, 2.0 ** min(d, 60) / 50):

@@ -1,13 +1,12 @@
 """Putting the labelled arguments of one call into one order.
 
 Labels win over position. The default labels of pandas, 0, 1, 2, ..., count as labels if the other
-argument has the same ones in another order. Otherwise they say nothing, and get no warning.
+argument has the same ones in another order. Otherwise they say nothing.
 """
 
 from collections.abc import Mapping
 from typing import Any
 
-from jaxord._base.errors import warn
 from jaxord._base.labels import Names
 from jaxord._reading.frames import index_of, is_frame, native_columns
 from jaxord._reading.labels import body, column_labels, row_labels
@@ -39,15 +38,14 @@ def matching_order(subject: str, labels: Names, wanted: Names) -> list[int] | No
     if len(place) == len(labels) and set(place) == set(wanted):
         return [place[label] for label in wanted]
     if not only_counts(labels) and not only_counts(wanted):
-        warn_of_other_labels(subject, labels, wanted)
+        raise other_labels(subject, labels, wanted)
     return None
 
 
-def warn_of_other_labels(subject: str, labels: tuple[Any, ...], wanted: tuple[Any, ...]) -> None:
-    warn(
+def other_labels(subject: str, labels: tuple[Any, ...], wanted: tuple[Any, ...]) -> ValueError:
+    return ValueError(
         f"{subject} has the labels {list(labels[:8])}, which do not match {list(wanted[:8])} of "
-        "the other arguments, so it went by position. Give both the same labels, or pass "
-        ".to_numpy() if their order is the same."
+        "the other arguments. Give both the same labels, or pass .to_numpy() to go by position."
     )
 
 

@@ -20,6 +20,7 @@ class Column(NamedTuple):
         kind: `"number"`; `"ordered"` if its type or `levels=` gives it an order; `"coded"` for an
             unordered categorical of numbers; or `"nominal"`.
         title: What messages call it, if it is no column of a table.
+        is_vouched_for: Whether the user said that none of its values stands for a missing one.
     """
 
     name: Any
@@ -28,6 +29,7 @@ class Column(NamedTuple):
     labels: tuple[Any, ...] | None
     kind: Literal["number", "ordered", "coded", "nominal"]
     title: str | None = None
+    is_vouched_for: bool = False
 
     def __str__(self) -> str:
         return self.title or f"Column {self.name!r}"
@@ -109,7 +111,11 @@ def _from_text(name: Hashable, vector: Vector, nominal: bool, has_codes: bool) -
         if has_codes and are_numbers and not text.has_thousands(labels):
             return _from_numbers(name, Vector(text.as_numbers(vector), vector.missing))
         text.refuse_numbers_as_text(f"Column {name!r}", labels)
-    vector = text.merged(vector)
+    vector = text.merged(
+        f"Column {name!r}",
+        vector,
+        f"List them in levels={{{name!r}: [...]}}, or make the column a categorical",
+    )
     levels = np.arange(len(vector.labels or ()))
     kind: Any = "ordered" if vector.ordered else "nominal"
     return Column(name, vector.data, levels, vector.labels, kind)

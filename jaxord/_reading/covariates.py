@@ -6,12 +6,11 @@ import jax
 import numpy as np
 
 from jaxord._base.arrays import AnyArray, numpy_unless_traced
-from jaxord._base.errors import warn
 from jaxord._base.placement import is_traced
-from jaxord._reading import odd_columns, text
+from jaxord._reading import text
 from jaxord._reading.columns import read_column
 from jaxord._reading.frames import Vector, is_frame, is_number, native_columns, read_vector
-from jaxord._reading.labels import tidied
+from jaxord._reading.missing_codes import LONG_CODES, listed, says_none_is_missing, suspect_codes
 from jaxord._reading.numbers import read_array
 from jaxord._reading.variables import joined
 from jaxord._runtime.sharding import unsharded
@@ -39,16 +38,16 @@ class Covariate(NamedTuple):
     is_matrix: bool
 
 
-def read_covariate(name: str | None, given: Any, shape: tuple[int, ...]) -> Covariate:
+def read_covariate(name: str | None, given: Any, shape: tuple[int, ...], missing: Any) -> Covariate:
     """Reads one entry of `x`, for a response of this shape: `(N,)` or `(N, T)`."""
     subject = "x" if name is None else f"x[{name!r}]"
     values, levels = read_numbers_or_levels(subject, given)
+    if levels is None and not is_traced(values) and not says_none_is_missing(missing):
+        values = _without_missing_codes(subject, np.asarray(values), missing)
     spread = _spread(subject, values, shape, is_bare=name is None)
     is_matrix = values.ndim > len(shape) and values.shape[-1] != 1
     if levels is not None and is_matrix:
         raise ValueError(f"{subject} is a matrix with text. Give each column its own name in x.")
-    if levels is None and not is_traced(values):
-        _warn_of_missing_codes(subject, np.asarray(values))
     return Covariate(name, spread, levels, is_matrix)
 
 
@@ -84,7 +83,9 @@ def read_numbers_or_levels(subject: str, given: Any) -> tuple[AnyArray, tuple[An
     labels = vector.labels
     if labels is not None and _is_factor(subject, vector):
         vector = text.without_codes(vector, ())
-        vector = vector if vector.declared else _merged(subject, vector)
+        vector = (
+            vector if vector.declared else text.merged(subject, vector, "Make it a categorical")
+        )
         return np.where(vector.missing, np.nan, vector.data).reshape(shape), vector.labels
     if labels is None and not vector.missing.any():
         return vector.data.reshape(shape), None  # Integers keep all their digits.
@@ -136,25 +137,9 @@ def _is_factor(subject: str, vector: Vector) -> bool:
     if not all(isinstance(text.match_key(label), float) for label in labels):
         text.refuse_numbers_as_text(subject, labels, _NUMBERS_OR_LABELS)
         return True
-    if labels:
-        warn(
-            f"{subject} holds numbers as text, which were taken as numbers. Convert it with "
-            "pandas.to_numeric, or make it a categorical if they are only labels."
-        )
+    if text.has_thousands(labels):
+        text.refuse_numbers_as_text(subject, labels, _NUMBERS_OR_LABELS)
     return False
-
-
-def _merged(subject: str, vector: Vector) -> Vector:
-    """Merges the spellings of each label, with a warning if more than spaces told them apart."""
-    merged = text.merged(vector)
-    spellings = {tidied(label) for label in vector.labels or () if isinstance(label, str)}
-    if lost := sorted(spellings - set(merged.labels or ())):
-        warn(
-            f"{subject} has labels such as {lost[0]!r} that differ from another only in letter "
-            "case or typography, and they were taken as one. If they are different, as genotypes "
-            "are, make it a categorical. Otherwise give them one spelling."
-        )
-    return merged
 
 
 def _spread(subject: str, values: AnyArray, shape: tuple[int, ...], is_bare: bool) -> AnyArray:
@@ -191,21 +176,25 @@ def _spread(subject: str, values: AnyArray, shape: tuple[int, ...], is_bare: boo
     return numpy_unless_traced(values).broadcast_to(values, (*shape, values.shape[2]))
 
 
-def _warn_of_missing_codes(subject: str, values: np.ndarray) -> None:
-    """Warns of codes such as 99. Shorter ones pass, since doses can end in 9 or begin at -1."""
-    if values.dtype.kind == "b" or not np.isin(values, odd_columns.LONG_CODES).any():
-        return
-    columns = values.reshape(-1, values.shape[-1]).T if values.ndim > 1 else [values]
-    for numbers in columns:
-        is_missing = ~np.isfinite(numbers)
-        if is_missing.all():
+def _without_missing_codes(subject: str, values: np.ndarray, missing: Any) -> np.ndarray:
+    """Puts NaN for codes such as -99 that stand apart, and raises if `missing` does not name them.
+
+    Any other value is real, even one that is missing in the response: a dose can be 9, or -1.
+    """
+    if values.dtype.kind == "b" or not np.isin(values, LONG_CODES).any():
+        return values
+    table = values.reshape(-1, values.shape[-1] if values.ndim > 1 else 1)
+    named, is_code = set(map(text.match_key, listed(missing))), np.zeros(table.shape, bool)
+    for position, numbers in enumerate(table.T):
+        if not np.isfinite(numbers).any():
             continue
-        vector = Vector(numbers, is_missing)
+        vector = Vector(numbers, ~np.isfinite(numbers))
         column = read_column(subject, vector, levels=None, nominal=False, has_codes=False)
-        codes = [code for code in odd_columns.far_codes(column) if code in odd_columns.LONG_CODES]
-        if codes:
-            warn(
+        codes = [code for code in suspect_codes(column) if code in LONG_CODES]
+        if not named.issuperset(codes):
+            raise ValueError(
                 f"{subject} has {codes}, far from its other values, which looks like a code for a "
-                "missing answer. It was taken as a real value. If it is a code, replace it by NaN."
+                f"missing answer. Pass missing={codes} if it is one, or missing=() if it is real."
             )
-            return
+        is_code[:, position] = np.isin(numbers, codes)
+    return np.where(is_code.reshape(values.shape), np.nan, values) if is_code.any() else values

@@ -4,23 +4,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxord._base.aliases import Codes, Data, Weights
+from jaxord._base.aliases import Codes, Data
 from jaxord._base.arrays import AnyArray, float_dtype, numpy_unless_traced, require
-from jaxord._base.errors import read_count, warn
+from jaxord._base.errors import read_count
 from jaxord._base.labels import Names
+from jaxord._base.notes import Note, note
+from jaxord._base.placement import is_traced
 from jaxord._reading import odd_columns
-from jaxord._reading.data_warnings import warn_of_centred_scale, warn_of_derivative_in_response
+from jaxord._reading.columns import Column
 from jaxord._reading.frames import index_of
 from jaxord._reading.labels import align_index, column_labels
+from jaxord._reading.missing_codes import negative_code_remedy, refuse_unnamed_codes
 from jaxord._reading.numbers import read_array
-from jaxord._reading.odd_rows import warn_of_odd_rows
+from jaxord._reading.odd_rows import long_layout_message, refuse_totals
 from jaxord._reading.tables import Table, read_table
-from jaxord._reading.variables import without_missing_codes
-from jaxord._reading.weights import read_weights
+from jaxord._reading.variables import forbid_derivative_in_response, without_missing_codes
+from jaxord._reading.weights import Weighting, WeightKind, read_weights
 from jaxord._runtime.control import held_fixed
 from jaxord._runtime.sharding import unsharded
 
 MAX_CATEGORIES = 100
+LEAST_ROWS = 1.001
+"""Weights that add up to no more than this are shares, and no numbers of rows."""
 
 
 class Items(NamedTuple):
@@ -30,6 +35,7 @@ class Items(NamedTuple):
         codes: Shape `(rows, items)`, from 0, and -1 where an answer is missing.
         width: The most categories that an item has.
         weights: Each row's weight, if there are any.
+        weight_kind: What they mean.
         valid: Which items hold nothing but codes. Only traced ones can fail to.
         names: The items' names, if they have any.
         dtype: The precision to work in.
@@ -38,6 +44,7 @@ class Items(NamedTuple):
     codes: AnyArray
     width: int
     weights: AnyArray | None
+    weight_kind: WeightKind
     valid: AnyArray
     names: Names
     dtype: np.dtype
@@ -46,29 +53,55 @@ class Items(NamedTuple):
 def read_items(
     data: Data,
     categories: int | None,
-    weights: Weights | None,
+    weights: Weighting,
     levels: Codes | None,
     missing: Codes | None,
+    takes_centred: bool = False,
 ) -> Items:
     """Reads ordinal items: as codes if `categories` is given, and otherwise as any table.
 
-    With `missing=None`, -1 is missing, and other negative codes get a warning.
+    A negative code needs `missing=`; but with `takes_centred`, a scale such as -2 to 2 does not.
     """
     if categories is not None:
-        if levels is not None or isinstance(weights, str):
+        if levels is not None or isinstance(weights.values, str):
             raise ValueError("categories= is for arrays of codes. Leave it out to use names.")
-        return _from_codes(data, read_count("categories", categories, 2), weights, missing)
-    table = read_table(data, weights, levels, () if missing is None else missing)
-    _refuse_unordered(table)
-    if missing is None:
-        table = _without_minus_one(table)
-    items = from_table(table)
-    odd_columns.warn_of_counts(table)
-    odd_columns.warn_of_odd_columns(table)
-    odd_columns.warn_of_tick_boxes(table)
-    odd_columns.warn_of_alphabetical_order(table)
-    warn_of_odd_rows(table)
+        items = _from_codes(data, read_count("categories", categories, 2), weights, missing)
+    else:
+        items = _from_any_table(read_table(data, weights, levels, missing), takes_centred)
+    are_counts = items.weight_kind == "counts" and not is_traced(items.weights)
+    if are_counts and items.weights is not None and items.weights.sum() <= LEAST_ROWS:
+        raise ValueError(
+            f"counts add up to {items.weights.sum():.3g}, but each is a number of respondents. "
+            "Multiply shares by the size of the sample; or pass a model's as expected_counts=."
+        )
     return items
+
+
+def _from_any_table(table: Table, takes_centred: bool) -> Items:
+    refuse_totals(table)
+    if message := long_layout_message(table):
+        raise ValueError(message)
+    odd_columns.refuse_unordered(table)
+    items = from_table(table)
+    odd_columns.refuse_contingency_table(table)
+    refuse_unnamed_codes(table.columns, table.counts, are_codes=True)
+    _refuse_negative_codes(table, takes_centred)
+    odd_columns.refuse_tick_boxes(table)
+    odd_columns.warn_of_identifiers(table)
+    return items
+
+
+def _refuse_negative_codes(table: Table, takes_centred: bool) -> None:
+    """Raises for one among plain numbers. An ordered categorical has declared its answers."""
+    plain = [c for c in table.columns if c.kind in ("number", "coded") and not c.is_vouched_for]
+    negative = [column for column in map(Column.compact, plain) if column.levels[0] < 0]
+    values = {value for column in negative for value in column.levels.tolist()}
+    is_centred = {-2, -1, 0} <= values or all(value % 1 for value in values if value < 0)
+    if negative and not (takes_centred and is_centred):
+        code = negative[0].levels[0]
+        raise ValueError(
+            f"{negative[0]} has the negative code {code:g}. {negative_code_remedy(code)}"
+        )
 
 
 def from_table(table: Table) -> Items:
@@ -85,57 +118,23 @@ def from_table(table: Table) -> Items:
         np.stack([column.codes for column in columns], axis=1),
         max(2, len(widest.levels)),
         table.weights,
+        table.weight_kind,
         np.ones(len(columns), bool),
         tuple(table.names) if table.named else None,
         table.dtype,
     )
 
 
-def _refuse_unordered(table: Table) -> None:
-    for column in table.columns:
-        labels = list(column.labels or ())
-        if column.kind == "nominal" and len(labels) > 2:
-            shown = repr(labels) if len(labels) <= 12 else f"{labels[:12]!r}"[:-1] + ", ...]"
-            raise ValueError(
-                f"Column {column.name!r} holds unordered text. Give its labels from lowest to "
-                f"highest, as in levels={{{column.name!r}: {shown}}}, or drop it."
-            )
-
-
-def _without_minus_one(table: Table) -> Table:
-    """The table with -1 as missing in its numeric columns, and a warning if it may be an answer."""
-    numeric = [column.compact() for column in table.columns if column.labels is None]
-    with_minus_one = [column.levels for column in numeric if -1 in column.levels]
-    if others := [c for c in numeric if np.any((c.levels < 0) & (c.levels != -1))]:
-        negative = [code for code in others[0].levels.tolist() if code < 0]
-        warn(
-            f"Column {others[0].name!r} has the negative codes {negative[:8]}. Of those, only -1 "
-            "is taken as missing, and its rows are left out. Pass missing=() if they are all "
-            f"answers, or missing={negative[:8]} if none is."
-        )
-    elif with_minus_one:
-        warn_of_centred_scale(np.concatenate(with_minus_one))
-    columns = [
-        column.without(column.levels == -1) if column.labels is None else column
-        for column in table.columns
-    ]
-    if empty := [column.name for column in columns if not column.totals().any()]:
-        raise ValueError(f"Column {empty[0]!r} has no values at all. Drop it.")
-    return table._replace(columns=columns)
-
-
-def _from_codes(data: Any, width: int, weights: Weights | None, missing: Codes | None) -> Items:
+def _from_codes(data: Any, width: int, weights: Weighting, missing: Codes | None) -> Items:
     """Items from an array of codes below `width`, which may be traced."""
     array, dtype = unsharded(read_array("data", data)), float_dtype(data)
     if array.ndim != 2 or array.size == 0:
         raise ValueError(f"data has shape {array.shape}. Give a row per observation.")
-    warn_of_derivative_in_response("data", array)
+    forbid_derivative_in_response("data", array)
     xp, x = numpy_unless_traced(array), held_fixed(array.astype(dtype))
-    if missing is None and width == 3:
-        warn_of_centred_scale(x)
     if isinstance(missing, dict):
         raise ValueError("With categories=, give missing= as one list for all the columns.")
-    absent = xp.isnan(x) | ~without_missing_codes(x, -1 if missing is None else missing)
+    absent = xp.isnan(x) | ~without_missing_codes(x, missing)
     is_allowed = absent | ((x >= 0) & (x < width) & (x == xp.round(x)))
     names = column_labels(data)
     # For traced data, this leaves NaN in place of 1 for a column with any other value.
@@ -149,8 +148,17 @@ def _from_codes(data: Any, width: int, weights: Weights | None, missing: Codes |
         ),
     )
     valid, row_weights = flags == 1, None
-    if weights is not None:
-        weights = align_index("weights", weights, index_of(data))
-        row_weights = read_weights(weights, ~xp.all(absent, axis=1))
+    note(Note.MISTAKE, ~xp.all(valid))
+    if weights.values is not None:
+        given = align_index(weights.kind, weights.values, index_of(data))
+        row_weights = read_weights(given, ~xp.all(absent, axis=1), weights.kind)
         valid = valid & (row_weights.sum() > 0)
-    return Items(xp.where(absent, -1, x).astype(np.int32), width, row_weights, valid, names, dtype)
+    return Items(
+        xp.where(absent, -1, x).astype(np.int32),
+        width,
+        row_weights,
+        weights.kind,
+        valid,
+        names,
+        dtype,
+    )

@@ -19,6 +19,8 @@ CLUSTER_NAME = re.compile(
 OCCASION_NAME = re.compile(
     r"(?i)(^|[_ .])(time(point)?|visit|wave|week|day|month|year|occasion|period|session)s?($|[_ .])"
 )
+PLAIN_PAIRS = (("no", "yes"), ("false", "true"), ("n", "y"))
+"""The two-valued answers whose order nobody needs to be told."""
 # Takes curly quotes, dashes and the like to plain ASCII, and drops invisible characters.
 _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("\u2018\u2019\u201a\u02bc\u2032\u00b4`", "'")

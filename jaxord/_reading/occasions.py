@@ -8,9 +8,8 @@ import itertools
 import re
 from typing import Any
 
-from jaxord._base.errors import warn
 from jaxord._base.labels import Names
-from jaxord._reading.alignment import only_counts, warn_of_other_labels
+from jaxord._reading.alignment import only_counts, other_labels
 from jaxord._reading.frames import is_number
 
 # A number, with a minus sign only at the start of a word; or a run of letters.
@@ -50,7 +49,7 @@ def matching_occasions(subject: str, labels: Names, occasions: Names) -> list[in
             return [ours.index(label) for label in theirs]
     misplaced = any(stem in wanted and wanted[at] != stem for at, stem in enumerate(given))
     if misplaced and not only_counts(labels) and not only_counts(occasions):
-        warn_of_other_labels(subject, labels, occasions)
+        raise other_labels(subject, labels, occasions)
     return None
 
 
@@ -112,15 +111,15 @@ def _has_numbers(words: list[str]) -> bool:
     return any(character.isdigit() for word in words for character in word)
 
 
-def warn_of_occasions_out_of_order(subject: str, labels: Names, consequence: str) -> None:
-    """Warns if the labels look out of order, for a call that takes the columns as they stand."""
+def refuse_occasions_out_of_order(subject: str, labels: Names, consequence: str) -> None:
+    """Raises if the labels look out of order, for a call that takes the columns as they stand."""
     if labels is None or len(labels) < 3:
         return
     order = order_in_time(labels)
     is_suspect = is_alphabetical(labels) if order is None else order != sorted(order)
     if is_suspect:
-        warn(
+        raise ValueError(
             f"{subject} has its occasions in the order {list(labels[:12])}, which may not be "
-            f"their order in time, and {consequence}. Put the columns in order, or pass "
-            ".to_numpy() if they are."
+            f"their order in time, and {consequence}. Put the columns in order; or, if they are, "
+            "number them or pass .to_numpy()."
         )

@@ -1,10 +1,9 @@
-"""Warnings about a table whose rows are not one for each respondent."""
+"""Noticing a table whose rows are not one for each respondent."""
 
 import re
 
 import numpy as np
 
-from jaxord._base.errors import warn
 from jaxord._reading.columns import Column
 from jaxord._reading.labels import CLUSTER_NAME, OCCASION_NAME
 from jaxord._reading.tables import Table
@@ -12,39 +11,41 @@ from jaxord._reading.tables import Table
 _TOTAL = re.compile(r"(?i)(grand )?totals?:?|sum|all")
 
 
-def warn_of_odd_rows(table: Table) -> None:
-    """Warns of a last row of totals, and of long data."""
+def refuse_totals(table: Table) -> None:
     if _ends_in_totals(table.columns):
-        warn(
-            "The last row holds the sums of the others, like a row of totals, but it was taken as "
-            "one more respondent. Drop it."
-        )
-    if pair := _long_layout(table.columns):
-        ids, time = pair
-        warn(
-            f"The columns {ids!r} and {time!r} suggest long data, with several rows for each "
-            "subject. The rows were taken as independent, so the correlation within a subject is "
-            f"lost. Use the wide form, as from data.pivot(index={ids!r}, columns={time!r}); the "
-            "manual has a recipe there and back."
+        raise ValueError(
+            "The last row holds the sums of the others, like a row of totals. Drop it."
         )
 
 
-def warn_of_a_total(name: str, columns: list[np.ndarray]) -> None:
-    """Warns if a single variable ends in the sum of its other values.
+def long_layout_message(table: Table) -> str | None:
+    """What to say if the table has several rows for each subject."""
+    if (pair := _long_layout(table.columns)) is None:
+        return None
+    ids, time = pair
+    return (
+        f"The columns {ids!r} and {time!r} suggest long data, with several rows for each subject, "
+        "but rows count as independent, so the correlation within a subject is lost. Use the wide "
+        f"form, as from data.pivot(index={ids!r}, columns={time!r}), or drop {ids!r}."
+    )
+
+
+def refuse_a_total(name: str, columns: list[np.ndarray]) -> None:
+    """Raises if a single variable ends in the sum of its other values.
 
     With no other column to confirm it, a total must stand out much further than in a table.
     """
     if any(_ends_in_its_sum(values[np.isfinite(values)], 5) for values in columns):
-        warn(
-            f"{name} ends in the sum of its other values, like a row of totals, but that was "
-            "taken as one more observation. Drop it."
+        raise ValueError(
+            f"{name} ends in the sum of its other values, like a row of totals. Drop it; or pass "
+            "missing=() if every value is an observation."
         )
 
 
 def _ends_in_its_sum(values: np.ndarray, ratio: float) -> bool:
     """Whether the last value is the sum of the others, and over `ratio` times their largest."""
     outstanding = len(values) > 4 and abs(values[-1]) > ratio * np.abs(values[:-1]).max()
-    return bool(outstanding and np.isclose(values[-1], values[:-1].sum(), rtol=1e-3))
+    return bool(outstanding and np.isclose(values[-1], values[:-1].sum(), rtol=1e-4))
 
 
 def _ends_in_totals(columns: list[Column]) -> bool:

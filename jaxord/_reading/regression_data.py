@@ -7,24 +7,23 @@ import jax
 import numpy as np
 
 from jaxord._base.arrays import AnyArray, Flags, float_dtype, is_unusable, numpy_unless_traced
-from jaxord._base.errors import read_count, warn
+from jaxord._base.errors import read_count
 from jaxord._base.labels import Names
+from jaxord._base.notes import Note, note
 from jaxord._base.placement import is_traced
 from jaxord._reading import text
 from jaxord._reading.covariates import Covariate, as_columns, read_covariate, read_numbers_or_levels
-from jaxord._reading.data_warnings import (
-    warn_of_centred_scale,
-    warn_of_derivative_in_response,
-    warn_of_minus_one_as_score,
-)
-from jaxord._reading.expected_counts import check_regression_weights
 from jaxord._reading.frames import is_frame, native_columns
+from jaxord._reading.missing_codes import listed, negative_code_remedy, says_none_is_missing
 from jaxord._reading.numbers import read_array, shape_of
-from jaxord._reading.occasions import order_in_time, warn_of_occasions_out_of_order
+from jaxord._reading.occasions import order_in_time, refuse_occasions_out_of_order
 from jaxord._reading.regression_rows import aligned_arguments
-from jaxord._reading.tables import listed
-from jaxord._reading.variables import read_variable, without_missing_codes
-from jaxord._reading.weights import read_weights, rows_with_weight
+from jaxord._reading.variables import (
+    forbid_derivative_in_response,
+    read_variable,
+    without_missing_codes,
+)
+from jaxord._reading.weights import Weighting, WeightKind, read_weights, rows_with_weight
 from jaxord._runtime.sharding import unsharded
 
 Scale = Literal["binary", "ordinal", "nominal", "continuous"]
@@ -48,14 +47,13 @@ class RegressionData(NamedTuple):
         seen: Which observations have a response and all their covariates.
         blocks: The covariates, as arrays `(N, T, columns)` in the types that they were given in.
         names: The name of each of their columns.
-        weights: How often each cluster occurs, if that was given.
-        sampling_weights: Each cluster's sampling weight, if there are any.
+        weights: Each cluster's weight, if there are any.
+        weight_kind: What they mean.
         is_valid: False if a traced value is not allowed.
         categories: The number of codes that `y` can take; 0 if it is continuous.
-        labels: The labels of a nominal response's codes, if it has any.
+        labels: What the codes stand for, if the response is nominal or was renumbered.
         clustered: Whether `y` was given with an axis of occasions.
         dtype: The precision to work in.
-        is_expected: Whether `weights` are the expected counts of a list of outcomes.
     """
 
     y: AnyArray
@@ -63,13 +61,16 @@ class RegressionData(NamedTuple):
     blocks: list[AnyArray]
     names: tuple[str, ...]
     weights: AnyArray | None
-    sampling_weights: AnyArray | None
+    weight_kind: WeightKind
     is_valid: Flags
     categories: int
     labels: tuple[Any, ...] | None
     clustered: bool
     dtype: np.dtype
-    is_expected: Flags
+
+    @property
+    def is_sampled(self) -> bool:
+        return self.weight_kind == "sampling_weights"
 
 
 def read_regression_data(
@@ -78,8 +79,7 @@ def read_regression_data(
     scale: Scale,
     *,
     categories: int | None,
-    weights: Any,
-    sampling_weights: Any,
+    weights: Weighting,
     missing: Any,
     in_time: bool = False,
 ) -> RegressionData:
@@ -94,34 +94,34 @@ def read_regression_data(
     dtype = float_dtype(arrays, y if scale == "continuous" else None)
     if len(shape_of(y)) not in (1, 2) or 0 in shape_of(y):
         raise ValueError(f"y has shape {shape_of(y)}. Give (N,), or (N, T) for clusters.")
-    by_name = {"weights": weights, "sampling_weights": sampling_weights}
-    given = aligned_arguments(y, x, by_name, shape_of(y))
+    given = aligned_arguments(y, x, weights, shape_of(y))
     response, labels = _read_response(given.y, scale, missing)
-    covariates = [read_covariate(*entry, response.shape) for entry in given.covariates]
+    covariates = [read_covariate(*entry, response.shape, missing) for entry in given.covariates]
     clustered = response.ndim == 2
     response = response.reshape(len(response), -1)
-    codes = [] if labels else _missing_codes(response, scale, categories, missing)
+    answered = ~numpy_unless_traced(response).isnan(response)
+    if is_traced(response):  # A concrete one has NaN in their place already.
+        answered &= without_missing_codes(response, missing)
+    shown = labels if scale == "nominal" else None
     if scale == "continuous":
         categories = 0
     else:
-        categories = categories or len(labels or ()) or _count_categories(response)
+        if labels is None and not is_traced(response):
+            response = np.asarray(response)
+            has_other_codes = np.any((response < 0) | (response >= _MOST_CATEGORIES))
+            # Without an order, a code below all that occur is no category.
+            from_one = scale == "nominal" and categories is None and not np.any(response < 1)
+            if from_one or (has_other_codes and says_none_is_missing(missing)):
+                response, shown = _renumbered(response, categories)
+        categories = categories or len(labels or shown or ()) or _count_categories(response)
 
-    answered = ~numpy_unless_traced(response).isnan(response)
-    answered &= without_missing_codes(response, codes)
     seen = _with_all_covariates(answered, covariates)
     counted = np.ones(len(seen), bool) if is_traced(seen) else np.asarray(seen.any(axis=1))
-    frequencies, sampling = (
-        None if value is None else read_weights(value, counted, name)
-        for name, value in given.weights.items()
-    )
+    by_row = None if weights.values is None else read_weights(given.weights, counted, weights.kind)
     # The levels that occur set the design's shape, so traced weights can have no say in them.
-    concrete = [w for w in (frequencies, sampling) if not is_traced(w)]
-    used = np.asarray(rows_with_weight(seen, *concrete))
+    used = np.asarray(rows_with_weight(seen, None if is_traced(by_row) else by_row))
     expanded = [as_columns(covariate, used) for covariate in covariates]
     blocks = [block for block, _ in expanded]
-    is_expected: Flags = False
-    if frequencies is not None and sampling is None:
-        is_expected = check_regression_weights(frequencies, response, blocks, categories)
     is_valid = _check_values(response, answered, blocks, categories)
 
     if in_time and (order := _order_in_time(y, given.occasions)) is not None:
@@ -132,14 +132,13 @@ def read_regression_data(
         seen,
         blocks,
         names,
-        frequencies,
-        sampling,
+        by_row,
+        weights.kind,
         is_valid,
         categories,
-        labels if scale == "nominal" else None,
+        shown,
         clustered,
         dtype,
-        is_expected,
     )
 
 
@@ -152,38 +151,13 @@ def _with_all_covariates(answered: AnyArray, covariates: list[Covariate]) -> Any
     return seen
 
 
-def _missing_codes(y: AnyArray, scale: Scale, categories: int | None, missing: Any) -> list[Any]:
-    """The numbers that stand for a missing response. It warns if -1 may mean something else."""
-    named = list(listed(missing))
-    if scale == "continuous":
-        if missing is None:
-            warn_of_minus_one_as_score(y)
-        return named
-    if missing is not None and not named:
-        return []
-    if scale != "binary" and categories in (None, 3) and -1 not in named:
-        warn_of_centred_scale(y)
-    if scale == "binary" and -1 not in named and not is_traced(y):
-        _warn_of_signs(np.asarray(y))
-    return [*named, -1]
-
-
-def _warn_of_signs(y: np.ndarray) -> None:
-    """Warns if a binary response looks coded as -1 and 1, or as -1 and 0."""
-    if (y == -1).any() and (y == 0).any() != (y == 1).any():
-        warn(
-            "y has -1 and only one other value, like the two answers, but -1 was taken as missing. "
-            "Recode them as 0 and 1; or pass missing=-1 if it is missing."
-        )
-
-
 def _read_response(y: Any, scale: Scale, missing: Any) -> tuple[AnyArray, tuple[Any, ...] | None]:
     """The numbers or codes, and the labels that the codes stand for, if there are any."""
     if is_traced(y):
         response = unsharded(read_array("y", y))
         if scale != "continuous":
-            warn_of_derivative_in_response("y", response)
-        if response.dtype.kind in "bu":  # These types cannot be compared with -1.
+            forbid_derivative_in_response("y", response)
+        if response.dtype.kind in "bu":  # These types cannot be compared with a negative code.
             response = response.astype(np.int32)
         return response, None
     if scale == "nominal" and (labelled := _read_labels(y, missing)):
@@ -198,7 +172,7 @@ def _read_response(y: Any, scale: Scale, missing: Any) -> tuple[AnyArray, tuple[
         columns = [jax.device_get(y) if isinstance(y, jax.Array) else y]
     has_codes = scale != "continuous"
     variable = read_variable(
-        "y", columns, missing, _REMEDIES[scale], by_order=has_codes, marks_missing=has_codes
+        "y", columns, missing, _REMEDIES[scale], by_order=has_codes, are_codes=has_codes
     )
     return np.stack(variable.parts, axis=1).reshape(shape), variable.categories
 
@@ -219,6 +193,16 @@ def _read_labels(y: Any, missing: Any) -> tuple[np.ndarray, tuple[Any, ...]] | N
     return codes, tuple(levels[i] for i in kept)
 
 
+def _renumbered(y: np.ndarray, categories: int | None) -> tuple[np.ndarray, tuple[int, ...] | None]:
+    """Codes from 0 for whole numbers, and the numbers that they stand for."""
+    values = np.unique(y[~np.isnan(y)])
+    are_whole = np.all(np.isfinite(values) & (values == np.round(values)))
+    fit_the_count = 2 <= len(values) <= _MOST_CATEGORIES and categories in (None, len(values))
+    if not are_whole or not fit_the_count:
+        return y, None
+    return np.where(np.isnan(y), np.nan, np.searchsorted(values, y)), tuple(map(int, values))
+
+
 def _count_categories(response: AnyArray) -> int:
     if is_traced(response):
         raise ValueError("y is traced, so pass categories=, which sets the result's shape.")
@@ -236,10 +220,16 @@ def _check_values(
     is_code = (y >= 0) & (y < categories) & (y == numpy_unless_traced(y).round(y))
     is_wrong = answered & (~is_code if categories else is_unusable(y))
     if not is_traced(is_wrong) and is_wrong.any():
-        allowed = f"a code from 0 to {categories - 1}, or -1" if categories else "finite,"
+        value = float(y[is_wrong][0])
+        allowed = f"a code from 0 to {categories - 1}" if categories else "finite"
+        remedy = (
+            negative_code_remedy(value)
+            if categories and -np.inf < value < 0
+            else "Recode it, or name it in missing=."
+        )
         raise ValueError(
-            f"y is {y[is_wrong][0]:g} in row {is_wrong.any(axis=1).argmax()}, but must be "
-            f"{allowed} or NaN if it is missing. Recode it, or name it in missing=."
+            f"y is {value:g} in row {is_wrong.any(axis=1).argmax()}, but must be {allowed}, or NaN "
+            f"if it is missing. {remedy}"
         )
     for block in blocks:
         is_infinite = is_unusable(block).any(axis=2)
@@ -252,6 +242,7 @@ def _check_values(
                 "or write NaN to leave it out."
             )
         is_wrong = is_wrong | is_infinite
+    note(Note.MISTAKE, xp.any(is_wrong))
     return ~xp.any(is_wrong)
 
 
@@ -264,5 +255,5 @@ def _order_in_time(y: Any, occasions: Names) -> np.ndarray | None:
         return None
     if (order := order_in_time(occasions)) is not None:
         return np.array(order)
-    warn_of_occasions_out_of_order("y", occasions, 'working="ar1" takes neighbours from it')
+    refuse_occasions_out_of_order("y", occasions, 'working="ar1" takes neighbours from it')
     return None

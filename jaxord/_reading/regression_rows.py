@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from jaxord._base.errors import warn
 from jaxord._base.labels import Names
 from jaxord._reading.alignment import labels_of_columns, labels_of_rows
 from jaxord._reading.frames import index_of, is_frame, is_series, native_columns
 from jaxord._reading.labels import CLUSTER_NAME, align_index, column_labels
 from jaxord._reading.numbers import shape_of
 from jaxord._reading.occasions import are_occasions, matching_occasions
+from jaxord._reading.weights import Weighting
 
 
 class Arguments(NamedTuple):
@@ -17,11 +17,11 @@ class Arguments(NamedTuple):
 
     y: Any
     covariates: list[tuple[str | None, Any]]
-    weights: dict[str, Any]
+    weights: Any
     occasions: Names
 
 
-def aligned_arguments(y: Any, x: Any, weights: dict[str, Any], shape: tuple[int, ...]) -> Arguments:
+def aligned_arguments(y: Any, x: Any, weights: Weighting, shape: tuple[int, ...]) -> Arguments:
     """Aligns the arguments by their labels, where they have any. `shape` is that of `y`.
 
     The first covariate with an index sets the order of the rows, or else `y` does. The columns of
@@ -48,12 +48,12 @@ def aligned_arguments(y: Any, x: Any, weights: dict[str, Any], shape: tuple[int,
     indexes = [index_of(value) for value in (*by_row.values(), y)]
     rows = next((index for index in indexes if index is not None), None)
     if index_of(y) is not None and not index_of(y).equals(rows):
-        _warn_of_unlabelled_rows({**by_row, **weights})
-    _warn_of_repeated_clusters(rows, shape)
+        _refuse_unlabelled_rows({**by_row, weights.kind: weights.values})
+    _refuse_repeated_clusters(rows, shape)
     return Arguments(
         align_index("y", y, rows),
         [(name, (by_row | by_occasion)[name]) for name in entries],
-        {name: align_index(name, value, rows) for name, value in weights.items()},
+        align_index(weights.kind, weights.values, rows),
         occasions,
     )
 
@@ -106,22 +106,22 @@ def _runs_over_occasions(value: Any, shape: tuple[int, ...], occasions: Names) -
     return given == shape[1:] or (given[:1] == (1,) and shape[0] > 1)
 
 
-def _warn_of_unlabelled_rows(others: Mapping[Any, Any]) -> None:
+def _refuse_unlabelled_rows(others: Mapping[Any, Any]) -> None:
     if plain := [name for name, x in others.items() if x is not None and index_of(x) is None]:
-        warn(
-            f"y was put in the order of the covariates' index, but {plain[0]!r} has no index, and "
-            "was taken to be in the covariates' order already. Give it an index too."
+        raise ValueError(
+            f"y and the covariates have their index in different orders, and {plain[0]!r} has "
+            "none, so it could follow either. Give it an index too."
         )
 
 
-def _warn_of_repeated_clusters(rows: Any, shape: tuple[int, ...]) -> None:
-    """Warns if rows that are taken as independent have an index of repeated ids."""
+def _refuse_repeated_clusters(rows: Any, shape: tuple[int, ...]) -> None:
+    """Raises if rows that are taken as independent have an index of repeated ids."""
     if rows is None or len(shape) == 2:
         return
     for name in filter(lambda name: CLUSTER_NAME.search(str(name)), rows.names):
         if not rows.get_level_values(name).is_unique:
-            warn(
-                f"The index {name!r} repeats, as in long data, but each row was taken as an "
-                "independent subject, which makes the errors too small. Give y a row for each "
-                "subject and a column for each visit, as .unstack() does."
+            raise ValueError(
+                f"The index {name!r} repeats, as in long data, but a vector y has independent "
+                "rows. Give y a row for each subject and a column for each visit, as .unstack() "
+                "does; or, if the rows are independent, call .reset_index(drop=True)."
             )

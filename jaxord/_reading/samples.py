@@ -8,11 +8,14 @@ import numpy as np
 
 from jaxord._base.arrays import AnyArray, float_dtype, is_unusable, require
 from jaxord._base.placement import is_traced
-from jaxord._reading.data_warnings import warn_of_derivative_in_response, warn_of_minus_one_as_score
 from jaxord._reading.frames import index_of
 from jaxord._reading.labels import align_index
 from jaxord._reading.numbers import read_array, shape_of
-from jaxord._reading.variables import read_variable, without_missing_codes
+from jaxord._reading.variables import (
+    forbid_derivative_in_response,
+    read_variable,
+    without_missing_codes,
+)
 from jaxord._runtime.sharding import unsharded
 
 _RANK_THEM = (
@@ -47,7 +50,7 @@ def read_samples(a: Any, b: Any, missing: Any, *, ranked: bool, paired: bool) ->
         given["b"] = align_index("b", b, index_of(a))
     _check_shapes(given, paired)
     if ranked:
-        warn_of_derivative_in_response("the samples of a rank test", (a, b))
+        forbid_derivative_in_response("the samples of a rank test", (a, b))
     read = _traced if is_traced(a, b) else _concrete
     return read(given, missing, ranked, null)
 
@@ -85,8 +88,6 @@ def _concrete(given: dict[str, Any], missing: Any, ranked: bool, null: Any) -> l
         # An invalid model's integer draws hold the least value of their type.
         invalid = is_unusable(column) if _is_integer(column) else np.isinf(values) & (not ranked)
         require(~invalid, values, lambda i, n=label: f"{n}[{i}] is infinite or invalid. Remove it.")
-    if missing is None:
-        warn_of_minus_one_as_score(np.concatenate(variable.parts))
     parts, sources = list(variable.parts), list(given.values())
     if null is not None:
         parts.append(np.full(len(parts[0]), read_array("b", null), float))
@@ -112,8 +113,6 @@ def _traced(given: dict[str, Any], missing: Any, ranked: bool, null: Any) -> lis
     common = jax.dtypes.canonicalize_dtype(np.int64) if whole else float_dtype(arrays)
     invalid = jnp.any(jnp.stack([jnp.any(is_unusable(x) & ~jnp.isinf(x)) for x in arrays]))
     values = [jnp.asarray(array).astype(common) for array in arrays]
-    if missing is None:
-        warn_of_minus_one_as_score(jnp.concatenate(values[: len(given)]))
     rounding = 0.0 if whole else max(map(_rounding, [*arrays, values[0]]))
     # An invalid draw leaves no values, so the test fails.
     return [

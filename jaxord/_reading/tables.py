@@ -8,13 +8,13 @@ import numpy as np
 
 from jaxord._base.aliases import Codes
 from jaxord._base.arrays import float_dtype
-from jaxord._base.errors import warn
 from jaxord._base.placement import is_traced
 from jaxord._reading import text
 from jaxord._reading.columns import Column, read_column
 from jaxord._reading.frames import Vector, index_of, is_frame, native_columns, read_vector
 from jaxord._reading.labels import align_index
-from jaxord._reading.weights import read_weights
+from jaxord._reading.missing_codes import listed, says_none_is_missing, warn_of_unused_codes
+from jaxord._reading.weights import Weighting, WeightKind, read_weights
 from jaxord._runtime.platform import check_fits
 
 
@@ -24,20 +24,25 @@ class Table(NamedTuple):
     Attributes:
         columns: The variables.
         weights: Each row's weight, if there are any.
+        weight_kind: What they mean.
         named: Whether the columns have names, rather than only positions.
         dtype: The precision to work in.
-        unused_codes: The entries of `missing=` that matched nothing.
     """
 
     columns: list[Column]
     weights: np.ndarray | None
+    weight_kind: WeightKind
     named: bool
     dtype: np.dtype
-    unused_codes: tuple[object, ...] = ()
 
     @property
     def names(self) -> list[Any]:
         return [column.name for column in self.columns]
+
+    @property
+    def counts(self) -> np.ndarray | None:
+        """The weights, if they are numbers of respondents."""
+        return self.weights if self.weight_kind == "counts" else None
 
     def only(self, chosen: np.ndarray) -> "Table":
         """The table with only the columns that `chosen` marks."""
@@ -46,9 +51,9 @@ class Table(NamedTuple):
 
 def read_table(
     data: Any,
-    weights: Any = None,
-    levels: Codes | None = None,
-    missing: Codes = (),
+    weighting: Weighting,
+    levels: Codes | None,
+    missing: Codes | None,
     nominal: Collection[Hashable] = (),
     keep_empty: bool = False,
 ) -> Table:
@@ -56,6 +61,7 @@ def read_table(
 
     `keep_empty` keeps the rows in which every value is missing.
     """
+    kind, weights = weighting
     if is_traced(data, weights):
         raise ValueError(
             "The data are traced, but the categories found in them set the shapes of the result. "
@@ -66,7 +72,7 @@ def read_table(
         (position,) = find_columns([name for name, _ in items], [weights])
         _, weights = items.pop(position)
     elif items:
-        weights = align_index("weights", weights, index_of(items[0][1]))
+        weights = align_index(kind, weights, index_of(items[0][1]))
     names = [name for name, _ in items]
     given = [read_vector(f"Column {name!r}", values) for name, values in items]
     lengths = {len(vector.data) for vector in given}
@@ -75,14 +81,14 @@ def read_table(
     if lengths == {0}:
         raise ValueError("data has no rows. Check the filter or the file that it came from.")
     text.refuse_extra_headers(given)
-    codes = _by_column(names, missing, [])
+    codes = _by_column(names, missing, None)
     vectors = [text.without_codes(v, listed(c)) for v, c in zip(given, codes, strict=True)]
     kept = ~np.logical_and.reduce([vector.missing for vector in vectors])
     if not kept.any():
         raise ValueError("Every value of data is missing. Check the file, and missing=.")
     kept |= keep_empty
     if weights is not None:
-        weights = np.asarray(read_weights(weights, kept))
+        weights = np.asarray(read_weights(weights, kept, kind))
         kept &= weights > 0
         weights = weights[kept]
     as_nominal = find_columns(names, nominal)
@@ -92,14 +98,10 @@ def read_table(
     for i, (name, vector) in enumerate(zip(names, vectors, strict=True)):
         has_codes = len(vector.labels or ()) < len(given[i].labels or ())
         column = read_column(name, vector.take(rows), orders[i], i in as_nominal, has_codes)
+        column = column._replace(is_vouched_for=says_none_is_missing(codes[i]))
         columns.append(column.as_nominal() if i in as_nominal else column)
-    return Table(
-        columns,
-        weights,
-        named,
-        float_dtype([values for _, values in items]),
-        text.unused_codes(given, list(map(listed, codes))),
-    )
+    warn_of_unused_codes(text.unused_codes(given, list(map(listed, codes))))
+    return Table(columns, weights, kind, named, float_dtype([values for _, values in items]))
 
 
 def _split(data: Any) -> tuple[list[tuple[Any, Any]], bool]:
@@ -112,7 +114,7 @@ def _split(data: Any) -> tuple[list[tuple[Any, Any]], bool]:
     if not isinstance(data, Mapping) and not is_frame(data):
         return _array_columns(data)
     _check_shape(*getattr(data, "shape", (np.inf, len(data))))
-    items = native_columns(data)
+    items = _without_saved_index(native_columns(data))
     if len(items) == 1 and re.search("[;\t|]", str(items[0][0])):
         raise ValueError(
             f"The only column is named {items[0][0]!r}, so the file was probably not split into "
@@ -128,6 +130,16 @@ def _split(data: Any) -> tuple[list[tuple[Any, Any]], bool]:
         )
     unnamed = is_frame(data) and [name for name, _ in items] == list(range(len(items)))
     return items, not unnamed
+
+
+def _without_saved_index(items: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
+    """The columns without a first one that has no header and only numbers the rows, as in a CSV."""
+    if len(items) > 1 and isinstance(items[0][0], str) and items[0][0] in ("", "Unnamed: 0"):
+        vector = read_vector("The first column", items[0][1])
+        numbers = vector.data[~vector.missing]
+        if vector.labels is None and np.all(numbers % 1 == 0) and len(set(numbers)) == len(numbers):
+            return items[1:]
+    return items
 
 
 def _is_text(rows: Any) -> bool:
@@ -172,13 +184,6 @@ def find_columns(names: list[Any], chosen: object) -> set[int]:
     return found
 
 
-def listed(value: Any) -> list[Any]:
-    """The value as a list: empty for `None`, and of one entry for a string or a number."""
-    if value is None:
-        return []
-    return [value] if isinstance(value, str) or np.isscalar(value) else list(value)
-
-
 def _by_column(names: list[Any], option: object, default: object) -> list[Any]:
     """An option for each column, from one for them all or from a dict by column."""
     if not isinstance(option, Mapping):
@@ -210,6 +215,13 @@ def _orders(
         return not extra or len(shared) > len(extra) or (len(shared) == len(extra) > 1)
 
     orders = [levels if fits(i) else None for i in range(len(names))]
-    if not any(orders):
-        warn(f"levels={levels} fits no text column, and was not used. Check its spelling.")
+    unordered = [
+        i for i, x in enumerate(vectors) if x.labels and not x.ordered and i not in nominal
+    ]
+    if unordered and not any(orders):
+        shown = list((vectors[unordered[0]].labels or ())[:8])
+        raise ValueError(
+            f"levels={levels} fits no text column, such as {names[unordered[0]]!r} with its "
+            f"{shown}. Correct its spelling, or leave it out."
+        )
     return orders

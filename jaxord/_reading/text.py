@@ -1,7 +1,8 @@
 """Text answers: one category for each label, however it was typed."""
 
+import collections
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ _DATE = re.compile(r"\d{4}-\d\d-\d\d([T ][\d:.+Z-]+)?|\d\d?[/.]\d\d?[/.]\d{4}( [
 _OPEN_ENDED = re.compile(
     r"(?i)\d+ ?(\+|or (more|less|fewer|over))|([<>≤≥]=?|over|under|more than) ?\d+"
 )
+_DOUBLED = re.compile(r"(?:([^\W\d_])[/|]?\1+ ?)+")  # As in "aa", "a/a" and "aabb".
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}\.\d{3}")
 
 
@@ -99,17 +101,27 @@ def _counts(vector: Vector) -> np.ndarray:
     return np.bincount(vector.data[~vector.missing], minlength=len(vector.labels or ()))
 
 
+def finder(labels: Sequence[Any]) -> Callable[[object], int | None]:
+    """Finds a label among these, however it is typed, unless only case tells them apart."""
+    exact = {_spelling(label): place for place, label in enumerate(labels)}
+    keys = collections.Counter(map(match_key, labels))
+    loose = {match_key(x): place for place, x in enumerate(labels) if keys[match_key(x)] == 1}
+    return lambda label: exact.get(_spelling(label), loose.get(match_key(label)))
+
+
+def _spelling(label: object) -> Any:
+    return tidied(label) if isinstance(label, str) else label
+
+
 def unlisted(vector: Vector, levels: Sequence[Any]) -> list[Any]:
     """The labels that occur, and are not among the levels."""
-    known = set(map(match_key, levels))
-    pairs = zip(vector.labels or (), _counts(vector), strict=True)
-    return [label for label, count in pairs if count and match_key(label) not in known]
+    find, pairs = finder(levels), zip(vector.labels or (), _counts(vector), strict=True)
+    return [label for label, count in pairs if count and find(label) is None]
 
 
 def in_order(name: Hashable, vector: Vector, levels: Sequence[Any]) -> Vector:
     """The vector as an ordered categorical with these levels, which must cover its labels."""
-    place = {match_key(level): code for code, level in enumerate(levels)}
-    if isinstance(levels, str) or len(place) != len(levels):
+    if isinstance(levels, str) or len(set(map(_spelling, levels))) != len(levels):
         raise ValueError(f"levels for {name!r} is {levels!r}. Give a list with each label once.")
     if extra := unlisted(vector, levels):
         others = f" (nor are {extra[1:6]})" if len(extra) > 1 else ""
@@ -117,22 +129,46 @@ def in_order(name: Hashable, vector: Vector, levels: Sequence[Any]) -> Vector:
             f"Column {name!r} has the label {extra[0]!r}, which is not in its levels "
             f"{list(levels)}{others}. Add it there, or name it in missing=."
         )
-    places = [place.get(match_key(label), -1) for label in vector.labels or ()]
+    places = [-1 if place is None else place for place in map(finder(levels), vector.labels or ())]
     return _recoded(vector, places, levels)._replace(declared=True, ordered=True)
 
 
-def merged(vector: Vector) -> Vector:
-    """Merges the spellings of each label into the commonest. Unordered labels get sorted."""
-    spellings: dict[Any, dict[Any, int]] = {}
-    for label, count in zip(vector.labels or (), _counts(vector), strict=True):
-        if count or vector.ordered:
-            tally = spellings.setdefault(canonical(label), {})
-            spelling = tidied(label) if isinstance(label, str) else label
-            tally[spelling] = tally.get(spelling, 0) + count
+def merged(subject: str, vector: Vector, remedy: str) -> Vector:
+    """Merges the spellings of each label into the commonest. Unordered labels get sorted.
+
+    `remedy` says how to declare that labels which differ only in case are different.
+    """
+    pairs = zip(vector.labels or (), _counts(vector), strict=True)
+    used = [(_spelling(label), count) for label, count in pairs if count or vector.ordered]
+    key = _spelling if _case_matters(subject, [x for x, _ in used], vector, remedy) else canonical
+    spellings: dict[Any, collections.Counter[Any]] = collections.defaultdict(collections.Counter)
+    for label, count in used:
+        spellings[key(label)][label] += count
     keys = list(spellings) if vector.ordered else sorted(spellings, key=str)
-    place = {key: code for code, key in enumerate(keys)}
-    labels = [max(sorted(spellings[key], key=str), key=spellings[key].__getitem__) for key in keys]
-    return _recoded(vector, [place.get(canonical(x), -1) for x in vector.labels or ()], labels)
+    place = {each: code for code, each in enumerate(keys)}
+    labels = [max(sorted(spellings[x], key=str), key=spellings[x].__getitem__) for x in keys]
+    return _recoded(vector, [place.get(key(x), -1) for x in vector.labels or ()], labels)
+
+
+def _case_matters(subject: str, labels: list[Any], vector: Vector, remedy: str) -> bool:
+    """Whether labels that differ only in case are different, as genotypes are and words are not."""
+    groups = collections.defaultdict(set)
+    for label in labels:
+        groups[canonical(label)].add(label)
+    clashes = {key: sorted(x) for key, x in groups.items() if isinstance(key, str) and len(x) > 1}
+    genotypes = [x for key, each in clashes.items() if _DOUBLED.fullmatch(key) for x in each]
+    if any(not x.isupper() and not x.islower() for x in genotypes):
+        return True
+    letters = [x for key, each in clashes.items() if len(key) == 1 for x in each]
+    # "M" and "m" beside "F" are typed alike, but "A" and "a" alone may be two alleles.
+    if unclear := genotypes or (letters if len(groups) == 1 or vector.ordered else []):
+        if vector.declared:
+            return True
+        raise ValueError(
+            f"{subject} has the labels {unclear[:6]}, which differ only in letter case. {remedy}, "
+            "if they are different. Otherwise give them one spelling."
+        )
+    return False
 
 
 def refuse_numbers_as_text(subject: str, labels: Sequence[Any], remedy: str | None = None) -> None:

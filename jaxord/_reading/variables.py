@@ -6,11 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxord._base.arrays import AnyArray, numpy_unless_traced
-from jaxord._reading import odd_columns, text
+from jaxord._reading import text
 from jaxord._reading.columns import read_column
 from jaxord._reading.frames import Vector, is_number, read_vector
-from jaxord._reading.odd_rows import warn_of_a_total
-from jaxord._reading.tables import listed
+from jaxord._reading.missing_codes import (
+    listed,
+    refuse_unnamed_codes,
+    says_none_is_missing,
+    warn_of_unused_codes,
+)
+from jaxord._reading.odd_rows import refuse_a_total
+from jaxord._runtime.control import forbid_derivative
 
 _CONVERT_THEM = "Convert it to numbers, and name the entries that mean no answer in missing=."
 
@@ -34,9 +40,9 @@ def read_variable(
     remedy: str,
     *,
     by_order: bool = True,
-    marks_missing: bool = False,
+    are_codes: bool = False,
 ) -> Variable:
-    """Reads the columns, and warns of values that look like missing answers.
+    """Reads the columns, and refuses values that look like missing answers.
 
     Args:
         name: What messages call the variable.
@@ -44,7 +50,7 @@ def read_variable(
         missing: The codes that stand for a missing value. An empty list says that there are none.
         remedy: What to do about text. `{labels}` stands for its labels.
         by_order: Whether only the order of the values matters, so that ordered labels will do.
-        marks_missing: Whether the caller takes -1 among plain numbers as missing.
+        are_codes: Whether plain numbers are categories.
     """
     given = [read_vector(name, column) for column in columns]
     vectors = [text.without_codes(vector, listed(missing)) for vector in given]
@@ -55,13 +61,15 @@ def read_variable(
     else:
         categories = None
         parts = [_numbers(name, vector, remedy, by_order) for vector in vectors]
-        warn_of_a_total(name, parts)
+        if not says_none_is_missing(missing):
+            refuse_a_total(name, parts)
         values = np.concatenate(parts)
-        whole = Vector(values, ~np.isfinite(values) | (marks_missing & (values == -1)))
-    if missing is None or listed(missing):
-        _warn_of_unnamed_codes(name, whole)
+        whole = Vector(values, ~np.isfinite(values))
+    if not says_none_is_missing(missing) and not whole.missing.all():
+        column = read_column(name, whole, levels=None, nominal=False, has_codes=True)
+        refuse_unnamed_codes([column._replace(title=name)], are_codes=are_codes)
     words = [code for code in listed(missing) if isinstance(code, str)]
-    odd_columns.warn_of_unused_codes(text.unused_codes(given, [words] * len(given)))
+    warn_of_unused_codes(text.unused_codes(given, [words] * len(given)))
     return Variable(parts, categories)
 
 
@@ -103,15 +111,12 @@ def _numbers(name: str, vector: Vector, remedy: str, by_order: bool) -> np.ndarr
     )
 
 
-def _warn_of_unnamed_codes(name: str, vector: Vector) -> None:
-    """Warns of values such as 99 or "Don't know" that `missing=` does not name."""
-    if vector.missing.all():
-        return
-    column = read_column(name, vector, levels=None, nominal=False, has_codes=True)
-    column = column._replace(title=name)
-    if column.labels is None:
-        # What -1 means among plain numbers is for each analysis to say.
-        odd_columns.warn_of_missing_codes(
-            [column._replace(kind="number")], minus_one=vector.ordered
-        )
-    odd_columns.warn_of_no_answers([column])
+def forbid_derivative_in_response(name: str, values: object, remedy: str = "") -> None:
+    """Raises if anything differentiates values of which only the categories or ranks are used."""
+    forbid_derivative(
+        values,
+        f"A derivative reaches {name}, as it does from sample_relaxed, but only the categories or "
+        "the ranks of those values are used, so it would be lost. Fit the rows of model.outcomes() "
+        "with their probabilities as expected_counts=, or take differences on shared keys. If you "
+        f"mean to hold the values fixed, wrap them in jax.lax.stop_gradient.{remedy}",
+    )

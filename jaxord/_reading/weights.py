@@ -1,18 +1,64 @@
 """Reading the weights of rows."""
 
-from typing import Any
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxord._base.arrays import AnyArray, poison
+from jaxord._base.notes import Note, note
 from jaxord._base.placement import is_traced
 from jaxord._reading.frames import read_vector
 from jaxord._reading.numbers import read_floats
 from jaxord._runtime.sharding import unsharded
 
+WeightKind: TypeAlias = Literal["counts", "sampling_weights", "expected_counts", "weights"]
+"""The argument that weights came in. Only `fit`, which has no errors, takes plain `weights`."""
 
-def read_weights(given: Any, counted: AnyArray, name: str = "weights") -> AnyArray:
+
+class Weighting(NamedTuple):
+    """A weight for each row, in any form or `None`, and what it means."""
+
+    kind: WeightKind
+    values: Any = None
+
+    @classmethod
+    def of(cls, **given: Any) -> "Weighting":
+        """The one among these arguments that is not `None`. Without any, each row counts once."""
+        found: list[Any] = [(kind, x) for kind, x in given.items() if x is not None]
+        if len(found) > 1:
+            raise ValueError(f"Both {found[0][0]}= and {found[1][0]}= were given. Give only one.")
+        return cls(*found[0]) if found else cls("counts")
+
+
+def named_weights(
+    counts: Any, sampling_weights: Any, expected_counts: Any, weights: Any
+) -> Weighting:
+    """The weights of an estimator, whose standard errors depend on what they mean."""
+    if weights is not None:
+        raise ValueError(
+            "weights= does not say what the weights mean, and the standard errors depend on that. "
+            "Pass counts= for how often each row was observed, sampling_weights= for survey or "
+            "inverse-probability weights, or expected_counts= for n times a model's probabilities."
+        )
+    return Weighting.of(
+        counts=counts, sampling_weights=sampling_weights, expected_counts=expected_counts
+    )
+
+
+def check_errors_suit_weights(errors: str, kind: WeightKind) -> None:
+    if kind == "sampling_weights" and errors == "model":
+        raise ValueError(
+            'errors="model" takes weights for counts. With sampling_weights, leave errors out.'
+        )
+
+
+def averaging_one(weights: AnyArray) -> AnyArray:
+    """Sampling weights on the scale on which the positive ones average 1."""
+    return weights * ((weights > 0).sum().astype(weights.dtype) / weights.sum())
+
+
+def read_weights(given: Any, counted: AnyArray, name: WeightKind) -> AnyArray:
     """A weight for each row. Those of the rows that do not count are not checked, and become 0.
 
     Concrete weights are float64. A traced one that is not allowed becomes NaN.
@@ -33,6 +79,7 @@ def read_weights(given: Any, counted: AnyArray, name: str = "weights") -> AnyArr
         )
     if is_traced(weights, counted):
         weights = jnp.where(counted, weights, 0)
+        note(Note.MISTAKE, jnp.any(weights < 0))  # NaN may be what an earlier fit has left.
         return poison((weights >= 0) & (weights < np.inf) & jnp.any(weights > 0), weights)
     weights = np.where(counted, weights, 0)
     is_wrong = ~((weights >= 0) & (weights < np.inf))
@@ -46,13 +93,10 @@ def read_weights(given: Any, counted: AnyArray, name: str = "weights") -> AnyArr
     return weights
 
 
-def rows_with_weight(seen: AnyArray, *weights: AnyArray | None) -> AnyArray:
+def rows_with_weight(seen: AnyArray, weights: AnyArray | None) -> AnyArray:
     """Which observations `(N, T)` are seen and have weight. If `seen` is traced, all count as seen.
 
     The result is then as concrete as the weights are, and the same in every replication of a study.
     """
     used: AnyArray = np.ones(seen.shape, bool) if is_traced(seen) else seen
-    for given in weights:
-        if given is not None:
-            used = used & (given[:, None] > 0)
-    return used
+    return used if weights is None else used & (weights[:, None] > 0)

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.typing import ArrayLike
 
-from jaxord._base.errors import warn
+from jaxord._base.errors import NoDerivativeError
 from jaxord._base.placement import is_traced
 
 T = TypeVar("T")
@@ -57,7 +57,7 @@ def held_fixed(tree: T) -> T:
 
 
 def refuse_derivative(tree: T, message: str) -> T:
-    """Returns `tree`, and raises `TypeError(message)` if anything differentiates through it."""
+    """Returns `tree`, and raises with `message` if anything differentiates through it."""
 
     if not is_traced(tree):
         return tree
@@ -68,21 +68,20 @@ def refuse_derivative(tree: T, message: str) -> T:
 
     @identity.defjvp
     def refuse(primals: tuple[T], tangents: tuple[T]) -> Any:
-        raise TypeError(message)
+        raise NoDerivativeError(message)
 
     return identity(tree)
 
 
-def warn_of_derivative(tree: object, message: str) -> None:
-    """Warns with `message` if anything differentiates the values in `tree`.
+def forbid_derivative(tree: object, message: str) -> None:
+    """Raises with `message` if anything differentiates the values in `tree`.
 
-    The warning comes while JAX traces the derivative, which under `grad(jit(f))` is after `f` has
-    returned. So we leave an operation without results in the program, and warn from its rule of
+    The error comes while JAX traces the derivative, which under `grad(jit(f))` is after `f` has
+    returned. So we leave an operation without results in the program, and raise from its rule of
     differentiation. Lowering drops the operation, so the compiled program is as without it.
 
-    Call this outside the package's own `jit`s. JAX keeps their derivatives, and only the first
-    caller would be warned. Differentiating a `jit` also drops the operation, so a later derivative
-    of that derivative is not seen.
+    Unlike `refuse_derivative`, it needs no result to be used. Differentiating a `jit` drops the
+    operation, so a later derivative of that derivative is not seen.
     """
     watched = [
         leaf
@@ -98,7 +97,7 @@ def warn_of_derivative(tree: object, message: str) -> None:
 
     def rule(primals: tuple[Array, ...], tangents: tuple[object, ...]) -> tuple[None, None]:
         if not all(isinstance(tangent, SymbolicZero) for tangent in tangents):
-            warn(message)
+            raise NoDerivativeError(message)
         return None, None
 
     watch.defjvp(rule, symbolic_zeros=True)

@@ -36,7 +36,7 @@ class Drawable:
     def _read_dtype(self, dtype: DTypeLike | None) -> np.dtype:
         raise NotImplementedError
 
-    def _warn_of_lost_derivative(self) -> None:
+    def _forbid_lost_derivative(self) -> None:
         raise NotImplementedError
 
     def _check(self, call: str | None) -> None:

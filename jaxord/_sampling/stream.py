@@ -48,7 +48,7 @@ def stream(
         [100, 100, 50]
     """
     check_model(model, "model.sample(key, n)")
-    model._warn_of_lost_derivative()
+    model._forbid_lost_derivative()
     key, n, dtype = check_key(key), read_count("n", n), model._read_dtype(dtype)
     rows = rows_per_block(model, n)
     if chunk_size is None:

@@ -1,8 +1,8 @@
 """Reading a design into rows, and telling the values that set shapes from those that are traced.
 
 Floats and arrays are traced, so rows that differ only in those share one program. Everything else,
-such as an integer, a string or a function, reaches the user's function as it is, and each such
-value is traced separately.
+such as an integer, a labelled Series or a function, reaches the user's function as it is, and
+each such value is traced separately.
 """
 
 import collections
@@ -21,7 +21,6 @@ import jax
 import numpy as np
 
 from jaxord._base.aliases import Frame
-from jaxord._base.errors import warn
 from jaxord._base.placement import is_traced
 from jaxord._base.pytree import PyTree
 from jaxord._reading.frames import is_frame, is_series, native_columns, plain_list
@@ -101,7 +100,7 @@ class Row(NamedTuple):
         def is_clear(value: Any) -> bool:
             if type(value) in (list, tuple):
                 return all(map(is_clear, value))
-            return is_plain(value) or is_traced_kind(value)
+            return is_plain(value) or is_traced_kind(value) or is_series(value)
 
         return all(isinstance(value, PyTree) or is_clear(value) for value in self.values.values())
 
@@ -260,7 +259,7 @@ def name_of(value: Any) -> str | None:
 
 def _literal_label(value: Any) -> object:
     """The label of a literal or a short vector, which is its value. Others get `_NO_LABEL`."""
-    if isinstance(value, np.ndarray) and value.ndim == 1 and len(value) <= 12:
+    if (isinstance(value, np.ndarray) or is_series(value)) and value.ndim == 1 and len(value) <= 12:
         return tuple(value.tolist())
     if isinstance(value, list | tuple) and all(map(is_literal, value)):
         return value if hasattr(value, "_fields") else tuple(value)
@@ -268,7 +267,7 @@ def _literal_label(value: Any) -> object:
 
 
 def _read_value(value: Any) -> Any:
-    """Makes NumPy's scalars Python's, and a Series or a list of floats an array."""
+    """Makes NumPy's scalars Python's, and a list of floats or a Series without labels an array."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value[()]
     if isinstance(value, np.datetime64 | np.timedelta64):
@@ -276,11 +275,7 @@ def _read_value(value: Any) -> Any:
     if isinstance(value, np.generic):
         return value.item()
     if is_series(value) and row_labels(value) is not None:
-        warn(
-            "A level of the design is a Series, which the function gets as a plain array, without "
-            "its labels. Pass .to_numpy() in the order that the function needs; or make the levels "
-            "names, and look the Series up inside the function."
-        )
+        return value
     if isinstance(value, np.ndarray) or is_series(value):
         return _without_wrapping(np.array(value))
     if type(value) in (list, tuple):

@@ -1,6 +1,5 @@
 """Saying, once a study has run, what its replications could not say while they were traced."""
 
-import functools
 import warnings
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,18 +10,19 @@ from jaxord._base.arrays import is_unusable
 from jaxord._base.errors import FailedFitWarning, JaxordWarning, warn
 from jaxord._base.notes import Note
 from jaxord._reading.data_warnings import DATA_WARNINGS
+from jaxord._studies.engine.jobs import Job
 from jaxord._studies.quantities import parts_of
 from jaxord._studies.results import KeptResults, Results
 from jaxord._studies.summed import SummedResults
-from jaxord._studies.tallies import count_notes
+from jaxord._studies.tallies import by_note, count_notes
 
 _EXPLAINED_ROWS = 6
 _FAILURES = Note.INVALID_MODEL | Note.FAILED_FIT
 _CAUSES = {
     Note.INVALID_MODEL: "It samples from an invalid model, as when a target correlation is out of "
     "reach. Build that model outside jit and vmap to see why.",
-    Note.INVALID_DATA: "The data hold a value that is not allowed, such as a code beyond "
-    "categories=, an infinite covariate or a negative weight.",
+    Note.INVALID_DATA: "The data hold a value that is not allowed, such as a negative code, "
+    "one beyond categories=, an infinite covariate or a negative weight.",
     Note.CONSTANT_DATA: "The data are constant, or too few are observed.",
     Note.COLLINEAR: "A covariate is constant, or collinear with the others. The intercepts are "
     "added for you.",
@@ -72,7 +72,7 @@ def health_of(results: Results) -> Health:
         counts = count_notes(notes[notes != 0])
         example = int(np.argmax(notes & np.uint32(_FAILURES) != 0)) if len(notes) else 0
         is_lost = len(notes) > 0 and _has_a_lost_part(result)
-    return Health(len(results), dict(zip(Note, map(int, counts), strict=True)), is_lost, example)
+    return Health(len(results), by_note(counts), is_lost, example)
 
 
 def _has_a_lost_part(result: object) -> bool:
@@ -88,19 +88,39 @@ def _has_a_lost_part(result: object) -> bool:
     return any(is_lost(np.asarray(part.columns().estimate)) for part in parts)
 
 
-def report(healths: list[Health], places: list[str], rerun: Callable[[int, int], object]) -> None:
-    """Warns of jobs that mostly failed, and of what a concrete call would have warned of.
+def error_of_mistake(job: Job, number: int) -> ValueError:
+    """What the concrete call of a replication raises. Inside the user's own `vmap` it cannot."""
+    found = ValueError(
+        f"{_CAUSES[Note.INVALID_DATA]} Write NaN for a missing value, or name its code in missing=."
+    )
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            job.plain_call(number)
+    except ValueError as error:
+        found = error
+    except Exception:  # A function that needs to be traced cannot say more.
+        pass
+    found.add_note(
+        f"This happened in replication {number}{job.place}, whose key is "
+        f"jax.random.fold_in(key, {number})."
+    )
+    return found
 
-    `rerun(job, replication)` makes the concrete call, which says best why a replication fails.
-    """
-    _report_failures(healths, places, rerun)
-    report_data_warnings(healths, places)
+
+def report(healths: list[Health], jobs: list[Job]) -> None:
+    """Warns of jobs that mostly failed, and of what a concrete call would have warned of."""
+    _report_failures(healths, jobs)
+    report_data_warnings(healths, [job.place for job in jobs])
 
 
 def report_data_warnings(healths: list[Health], places: list[str]) -> None:
     """Gives each warning about the data once, for the first job that deserves it."""
     for what, warning in DATA_WARNINGS.items():
-        raised = [at for at, health in enumerate(healths) if _deserves_warning(what, health)]
+        raised = [
+            at
+            for at, health in enumerate(healths)
+            if health.notes[what] > warning.least_share * health.reps
+        ]
         if raised:
             first = healths[raised[0]]
             others = f", and in {len(raised) - 1:,} more row(s)" if raised[1:] else ""
@@ -110,31 +130,20 @@ def report_data_warnings(healths: list[Health], places: list[str]) -> None:
             )
 
 
-def _deserves_warning(what: Note, health: Health) -> bool:
-    """Whether a note is common enough, and no replication has shown it to be harmless."""
-    needed, counts = DATA_WARNINGS[what].unless_refuted, health.notes
-    # Replications that were stored without notes say nothing, and an invalid model has no data.
-    silent = counts[Note.UNRECORDED] + counts[Note.INVALID_MODEL]
-    is_common = counts[what] > DATA_WARNINGS[what].least_share * health.reps
-    return is_common and (not needed or counts[needed] >= health.reps - silent)
-
-
-def _report_failures(
-    healths: list[Health], places: list[str], rerun: Callable[[int, int], object]
-) -> None:
+def _report_failures(healths: list[Health], jobs: list[Job]) -> None:
     """Gives one warning for all the jobs in which most replications failed, with the causes."""
     failed = [at for at, health in enumerate(healths) if health.failed_share > 0.5]
     lines = []
     for at in failed[:_EXPLAINED_ROWS]:
-        health, place = healths[at], places[at].replace(" of ", " in ", 1)
+        health, place = healths[at], jobs[at].place.replace(" of ", " in ", 1)
         share = f"{health.failed_share:.0%} of the replications"
         if health.failed_share == 1:
             share = "Every replication"
         has_no_result = health.is_lost or health.notes[Note.INVALID_MODEL] > health.reps / 2
         what = "failed" if has_no_result else "held a failed fit"
-        cause = cause_of_failure(health, functools.partial(rerun, at))
+        cause = cause_of_failure(health, jobs[at].plain_call)
         lines.append(f"{share} {what}{place}. {cause}")
-    if others := [places[at].removeprefix(" of the row ") for at in failed[_EXPLAINED_ROWS:]]:
+    if others := [jobs[at].place.removeprefix(" of the row ") for at in failed[_EXPLAINED_ROWS:]]:
         lines.append(f"So did {len(others):,} more rows: {'; '.join(others[:20])}.")
     if lines:
         warn("\n".join(lines))

@@ -30,6 +30,7 @@ def measured(
     with np.errstate(invalid="ignore", divide="ignore"):
         for name, (value, error) in _measures(part, means, truth).items():
             is_shown = is_known if name in MEASURES and MEASURES[name].needs_truth else True
+            is_shown = is_shown & (part.tested if name == "rejection_rate" else True)
             line[name] = np.where(is_shown, value, np.nan)
             line[f"{name}_mcse"] = np.where(is_shown, error, np.nan)
     for event in part.events:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+from jax.typing import DTypeLike
 
 from jaxord._base.errors import read_count
 from jaxord._base.notes import Note, note
@@ -46,6 +47,7 @@ def monte_carlo(
     *,
     n: int | None = None,
     reps: int,
+    dtype: DTypeLike | None = None,
     batch_size: int | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
@@ -64,6 +66,7 @@ def monte_carlo(
             once, with the values that it then closes over.
         n: The number of rows in a sample. Leave it out for a regression model.
         reps: The number of replications.
+        dtype: The type of the samples, as for `sample`.
         batch_size: The most replications between visits to the host, over all devices and
             cores. By default it follows from the time and memory that the statistic needs.
         mesh: Spreads the replications over all the devices of a mesh. With several processes,
@@ -88,7 +91,7 @@ def monte_carlo(
     key, reps = check_key(key), read_reps(reps)
     if batch_size is not None:
         batch_size = read_count("batch_size", batch_size, 1)
-    replicator = _read_replicator(model, statistic, n)
+    replicator = _read_replicator(model, statistic, n, dtype)
     # A statistic's closure can be traced even when the arguments are not.
     if is_traced(key, model) or replicator.snapshot.traced:
         if checkpoint is not None:
@@ -110,20 +113,20 @@ def monte_carlo(
     check_results_fit(reps, [shapes], remedy)
     check_fits(float(reps) * bytes_of(shapes.result), f"Returning {reps:,} results", remedy)
     results = KeptResults(reps, shapes)
-    job = Job(replicator, model, results)
+
+    def plain_call(number: int) -> None:
+        if not model._batch_shape:
+            sample = model.sample(jax.random.fold_in(key, number), replicator.shape, dtype=dtype)
+            untraced(statistic)(sample)
+
+    job = Job(replicator, model, results, plain_call=plain_call)
     engine, saver = Engine(key, [job], mesh, batch_size), None
     if checkpoint is not None:
         entry = Entry(job, _identify(key, model, replicator, shapes), engine.replay)
         saver = Checkpoint(Store(checkpoint), [entry])
     engine.run(progress, saver)
-
-    def rerun(_: int, number: int) -> None:
-        """Repeats a failed replication with concrete values, so that it can say what is wrong."""
-        if not model._batch_shape:
-            untraced(statistic)(model.sample(jax.random.fold_in(key, number), replicator.shape))
-
     # NaN is the user's own to judge here, since no table leaves it out.
-    report([health_of(results)._replace(is_lost=False)], [""], rerun)
+    report([health_of(results)._replace(is_lost=False)], [job])
     return on_device(results.outcomes().result)
 
 
@@ -178,11 +181,11 @@ class _StatisticOfSample(NamedTuple):
 
 
 def _read_replicator(
-    model: Model, statistic: Callable[[Array], Any], n: int | None
+    model: Model, statistic: Callable[[Array], Any], n: int | None, dtype: DTypeLike | None = None
 ) -> _StatisticOfSample:
     """Checks `monte_carlo`'s arguments, and traces the statistic on one sample."""
     check_model(model)
-    model._warn_of_lost_derivative()
+    model._forbid_lost_derivative()
     if not callable(statistic):
         raise ValueError(f"statistic is {statistic!r}. Give a function of one sample.")
     sized_by_eta = len(model._event_shape) == 2
@@ -199,7 +202,7 @@ def _read_replicator(
             "to see why, or leave those scenarios out."
         )
     shape = () if n is None else (read_count("n", n),)
-    sample = jax.ShapeDtypeStruct(shape + model._event_shape, model._read_dtype(None))
+    sample = jax.ShapeDtypeStruct(shape + model._event_shape, model._read_dtype(dtype))
     scenarios = math.prod(model._batch_shape)
     size = 2.0 * sample.size * scenarios * sample.dtype.itemsize
     check_fits(size, "One replication", "Use stream, or a smaller n.")

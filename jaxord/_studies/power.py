@@ -126,7 +126,7 @@ def solve_power(
     if (crossing := search.crossing()) is None:
         raise ValueError(_explain_no_answer(search, trials))
     low, value, high = search.answer(crossing)
-    _warn_if_misleading(search, crossing, value, trials)
+    _check_crossing(search, crossing, value, trials)
     powers, failed = (np.array([at[v] for v in values]) for at in (search.powers, trials.failed))
     return PowerSearch(value, (low, high), np.array(values), powers, power, reps, failed)
 
@@ -153,7 +153,7 @@ class _Trials:
                 lambda key, value: self.replicate(key, value), self.key, rows
             )
             _check_one_value(self._functions[0].snapshot.outputs.result)
-        jobs: list[Job] = make_jobs(rows, self._functions, self.reps)
+        jobs: list[Job] = make_jobs(self.key, self._plain, rows, self._functions, self.reps)
         Engine(self.key, jobs, self.mesh).run(self.progress, None)
         results = jobs[0].results
         assert isinstance(results, KeptResults)
@@ -167,11 +167,14 @@ class _Trials:
         self.failed[value] = float(np.mean(np.isnan(rejected) | has_failed_fit))
         return float(np.mean(rejected == 1))
 
+    def _plain(self, key: Array, value: float) -> object:
+        return untraced(self.replicate)(key, value)
+
     def failures_at(self, value: float) -> str:
         """Two sentences on how many replications failed at a value, and why."""
 
         def rerun(number: int) -> object:
-            return untraced(self.replicate)(jax.random.fold_in(self.key, number), value)
+            return self._plain(jax.random.fold_in(self.key, number), value)
 
         cause = cause_of_failure(self.healths[value], rerun)
         return f"At {value:g}, {self.failed[value]:.0%} of the replications failed. {cause}"
@@ -213,20 +216,20 @@ def _explain_no_answer(search: Search, trials: _Trials) -> str:
     return f"The bounds do not hold the answer: {seen} {advice}"
 
 
-def _warn_if_misleading(search: Search, crossing: Crossing, value: float, trials: _Trials) -> None:
-    """Warns if failed fits decide the answer, or if there is another across zero from it."""
+def _check_crossing(search: Search, crossing: Crossing, value: float, trials: _Trials) -> None:
+    """Raises if failed fits make the crossing. Warns if they shape it, or if there is another."""
     nearest = min(search.powers, key=lambda tried: abs(tried - value))
     failed, peak = trials.failed[nearest], max(search.powers, key=search.powers.__getitem__)
     falls_from_zero = crossing.direction * value < 0
     others = [each for each in search.crossings() if each.is_closed and each != crossing]
     if falls_from_zero and failed > trials.failed[peak] + (1 - search.power) / 4:
         failures = trials.failures_at(nearest)
-        warn(
+        raise ValueError(
             f"The power falls to {search.power:g} at {value:.4g} because fits fail there, and a "
             f"failed fit does not reject. It is {search.powers[peak]:.3f} at {peak:g}, so the "
             f"value that you want is probably nearer to zero: widen between=. {failures}"
         )
-    elif failed > 0.5:
+    if failed > 0.5:
         warn(f"Failed fits, which do not reject, shape this answer. {trials.failures_at(nearest)}")
     elif others and search.low < 0 < search.high:
         ends = sorted(others[0].values)

@@ -38,6 +38,11 @@ class Part(NamedTuple):
         return [*(self.node._columns(None).events or ())] if isinstance(self.node, Result) else []
 
     @property
+    def tested(self) -> np.ndarray:
+        """False for the quantities of an analysis that have no p-value."""
+        return np.resize(self.node._tested() if isinstance(self.node, Result) else True, self.size)
+
+    @property
     def size(self) -> int:
         return math.prod(self.batch) * len(self.names)
 

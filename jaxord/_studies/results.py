@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxord._base.notes import Note
 from jaxord._runtime.platform import check_host_fits
 from jaxord._studies.snapshot import Outcome
 
@@ -88,6 +89,10 @@ class Results:
         """Takes what a batch has computed, of which each device had `share` replications."""
         raise NotImplementedError
 
+    def has_note(self, what: Note, count: int, leaves: list[np.ndarray]) -> bool:
+        """Whether any of a batch's `count` replications left this note."""
+        raise NotImplementedError
+
     def load(self, part: Part) -> None:
         """Takes a stored part, as far as it was asked for."""
         raise NotImplementedError
@@ -122,6 +127,9 @@ class KeptResults(Results):
         if self.done.gaps(first, end):  # After an interrupt, a batch may be recorded twice.
             self.load(Part(first, end, dict(zip(self.arrays, leaves, strict=True))))
             self._unsaved.add(first, end)
+
+    def has_note(self, what: Note, count: int, leaves: list[np.ndarray]) -> bool:
+        return bool(np.any(leaves[-1][:count] & np.uint32(what)))
 
     def load(self, part: Part) -> None:
         first, end = part.first, min(part.end, len(self))

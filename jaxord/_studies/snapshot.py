@@ -50,7 +50,10 @@ class Snapshot(TracedFunction):
         """Runs the function. An invalid model spoils the whole result."""
         result, notes = self.run(*arguments)
         if Note.INVALID_MODEL in self.notes:
-            result = marked(notes & np.uint32(Note.INVALID_MODEL) == 0, result)
+            is_valid = notes & np.uint32(Note.INVALID_MODEL) == 0
+            result = marked(is_valid, result)
+            # The marks that stand for an invalid model's draws are not the user's mistake.
+            notes = jnp.where(is_valid, notes, notes & ~np.uint32(Note.MISTAKE))
         return Outcome(result, notes)
 
 

@@ -1,10 +1,12 @@
 """Running any function of a key over the rows of a design."""
 
+import functools
 import os
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
@@ -70,6 +72,7 @@ def study(
 
     Raises:
         ValueError: If the function does not fit the design, or the results would not fit in memory.
+            Also at the first replication whose data a concrete call would refuse.
 
     Examples:
         >>> def mean(key, n, shift):
@@ -96,7 +99,7 @@ def study(
         ]
         return Study(rows, outcomes, truth, level)
 
-    jobs = make_jobs(rows, functions, reps, truth, level, keep)
+    jobs = make_jobs(key, replicate, rows, functions, reps, truth, level, keep)
     # Equal rows share a job, which runs once.
     distinct = list({id(job): (row, job) for row, job in zip(rows, jobs, strict=True)}.values())
     engine = Engine(key, [job for _, job in distinct], mesh)
@@ -106,14 +109,7 @@ def study(
         else RowCheckpoint(checkpoint, key, replicate, engine.replay, distinct)
     )
     engine.run(progress, saver)
-
-    def rerun(position: int, number: int) -> object:
-        values = distinct[position][0].values
-        return untraced(replicate)(jax.random.fold_in(key, number), **values)
-
-    report(
-        [health_of(job.results) for _, job in distinct], [job.place for _, job in distinct], rerun
-    )
+    report([health_of(job.results) for _, job in distinct], [job for _, job in distinct])
     results: Any = [
         job.results.outcomes() if isinstance(job.results, KeptResults) else job.results
         for job in jobs
@@ -122,6 +118,8 @@ def study(
 
 
 def make_jobs(
+    key: Array,
+    replicate: Callable[..., Any],
     rows: list[Row],
     functions: list[RowFunction],
     reps: int,
@@ -135,6 +133,12 @@ def make_jobs(
     if keep:
         remedy = "Pass keep=False, which keeps only the summary; or return less."
         check_results_fit(reps, [function.snapshot.outputs for function in functions], remedy)
+
+    def plain_call(row: Row, number: int) -> object:
+        # The function has had its floats as arrays, and may use their methods.
+        values = {k: np.float64(x) if type(x) is float else x for k, x in row.values.items()}
+        return untraced(replicate)(jax.random.fold_in(key, number), **values)
+
     known: dict[Hashable, Job] = {}
     jobs = []
     # A mistake in the truth is better found before the run.
@@ -153,6 +157,8 @@ def make_jobs(
             results = (
                 KeptResults(reps, shapes) if keep else SummedResults(reps, shapes, truths, level)
             )
-            known[name] = Job(function, row.traced, results, row.place)
+            known[name] = Job(
+                function, row.traced, results, row.place, functools.partial(plain_call, row)
+            )
         jobs.append(known[name])
     return jobs

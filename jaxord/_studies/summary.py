@@ -20,7 +20,6 @@ from jaxord._base.arrays import (
     require_finite,
     show,
 )
-from jaxord._base.errors import warn
 from jaxord._base.labels import Names
 from jaxord._base.placement import is_traced, on_device
 from jaxord._base.pytree import PyTree
@@ -58,8 +57,8 @@ class Summary(PyTree):
         coverage: The share of intervals that contain the truth; `None` without `stderr`.
         rejection_rate: The share of tests that reject; `None` without `stderr` or `p_values`.
         reps: The number of replications, failed ones included.
-        failed: The number that had a NaN or infinite estimate, standard error or p-value. The
-            measures are over the others.
+        failed: The number that had a NaN or infinite estimate, standard error or p-value. They
+            do not reject, and the other measures are over the rest.
 
     Examples:
         >>> float(jo.summarize([1.0, 2.0, 3.0], truth=1.5).bias)
@@ -144,7 +143,7 @@ def summarize(
 
     def read_point(name: str, value: object) -> Any:
         point = require_finite(name, read(name, value, x.shape[1:]))
-        _warn_if_ambiguous(name, point, x.shape)
+        _refuse_if_ambiguous(name, point, x.shape)
         return point
 
     def read_each(name: str, value: object, low: float, high: float, rule: str) -> Any:
@@ -184,15 +183,15 @@ def check_level(level: float) -> float:
     return float(level)
 
 
-def _warn_if_ambiguous(name: str, point: AnyArray, shape: tuple[int, ...]) -> None:
-    """Warns if a truth or a null could run along another axis of the estimates than the last."""
+def _refuse_if_ambiguous(name: str, point: AnyArray, shape: tuple[int, ...]) -> None:
+    """Raises if a truth or a null could run along another axis of the estimates than the last."""
     given, count = point.shape, point.ndim
     earlier = [at for at in range(1, len(shape) - count) if shape[at : at + count] == given]
     if point.size > 1 and earlier and (is_traced(point) or np.ptp(point) > 0):
         spelled = given + (1,) * (len(shape) - count - earlier[0])
-        warn(
-            f"{name} has shape {given}, which fits more than one axis of estimates, {shape}. It "
-            f"was taken along the last. Say which you mean: give it shape {spelled} for axis "
+        raise ValueError(
+            f"{name} has shape {given}, which fits more than one axis of estimates, {shape}. "
+            f"Say which you mean: give it shape {spelled} for axis "
             f"{earlier[0]}, or {(1,) * (len(shape) - count - 1) + given} for the last."
         )
 
@@ -256,9 +255,9 @@ def _summarize(
         squares = jnp.sum(jnp.where(used, values - mean[None], 0) ** 2, axis=0)
         return mean, jnp.sqrt(squares / jnp.maximum(n - 1, 0))
 
-    def share(events: Array) -> tuple[Array, Array]:
-        p = jnp.sum(used & events, axis=0).astype(x.dtype) / n
-        return p, jnp.sqrt(p * (1 - p) / n)
+    def share(events: Array, among: Array | int) -> tuple[Array, Array]:
+        p = jnp.sum(used & events, axis=0).astype(x.dtype) / among
+        return p, jnp.sqrt(p * (1 - p) / among)
 
     def root_of_mean(squares: Array) -> tuple[Array, Array]:
         mean, sd = mean_and_sd(squares)
@@ -277,10 +276,13 @@ def _summarize(
                 return jnp.abs(gap) > critical * stderr
             return student.two_sided(gap / stderr, like_x(jnp.minimum(df, 1e12))) < size
 
-        coverage, rejection = share(~is_significant(error)), share(is_significant(x - null))
+        coverage, rejection = (
+            share(~is_significant(error), n),
+            share(is_significant(x - null), len(x)),
+        )
         model_se = root_of_mean(stderr**2)
     if p_values is not None:
-        rejection = share(like_x(p_values) < size)
+        rejection = share(like_x(p_values) < size, len(x))
     return Summary(
         *(bias, sd / jnp.sqrt(n)),
         *(sd, sd / jnp.sqrt(2 * (n - 1))),

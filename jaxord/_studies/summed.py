@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxord._base.errors import warn
-from jaxord._base.notes import Note
+from jaxord._base.notes import NOTE_BITS, Note
 from jaxord._studies.quantities import blank
 from jaxord._studies.results import Part, Results, paths_of
 from jaxord._studies.snapshot import Outcome
-from jaxord._studies.tallies import Tally, tally, tally_kept
+from jaxord._studies.tallies import Tally, by_note, tally, tally_kept
 
 _SMALLEST = 1e-17  # The square of a smaller number loses digits in float32.
 
@@ -65,12 +65,15 @@ class SummedResults(Results):
             new = earlier + new
         self._unsaved.append((first, end, new))
 
+    def has_note(self, what: Note, count: int, leaves: list[np.ndarray]) -> bool:
+        return by_note(leaves[self._paths.index(".notes")].sum(axis=0))[what] > 0
+
     def load(self, part: Part) -> None:
         """Sums cannot be cut, so a part that reaches beyond what was asked for is not used."""
         if part.end <= len(self) and self.done.gaps(*part[:2]) == [part[:2]]:
             sums = self._as_tally([part.arrays[path] for path in self._paths])
             # A later release may know more kinds of note.
-            self.tally += sums._replace(notes=np.pad(sums.notes, (0, len(Note) - len(sums.notes))))
+            self.tally += sums._replace(notes=np.pad(sums.notes, (0, NOTE_BITS - len(sums.notes))))
             self.done.add(part.first, part.end)
 
     def save(self, write: Callable[[Part], None]) -> bool:
@@ -81,21 +84,24 @@ class SummedResults(Results):
             del self._unsaved[0]
         return has_news
 
-    def warn_beyond_range(self) -> None:
-        """Warns if squares overflowed or underflowed, since the device takes them in float32."""
+    def within_range(self) -> Tally:
+        """The sums, with NaN for any squares that overflowed or underflowed in float32."""
         if not any(leaf.dtype == np.float32 for leaf in jax.tree.leaves(self.shapes.result)):
-            return
-        for sums, truth in zip(self.tally.parts, self.truths, strict=True):
-            for name, is_shown in (("estimate", True), ("squared error", ~np.isnan(truth))):
-                moments = sums[name]
-                size = np.abs(moments.shift)
-                is_tiny = (size > 0) & (size < _SMALLEST) & (moments.squares < _SMALLEST**2)
-                if np.any(is_shown & (is_tiny | ~np.isfinite(moments.squares))):
-                    warn(
-                        "Some results are too large or too small to be squared in float32, so "
-                        "their spread and its errors are wrong. Rescale them, or use keep=True."
-                    )
-                    return
+            return self.tally
+        parts, is_shown = [dict(sums) for sums in self.tally.parts], False
+        for sums, truth in zip(parts, self.truths, strict=True):
+            for name in ("mean", "estimate", "squared error"):
+                size, squares = np.abs(sums[name].shift), sums[name].squares
+                is_tiny = (size > 0) & (size < _SMALLEST) & (squares < _SMALLEST**2)
+                is_lost = is_tiny | ~np.isfinite(squares)
+                sums[name] = sums[name]._replace(squares=np.where(is_lost, np.nan, squares))
+                is_shown |= bool(np.any(is_lost & (name != "squared error" or ~np.isnan(truth))))
+        if is_shown:
+            warn(
+                "Some results are too large or too small to be squared in float32, so their "
+                "spread and its errors are NaN. Rescale them, or use keep=True."
+            )
+        return self.tally._replace(parts=parts)
 
     def progress(self) -> Any:
         return self.done, self.tally

@@ -21,7 +21,7 @@ from jaxord._studies.quantities import Part, blank, parts_of
 from jaxord._studies.snapshot import Outcome
 from jaxord._studies.summary import check_level
 from jaxord._studies.summed import SummedResults
-from jaxord._studies.tallies import Tally, tally_kept
+from jaxord._studies.tallies import Tally, by_note, tally_kept
 from jaxord._studies.truths import TruthOfRow, read_truths
 from jaxord.analysis._measurable import Result
 
@@ -76,8 +76,9 @@ class Study:
 
         Every quantity gets its `mean`. A result of `jaxord.analysis`, or a dict of `estimate` and
         `stderr`, also gets `empirical_se`, `model_se` and `rejection_rate`, and with a truth
-        `bias`, `rmse` and `coverage`. `failed` counts the replications that had no value, and were
-        left out. `failed_fits` counts those that held a failed fit, whatever they returned.
+        `bias`, `rmse` and `coverage`. `failed` counts the replications that had no value. They do
+        not reject, and the other measures leave them out. `failed_fits` counts those that held a
+        failed fit, whatever they returned.
 
         If the replications returned `jaxord.controls`, and there are at least 100 of them, every
         measure but `empirical_se` is sharpened. The column `controls` then says how many a line
@@ -100,7 +101,7 @@ class Study:
 
         def measures(position: int) -> _Lines:
             parts, truths, sums = self._tally(position, truth, level)
-            failed_fits = _count_failed_fits(sums)
+            sums, failed_fits = sums.counting_failures(self._reps), _count_failed_fits(sums)
             better = self._sharpened(position, sums, faults)
             for part, known, moments, means in zip(parts, truths, sums.parts, better, strict=True):
                 failed = self._reps - np.asarray(moments["estimate"].size, int)
@@ -190,7 +191,6 @@ class Study:
         asked = results.truths
         if truth is not None:
             asked = filled(read_truths(truth, row, parts, self._all_parts), parts)
-        results.warn_beyond_range()
         pairs = zip(asked, results.truths, strict=True)
         has_same_truth = all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
         if level != results.level or not has_same_truth:
@@ -198,7 +198,7 @@ class Study:
                 "This study ran with keep=False, so it was summed up for one truth and one level. "
                 "Give yours to study(..., truth=, level=), or run it with keep=True."
             )
-        return parts, [None if np.isnan(x).all() else x for x in asked], results.tally
+        return parts, [None if np.isnan(x).all() else x for x in asked], results.within_range()
 
     def _table(self, lines: Callable[[int], _Lines]) -> "DataFrame":
         """Joins the rows' blocks of lines, and puts the design's columns before them."""
@@ -223,7 +223,7 @@ def filled(truths: list[np.ndarray | None], parts: list[Part]) -> list[np.ndarra
 
 def _count_failed_fits(sums: Tally) -> float:
     """NaN if some replications were stored without their notes."""
-    counts = dict(zip(Note, sums.notes.tolist(), strict=True))
+    counts = by_note(sums.notes)
     return np.nan if counts[Note.UNRECORDED] else int(counts[Note.FAILED_FIT])
 
 
@@ -250,7 +250,6 @@ def _warn_of_thinned_lines(thinned: list[tuple[float, str]]) -> None:
     others = f", and over a tenth in {len(thinned) - 1:,} other place(s)" if thinned[1:] else ""
     warn(
         f"The table leaves out {share:.0%} of the replications for {line}{others}, because they "
-        "failed. Its measures describe only the others, which are no random sample: a power is "
-        "then usually too high. Report the column `failed` with them, or count a failure as you "
-        "would in practice, as returning `fit.p_value < 0.05` does."
+        "failed. A rejection rate counts them as not rejecting. The other measures describe only "
+        "the rest, which are no random sample, so report the column `failed` with them."
     )

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxord._base.arrays import AnyArray, is_unusable, numpy_unless_traced
-from jaxord._base.notes import Note
+from jaxord._base.notes import NOTE_BITS, Note
 from jaxord._numerics import student
 from jaxord._studies.control_sums import ControlSums, controls_in, sum_with_controls
 from jaxord._studies.quantities import Part, parts_of
@@ -57,7 +57,7 @@ class Tally(NamedTuple):
 
     Attributes:
         parts: The `Moments` of each part's series, by name.
-        notes: How many replications left each `Note`.
+        notes: How many replications left each bit of `Note`.
         controls: The sums for control variates, if the replications returned any.
     """
 
@@ -75,6 +75,36 @@ class Tally(NamedTuple):
         first = self.controls.shifted(shift - self.columns().shift)
         second = other.controls.shifted(shift - other.columns().shift)
         return joint._replace(controls=first + second)
+
+    def counting_failures(self, reps: int) -> "Tally":
+        """The same, with each rejection rate over all the replications: a failure does not reject.
+
+        If no model was valid there was no trial, and so there is no rate.
+        """
+        if by_note(self.notes)[Note.INVALID_MODEL] == reps:
+            return self
+
+        def over_all(name: str, sums: Moments) -> Moments:
+            return (
+                sums._replace(size=np.full_like(sums.size, reps))
+                if name == "rejection_rate"
+                else sums
+            )
+
+        found = self._replace(
+            parts=[{name: over_all(name, x) for name, x in part.items()} for part in self.parts]
+        )
+        if self.controls is None:
+            return found
+        had_failures = found.columns().size != self.columns().size
+        with_used = np.where(had_failures, self.controls.gram[:, :, :1], self.controls.with_used)
+        lowest, highest = (
+            np.where(had_failures, f(x, 0), x)
+            for f, x in ((np.minimum, self.controls.lowest), (np.maximum, self.controls.highest))
+        )
+        return found._replace(
+            controls=self.controls._replace(with_used=with_used, lowest=lowest, highest=highest)
+        )
 
     def in_float64(self) -> "Tally":
         return jax.tree.map(lambda leaf: np.asarray(leaf, float), self)
@@ -130,8 +160,14 @@ def tally(outcomes: Outcome, counted: AnyArray, truths: list[Any], level: float)
 
 
 def count_notes(notes: AnyArray) -> AnyArray:
-    """How many of the replications' notes have each bit, in the order of `Note`."""
-    return (notes[None] & np.array(list(Note), np.uint32)[:, None] != 0).sum(axis=1)
+    """How many of the replications' notes have each bit, from the lowest."""
+    return (notes[None] & 1 << np.arange(NOTE_BITS, dtype=np.uint32)[:, None] != 0).sum(axis=1)
+
+
+def by_note(counts: AnyArray) -> dict[Note, int]:
+    """What `count_notes` gave, perhaps in a release that had fewer notes."""
+    by_bit = {1 << bit: int(count) for bit, count in enumerate(counts)}
+    return {what: by_bit.get(what, 0) for what in Note}
 
 
 def count_of(event: str) -> str:

@@ -7,6 +7,7 @@ moves them. Fixed keys show in the program itself.
 """
 
 import contextlib
+import dis
 import functools
 import inspect
 import pickle
@@ -25,6 +26,7 @@ from jaxord._tracing.operations import Profile
 
 _GENERATORS = (np.random.Generator, np.random.RandomState, random.Random)
 _MAKERS = {"default_rng", "RandomState"}  # Code that names these makes a generator of its own.
+_CACHED = type(functools.cache(len))
 _LIBRARIES = {"jax", "jaxord", "numpy", "scipy", "pandas", "polars", "builtins"}
 _DEPTH, _MOST_ITEMS = 7, 64  # How many references the search follows, in depth and in breadth.
 
@@ -44,7 +46,7 @@ class Surroundings:
         return any(jax.device_get(model.info.repaired).any() for model in models)
 
     def check_randomness(self, profile: Profile, remedy: str, needs_key: bool) -> None:
-        """Warns if the function, now traced, has the same random numbers in every replication."""
+        """Raises if the function, now traced, has the same random numbers in every replication."""
         # A callback runs anew in each replication, so a generator that it makes is in order.
         makes_generator = not profile.callbacks and any(
             _MAKERS & _names(item.__code__) for item in self._reached if inspect.isfunction(item)
@@ -53,11 +55,11 @@ class Surroundings:
             cause = "draws from a NumPy or Python generator, which runs only when JAX traces it"
         elif profile.draws_from_fixed_key:
             cause = "draws from a key that is the same in every replication"
-        elif needs_key and not profile.varies and not profile.callbacks:
-            cause = "ignores its key"
         else:
+            if needs_key and not profile.varies and not profile.callbacks:
+                warn(f"Your function ignores its key, so every replication is the same. {remedy}")
             return
-        warn(
+        raise ValueError(
             f"Your function {cause}, so every replication gets the same draw. {remedy} If one "
             "fixed draw is what you want, make it outside the function."
         )
@@ -96,14 +98,25 @@ def _referents(item: object) -> list[object] | None:
     is_wrapper = is_ours and "<locals>" in getattr(item, "__qualname__", "")
     if module.partition(".")[0] in _LIBRARIES and not is_wrapper:
         return None
+    if isinstance(item, _CACHED):  # What a cached function draws is meant to be drawn once.
+        return None
     if not inspect.isfunction(item):
         attributes = list(getattr(item, "__dict__", {}).values())[:_MOST_ITEMS]
         return [*attributes, vars(type(item)).get("__call__")]
-    referents = [item.__globals__.get(name) for name in _names(item.__code__)]
+    referents = [item.__globals__.get(name) for name in _globals(item.__code__)]
     for cell in item.__closure__ or ():
         with contextlib.suppress(ValueError):  # A variable that has no value yet.
             referents.append(cell.cell_contents)
     return [*referents, *(item.__defaults__ or ()), *(item.__kwdefaults__ or {}).values()]
+
+
+def _globals(code: types.CodeType) -> set[str]:
+    """The global variables that some code reads, with those of the functions inside it."""
+    inner = (_globals(item) for item in code.co_consts if isinstance(item, types.CodeType))
+    read = {
+        x.argval for x in dis.get_instructions(code) if x.opname in ("LOAD_GLOBAL", "LOAD_NAME")
+    }
+    return read.union(*inner)
 
 
 def _names(code: types.CodeType) -> set[str]:

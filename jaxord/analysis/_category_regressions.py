@@ -5,6 +5,7 @@ from typing import Literal
 from jaxord._base.aliases import Errors, LinkName, Missing, Numbers
 from jaxord._base.errors import check_choice
 from jaxord._reading.regression_data import read_regression_data
+from jaxord._reading.weights import named_weights
 from jaxord.analysis._core.fitting import Family
 from jaxord.analysis._families.stages import Stages
 from jaxord.analysis._families.utilities import Utilities
@@ -26,8 +27,10 @@ def continuation_ratio(
     *,
     link: LinkName = "logit",
     errors: Errors | None = None,
-    weights: Numbers | None = None,
+    counts: Numbers | None = None,
     sampling_weights: Numbers | None = None,
+    expected_counts: Numbers | None = None,
+    weights: None = None,
     missing: Missing | None = None,
 ) -> RegressionFit:
     """Fits `P(y = j | y >= j) = F(intercepts[j] + x @ coefs)`, as VGAM's `sratio` does.
@@ -38,8 +41,10 @@ def continuation_ratio(
         categories: As for `cumulative`.
         link: As for `binary`.
         errors: As for `binary`.
-        weights: As for `binary`.
+        counts: As for `binary`.
         sampling_weights: As for `binary`.
+        expected_counts: As for `binary`.
+        weights: Refused, because it does not say which of those three it is.
         missing: As for `binary`.
 
     Returns:
@@ -51,7 +56,7 @@ def continuation_ratio(
 
     Examples:
         >>> y, arm = [0, 1, 2, 0, 1, 2], {"arm": [0, 0, 0, 1, 1, 1]}
-        >>> found = jo.analysis.continuation_ratio(y, arm, weights=[20, 20, 20, 30, 20, 10])
+        >>> found = jo.analysis.continuation_ratio(y, arm, counts=[20, 20, 20, 30, 20, 10])
         >>> found.names[-1], round(float(jnp.exp(found.estimate[-1])), 3)
         ('arm', 2.0)
     """
@@ -61,8 +66,7 @@ def continuation_ratio(
         x,
         "ordinal",
         categories=categories,
-        weights=weights,
-        sampling_weights=sampling_weights,
+        weights=named_weights(counts, sampling_weights, expected_counts, weights),
         missing=missing,
     )
     count, names = data.categories, (*intercept_names(data), *data.names)
@@ -79,8 +83,10 @@ def adjacent_category(
     *,
     link: Literal["logit"] = "logit",
     errors: Errors | None = None,
-    weights: Numbers | None = None,
+    counts: Numbers | None = None,
     sampling_weights: Numbers | None = None,
+    expected_counts: Numbers | None = None,
+    weights: None = None,
     missing: Missing | None = None,
 ) -> RegressionFit:
     """Fits `log(P(y = j) / P(y = j + 1)) = intercepts[j] + x @ coefs`.
@@ -93,8 +99,10 @@ def adjacent_category(
         categories: As for `cumulative`.
         link: Only `"logit"`.
         errors: As for `binary`.
-        weights: As for `binary`.
+        counts: As for `binary`.
         sampling_weights: As for `binary`.
+        expected_counts: As for `binary`.
+        weights: Refused, because it does not say which of those three it is.
         missing: As for `binary`.
 
     Returns:
@@ -106,7 +114,7 @@ def adjacent_category(
 
     Examples:
         >>> y, arm = [0, 1, 2, 0, 1, 2], {"arm": [0, 0, 0, 1, 1, 1]}
-        >>> found = jo.analysis.adjacent_category(y, arm, weights=[20, 20, 20, 40, 20, 10])
+        >>> found = jo.analysis.adjacent_category(y, arm, counts=[20, 20, 20, 40, 20, 10])
         >>> found.names[-1], round(float(jnp.exp(found.estimate[-1])), 3)
         ('arm', 2.0)
     """
@@ -116,8 +124,7 @@ def adjacent_category(
         x,
         "ordinal",
         categories=categories,
-        weights=weights,
-        sampling_weights=sampling_weights,
+        weights=named_weights(counts, sampling_weights, expected_counts, weights),
         missing=missing,
     )
     count, names = data.categories, (*intercept_names(data), *data.names)
@@ -132,21 +139,25 @@ def baseline_category(
     *,
     link: Literal["logit"] = "logit",
     errors: Errors | None = None,
-    weights: Numbers | None = None,
+    counts: Numbers | None = None,
     sampling_weights: Numbers | None = None,
+    expected_counts: Numbers | None = None,
+    weights: None = None,
     missing: Missing | None = None,
 ) -> RegressionFit:
     """Fits `log(P(y = j) / P(y = last)) = intercepts[j] + x @ coefs[j]`: multinomial logits.
 
     Args:
-        y: Codes from 0, of shape `(N,)`, or `(N, T)` for clusters; -1 and NaN are missing. It
+        y: Codes from 0, of shape `(N,)`, or `(N, T)` for clusters; NaN is missing. It
             may also be text, which goes by alphabet, or a categorical. The last is the baseline.
         x: As for `binary`.
         categories: As for `cumulative`.
         link: Only `"logit"`.
         errors: As for `binary`.
-        weights: As for `binary`.
+        counts: As for `binary`.
         sampling_weights: As for `binary`.
+        expected_counts: As for `binary`.
+        weights: Refused, because it does not say which of those three it is.
         missing: As for `binary`.
 
     Returns:
@@ -158,7 +169,7 @@ def baseline_category(
 
     Examples:
         >>> y, arm = [0, 1, 2, 0, 1, 2], {"arm": [0, 0, 0, 1, 1, 1]}
-        >>> found = jo.analysis.baseline_category(y, arm, weights=[20, 20, 20, 40, 30, 10])
+        >>> found = jo.analysis.baseline_category(y, arm, counts=[20, 20, 20, 40, 30, 10])
         >>> found.names[-1], round(float(jnp.exp(found.estimate[-1])), 3)
         ('arm (1)', 3.0)
     """
@@ -168,8 +179,7 @@ def baseline_category(
         x,
         "nominal",
         categories=categories,
-        weights=weights,
-        sampling_weights=sampling_weights,
+        weights=named_weights(counts, sampling_weights, expected_counts, weights),
         missing=missing,
     )
     slopes = (f"{name} ({label})" for label in category_labels(data)[:-1] for name in data.names)

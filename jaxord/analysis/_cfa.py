@@ -5,17 +5,17 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from jaxord._base.aliases import Codes, Data, Numbers, Weights
-from jaxord._base.arrays import AnyArray, Flags, numpy_unless_traced
+from jaxord._base.arrays import AnyArray, numpy_unless_traced
 from jaxord._base.errors import FailedFitWarning, warn
 from jaxord._base.labels import Names
 from jaxord._base.notes import Note, noted
 from jaxord._base.placement import is_traced, on_device
 from jaxord._estimation.polychoric import estimate_items
-from jaxord._reading.expected_counts import check_item_weights
 from jaxord._reading.items import Items, read_items
 from jaxord._reading.labels import align_rows, column_labels
 from jaxord._reading.numbers import read_array
-from jaxord.analysis._factor_model import LEAST_ROWS, fit
+from jaxord._reading.weights import named_weights
+from jaxord.analysis._factor_model import fit
 from jaxord.analysis._factor_pattern import Pattern
 from jaxord.analysis._results import FactorFit
 
@@ -26,7 +26,10 @@ def cfa(
     *,
     orthogonal: bool = False,
     residual_pairs: Sequence[Sequence[Hashable]] = (),
-    weights: Weights | None = None,
+    counts: Weights | None = None,
+    sampling_weights: Weights | None = None,
+    expected_counts: Weights | None = None,
+    weights: None = None,
     categories: int | None = None,
     levels: Codes | None = None,
     missing: Codes | None = None,
@@ -42,19 +45,20 @@ def cfa(
 
     Args:
         data: A row per respondent, in any form that `polychoric` takes. As in lavaan, a row with
-            a missing answer (NaN or -1) is left out.
+            a missing answer is left out.
         pattern: A boolean `(items, factors)` matrix of the loadings that are free. A frame's row
             labels are aligned with the items' names, and its columns name the factors.
         orthogonal: Whether the factors are uncorrelated, as in a bifactor model.
         residual_pairs: The pairs of items whose residuals correlate, by name or by position from
             0, as in `[("x1", "x2")]`.
-        weights: How many respondents each row stands for, or the name of the column that says so.
-            They may be the probabilities of `model.outcomes()`, or `n` times those, which give
-            the limits of the estimates and the indices. They must not be survey weights.
+        counts: How many respondents each row stands for, or the name of the column that says so.
+        sampling_weights: Survey weights, in the same forms. Their scale does not matter.
+        expected_counts: `n` times a model's probabilities, which give the estimator's limit.
+        weights: Refused, because it does not say which of those three it is.
         categories: Says that the data are codes from 0. It is needed if they are traced.
         levels: The labels of text columns from lowest to highest, as for `polychoric`.
-        missing: The codes that stand for a missing answer, in place of -1. `()` says that there
-            are none, as on a scale from -2 to 2.
+        missing: The codes that stand for a missing answer. A negative code needs it: `()` says
+            that there are none, as on a scale from -2 to 2.
 
     Returns:
         The loadings, factor by factor with each one's first positive, then the factors'
@@ -70,7 +74,13 @@ def cfa(
         >>> [round(float(loading), 1) for loading in found.estimate]
         [0.8, 0.7, 0.6, 0.5]
     """
-    read = read_items(data, categories, weights, levels, missing)
+    read = read_items(
+        data,
+        categories,
+        named_weights(counts, sampling_weights, expected_counts, weights),
+        levels,
+        missing,
+    )
     items = read.names or tuple(f"x{i}" for i in range(read.codes.shape[1]))
     free = Pattern(
         _read_loadings(pattern, read.names, len(items)),
@@ -80,32 +90,14 @@ def cfa(
     _check_identified(free)
     names, factors_of_each = _describe(free, items, column_labels(pattern))
     complete, rows = _complete_rows(read)
-    is_expected = _check_weights(read)
-    # An empty cell among expected counts is no accident of sampling, so it is not corrected.
-    row_weight = None
-    if read.weights is not None:
-        row_weight = numpy_unless_traced(is_expected).where(is_expected, 0, 1).astype(read.dtype)
-    pairs = estimate_items(complete, 0.5, cov=True, row_weight=row_weight)
+    pairs = estimate_items(complete, 0.5, cov=True)
     assert pairs.cov is not None
-    found = fit(pairs.corr, pairs.cov, rows, is_expected, pattern=free)
+    found = fit(pairs.corr, pairs.cov, rows, read.weight_kind == "expected_counts", pattern=free)
     if is_traced(found):
         found = found._replace(estimate=noted(Note.FAILED_FIT, ~found.ok, found.estimate))
     else:
         _report(found, np.asarray(complete.codes), pairs.stderr, items)
     return on_device(found._replace(names=names, _factors=factors_of_each))
-
-
-def _check_weights(read: Items) -> Flags:
-    """Returns whether the weights are expected counts. Only those may be shares."""
-    if read.weights is None:
-        return False
-    is_expected = check_item_weights(read.weights, read.codes, read.width)
-    if not is_traced(is_expected) and not is_expected and read.weights.sum() <= LEAST_ROWS:
-        raise ValueError(
-            f"weights add up to {read.weights.sum():.3g}, but each is a number of respondents. "
-            "Multiply shares by the size of the sample."
-        )
-    return is_expected
 
 
 def _complete_rows(read: Items) -> tuple[Items, AnyArray]:
@@ -116,7 +108,9 @@ def _complete_rows(read: Items) -> tuple[Items, AnyArray]:
         counts = xp.where(counts, weights, 0)
     codes = xp.where(counts[:, None] > 0, read.codes, -1)
     complete = read._replace(codes=codes, weights=None if weights is None else counts)
-    return complete, xp.sum(counts).astype(read.dtype)
+    return complete, xp.sum(
+        counts > 0 if read.weight_kind == "sampling_weights" else counts
+    ).astype(read.dtype)
 
 
 def _describe(

@@ -10,9 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxord._base.arrays import AnyArray, diagonal, matmul, outer, poison
+from jaxord._base.placement import is_traced
+from jaxord._reading.labels import row_labels
 from jaxord._tracing.closure import Closure, run
 from jaxord.analysis._packing import names_of
-from jaxord.analysis._wald import over_batch, two_sided
+from jaxord.analysis._wald import Nulls, over_batch, read_null, two_sided
 
 _STAND_INS = (0.7, -1.3)  # Replace an estimate that is NaN. No usual function is flat at both.
 _FAR = (40.0, 80.0)  # An infinite estimate is put this far beyond the finite ones.
@@ -32,9 +34,13 @@ class Derived(NamedTuple):
 
 
 def derive(
-    function: Callable[[Array], Any], estimate: AnyArray, cov: AnyArray, df: AnyArray | None
-) -> tuple[Derived, tuple[str, ...]]:
-    """Does `Analysis.derive`, and returns the new fit's arrays and the names of its values.
+    function: Callable[[Array], Any],
+    estimate: AnyArray,
+    cov: AnyArray,
+    df: AnyArray | None,
+    null: Any,
+) -> tuple[Derived, tuple[str, ...], Nulls]:
+    """Does `Analysis.derive`, and returns the new fit's arrays, and its values' names and nulls.
 
     `cov` has two axes more than the batch, and `estimate` has one more, or none.
     """
@@ -60,7 +66,21 @@ def derive(
 
     closure = Closure.of(flat, np.zeros(cov.shape[-1], cov.dtype))
     _check_indices(function, estimate.shape[len(batch) :], cov.dtype)
-    return run(_derive_all, closure, estimate, cov, df), tuple(names)
+    values, nulls = _read_nulls(null, tuple(names), cov.dtype)
+    return run(_derive_all, closure, estimate, cov, df, values), tuple(names), nulls
+
+
+def _read_nulls(null: Any, names: tuple[str, ...], dtype: np.dtype) -> tuple[AnyArray, Nulls]:
+    """The null of each value, with NaN for one that has none; and the same for a static field."""
+    is_tested = np.full(len(names), null is not None)
+    if isinstance(null, Mapping) or row_labels(null):
+        given = dict(null.items())
+        if unknown := [name for name in given if name not in names]:
+            raise ValueError(f"null names {unknown[0]!r}, but the values are {list(names[:30])}.")
+        is_tested, null = np.array([x in given for x in names]), [given.get(x, 0.0) for x in names]
+    values = poison(is_tested, read_null(0.0 if null is None else null, len(names), dtype))
+    known = [...] * len(names) if is_traced(values) else values.tolist()
+    return values, tuple(x if tested else None for x, tested in zip(known, is_tested, strict=True))
 
 
 def _check_indices(function: Callable[[Any], Any], shape: tuple[int, ...], dtype: Any) -> None:
@@ -95,13 +115,19 @@ def _entries(tree: Any, path: str) -> Iterator[tuple[str, Any]]:
         yield path, tree
 
 
-def _derive_all(function: Closure, estimate: Array, cov: Array, df: Array | None) -> Derived:
+def _derive_all(
+    function: Closure, estimate: Array, cov: Array, df: Array | None, null: Array
+) -> Derived:
     """The delta method, with errors and p-values, for each fit of a batch."""
 
     def one(estimate: Array, cov: Array, df: Array | None) -> Derived:
         values, cov = _propagated(function, estimate.ravel(), cov)
         stderr = jnp.sqrt(jnp.maximum(jnp.diagonal(cov), 0))
-        p_value = two_sided(values / stderr, None if df is None else jnp.full_like(values, df))
+        p_value = two_sided(
+            (values - jnp.nan_to_num(null)) / stderr,
+            None if df is None else jnp.full_like(values, df),
+        )
+        p_value = jnp.where(jnp.isnan(null), np.nan, p_value)
         estimate, stderr, p_value = (x.reshape(function.shape) for x in (values, stderr, p_value))
         return Derived(estimate, stderr, p_value, jnp.all(jnp.isfinite(values)), cov)
 

@@ -24,6 +24,7 @@ from jaxord._base.arrays import (
 )
 from jaxord._base.pytree import static
 from jaxord._numerics import normal
+from jaxord._reading.items import LEAST_ROWS
 from jaxord._runtime.compilation import kernel
 from jaxord._runtime.sizes import AS_IS
 from jaxord.analysis._core.solver import Equations, Evaluation, Step, Stopping, solve
@@ -31,9 +32,6 @@ from jaxord.analysis._core.sweep import invert, sweep
 from jaxord.analysis._factor_pattern import Pattern
 from jaxord.analysis._results import FactorFit
 from jaxord.analysis._wald import wald
-
-LEAST_ROWS = 1.001
-"""Weights that add up to no more than this are shares, and no numbers of rows."""
 
 # For each start of a bifactor model, the log of the factor that scales the general loadings: up in
 # every other group, and down in the rest.

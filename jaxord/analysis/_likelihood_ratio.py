@@ -41,7 +41,7 @@ def likelihood_ratio(full: Analysis, reduced: Analysis) -> HypothesisTest:
 
     Examples:
         >>> y, arm, counts = [1, 0, 1, 0], [0, 0, 1, 1], [10, 20, 20, 10]
-        >>> full, reduced = (jo.analysis.binary(y, x, weights=counts) for x in (arm, None))
+        >>> full, reduced = (jo.analysis.binary(y, x, counts=counts) for x in (arm, None))
         >>> round(float(jo.analysis.likelihood_ratio(full, reduced).statistic), 2)
         6.8
     """

@@ -13,9 +13,13 @@ from jaxord._base.arrays import AnyArray, float_dtype, numpy_unless_traced, requ
 from jaxord._base.errors import FailedFitWarning, check_choice, warn
 from jaxord._base.notes import Note, note, noted
 from jaxord._base.placement import is_traced, on_device
-from jaxord._reading.expected_counts import has_fractions
 from jaxord._reading.numbers import read_floats
-from jaxord._reading.weights import read_weights
+from jaxord._reading.weights import (
+    averaging_one,
+    check_errors_suit_weights,
+    named_weights,
+    read_weights,
+)
 from jaxord._runtime.control import held_fixed
 from jaxord._tracing.closure import Closure, run
 from jaxord.analysis._core.solver import Status
@@ -24,7 +28,7 @@ from jaxord.analysis._results import LikelihoodFit
 from jaxord.analysis._user_likelihood import Maximum, find_maximum
 from jaxord.analysis._wald import wald
 
-_AMPLE_SAMPLE = 2.0**14  # Fractional weights with a smaller total are scaled up to this.
+_AMPLE_SAMPLE = 2.0**14  # Expected counts with a smaller total are scaled up to this.
 _NOTES = {
     Status.NO_ERRORS: Note.NO_ERRORS,
     Status.NOT_CONVERGED: Note.NOT_CONVERGED,
@@ -48,8 +52,11 @@ def maximize(
     log_likelihood: Callable[[Any], Array],
     start: Any,
     *,
-    errors: Literal["model", "robust"] = "model",
-    weights: Numbers | None = None,
+    errors: Literal["model", "robust"] | None = None,
+    counts: Numbers | None = None,
+    sampling_weights: Numbers | None = None,
+    expected_counts: Numbers | None = None,
+    weights: None = None,
 ) -> LikelihoodFit:
     """Fits any smooth log-likelihood that is written in JAX, by a safeguarded Newton's method.
 
@@ -61,9 +68,12 @@ def maximize(
             independent unit, such as a patient. It may be NaN where the parameters are not allowed.
         start: A vector, or a pytree such as a dict of arrays, whose paths name the estimates.
         errors: `"model"` inverts the observed information. `"robust"` is the sandwich, which a
-            pairwise likelihood needs, or any other that is not the data's own.
-        weights: How many times each unit occurs. They may be the probabilities of
-            `model.outcomes()`, or `n` times those.
+            pairwise likelihood needs, or any other that is not the data's own. The default
+            is `"model"`, except with sampling weights.
+        counts: As for `binary`.
+        sampling_weights: As for `binary`.
+        expected_counts: As for `binary`.
+        weights: Refused, because it does not say which of those three it is.
 
     Returns:
         The estimates as a vector, with their errors and Wald tests, and as `params` in the shape
@@ -82,7 +92,11 @@ def maximize(
         >>> round(float(found.params["rate"]), 3), round(float(found.stderr[0]), 3)
         (3.0, 0.866)
     """
+    kind, given = named_weights(counts, sampling_weights, expected_counts, weights)
+    is_sampled = kind == "sampling_weights"
+    errors = errors or ("robust" if is_sampled else "model")
     check_choice("errors", errors, ("model", "robust"))
+    check_errors_suit_weights(errors, kind)
     if not callable(log_likelihood):
         raise ValueError(
             "log_likelihood must be a function of the parameters, but it is a "
@@ -91,8 +105,13 @@ def maximize(
     packing, names, vector = _read_start(start)
     function = Closure.of(lambda at: _as_terms(log_likelihood(packing.unpack(at)), at), vector)
     counted = np.ones(function.shape, bool)
-    frequencies = counted if weights is None else read_weights(weights, counted)
-    found = _search(function, vector, frequencies.astype(vector.dtype), errors)
+    by_unit = counted if given is None else read_weights(given, counted, kind)
+    by_unit = (averaging_one(by_unit) if is_sampled else by_unit).astype(vector.dtype)
+    if given is None or is_sampled:
+        found = run(find_maximum, function, vector, by_unit, errors=errors, is_sampled=is_sampled)
+    else:
+        least = _AMPLE_SAMPLE if kind == "expected_counts" else (by_unit > 0).sum()
+        found = _search_enlarged(function, vector, by_unit, least, errors)
     ok = _report(found if is_traced(found) else jax.device_get(found), names)
     fit = LikelihoodFit(
         estimate=noted(Note.FAILED_FIT, ~ok, found.estimate),
@@ -109,18 +128,17 @@ def maximize(
     return on_device(fit)
 
 
-def _search(function: Closure, start: AnyArray, weights: AnyArray, errors: str) -> Maximum:
-    """`find_maximum`, with probabilities and other small fractions scaled up while it runs.
+def _search_enlarged(
+    function: Closure, start: AnyArray, weights: AnyArray, least: Any, errors: str
+) -> Maximum:
+    """`find_maximum`, with the weights scaled up to a total of at least `least` while it runs.
 
     The search measures its steps in standard errors. Where the weights add up to 1 those can be so
     wide that a real peak looks like an asymptote.
     """
-    is_small = has_fractions(weights) & (weights.sum() < _AMPLE_SAMPLE)
-    if not is_traced(is_small) and not is_small:
-        return run(find_maximum, function, start, weights, errors=errors)
-    xp = numpy_unless_traced(weights)
-    factor = xp.where(is_small, _AMPLE_SAMPLE / held_fixed(weights.sum()), 1).astype(weights.dtype)
-    found = run(find_maximum, function, start, weights * factor, errors=errors)
+    shortfall = least / held_fixed(weights.sum())
+    factor = numpy_unless_traced(shortfall).maximum(shortfall, 1).astype(weights.dtype)
+    found = run(find_maximum, function, start, weights * factor, errors=errors, is_sampled=False)
     cov = found.cov * factor
     stderr, p_value = wald(found.estimate, cov)
     return found._replace(

@@ -44,6 +44,10 @@ class Result(PyTree):
         """What each of its lines in a table is called."""
         raise NotImplementedError
 
+    def _tested(self) -> list[bool]:
+        """Which of its lines have a p-value."""
+        return [True] * len(self._names())
+
     def _columns(self, truth: AnyArray | None) -> Columns:
         """What a table measures in many replications, which lie along the first axis.
 

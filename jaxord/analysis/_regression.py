@@ -6,6 +6,7 @@ from typing import Any, TypeAlias, get_args
 from jaxord._base.aliases import Errors, LinkName, Missing, Numbers, Working
 from jaxord._base.errors import check_choice, read_count
 from jaxord._reading.regression_data import RegressionData, read_regression_data
+from jaxord._reading.weights import named_weights
 from jaxord.analysis._core.fitting import Family
 from jaxord.analysis._families.cumulative import Cumulative
 from jaxord.analysis._families.firth import Firth
@@ -32,8 +33,10 @@ def binary(
     link: LinkName = "logit",
     working: Working = "independence",
     errors: Errors | None = None,
-    weights: Numbers | None = None,
+    counts: Numbers | None = None,
     sampling_weights: Numbers | None = None,
+    expected_counts: Numbers | None = None,
+    weights: None = None,
     missing: Missing | None = None,
     random_intercept: bool = False,
     nodes: int | None = None,
@@ -42,7 +45,7 @@ def binary(
     """Fits `P(y = 1) = F(intercept + x @ coefs)`, as R's `glm` does, or for clusters `geeglm`.
 
     Args:
-        y: Zeros and ones, of shape `(N,)`, or `(N, T)` for clusters. -1 and NaN are missing.
+        y: Zeros and ones, of shape `(N,)`, or `(N, T)` for clusters. NaN is missing.
         x: Covariates, with no constant column: a frame, a dict of arrays, or an array with one more
             axis than `y`. Text and unordered categoricals become indicators, such as `site[b]`.
             An observation with a missing covariate is left out.
@@ -53,10 +56,14 @@ def binary(
             sandwich, and the default for other clusters), or `"kauermann-carroll"` and
             `"mancl-derouen"`, which correct the sandwich for few clusters. `"model"` fixes the
             scale at 1, which `geeglm` estimates.
-        weights: How many times each of the `N` rows occurs, so that counts can be fitted.
+        counts: How often each of the `N` rows was observed. They may be fractional.
         sampling_weights: Survey or inverse-probability weights of the `N` rows. Their scale does
             not matter, and the errors are robust.
-        missing: Other codes or labels of `y` that are missing, such as 9 or "Don't know".
+        expected_counts: `n` times a model's probabilities. The fit is then the estimator's limit,
+            with the errors of `n` observations, and has no correction for small samples.
+        weights: Refused, because it does not say which of those three it is.
+        missing: Codes or labels that are missing, such as -1, 9 or "Don't know". `()` says that
+            there are none, so that every value is an answer.
         random_intercept: Gives each cluster a normal intercept, as `glmer` does. The effects are
             then those within a cluster, and the result has `random_sd`.
         nodes: The number of nodes of its adaptive quadrature, by default 21, or 41 for the probit
@@ -72,7 +79,7 @@ def binary(
         ValueError: If the shapes disagree, or a concrete value is not allowed.
 
     Examples:
-        >>> found = jo.analysis.binary([1, 0, 1, 0], [[0], [0], [1], [1]], weights=[10, 20, 20, 10])
+        >>> found = jo.analysis.binary([1, 0, 1, 0], [[0], [0], [1], [1]], counts=[10, 20, 20, 10])
         >>> round(float(jnp.exp(found.estimate[1])), 3)  # The odds ratio.
         4.0
     """
@@ -82,8 +89,7 @@ def binary(
         x,
         "binary",
         categories=2,
-        weights=weights,
-        sampling_weights=sampling_weights,
+        weights=named_weights(counts, sampling_weights, expected_counts, weights),
         missing=missing,
         in_time=working == "ar1",
     )
@@ -114,8 +120,10 @@ def cumulative(
     *,
     link: LinkName = "logit",
     errors: Errors | None = None,
-    weights: Numbers | None = None,
+    counts: Numbers | None = None,
     sampling_weights: Numbers | None = None,
+    expected_counts: Numbers | None = None,
+    weights: None = None,
     missing: Missing | None = None,
     random_intercept: bool = False,
     nodes: int | None = None,
@@ -127,14 +135,16 @@ def cumulative(
     have a random intercept, as in `clmm`.
 
     Args:
-        y: Codes from 0, or an ordered categorical, of shape `(N,)`; or `(N, T)` for clusters. -1
-            and NaN are missing.
+        y: Codes from 0, or an ordered categorical, of shape `(N,)`; or `(N, T)` for clusters. NaN
+            is missing.
         x: As for `binary`.
         categories: The number of categories. It is needed if `y` is traced.
         link: As for `binary`.
         errors: As for `binary`.
-        weights: As for `binary`.
+        counts: As for `binary`.
         sampling_weights: As for `binary`.
+        expected_counts: As for `binary`.
+        weights: Refused, because it does not say which of those three it is.
         missing: As for `binary`.
         random_intercept: As for `binary`.
         nodes: As for `binary`.
@@ -148,7 +158,7 @@ def cumulative(
 
     Examples:
         >>> y, arm = [0, 1, 2, 0, 1, 2], [[0]] * 3 + [[1]] * 3
-        >>> found = jo.analysis.cumulative(y, arm, weights=[10, 20, 30, 30, 20, 10])
+        >>> found = jo.analysis.cumulative(y, arm, counts=[10, 20, 30, 30, 20, 10])
         >>> round(float(found.estimate[-1]), 3)
         1.609
     """
@@ -157,8 +167,7 @@ def cumulative(
         x,
         "ordinal",
         categories=categories,
-        weights=weights,
-        sampling_weights=sampling_weights,
+        weights=named_weights(counts, sampling_weights, expected_counts, weights),
         missing=missing,
     )
     check_choice("link", link, LINKS)
@@ -173,8 +182,10 @@ def linear(
     x: Covariates = None,
     *,
     errors: Errors | None = None,
-    weights: Numbers | None = None,
+    counts: Numbers | None = None,
     sampling_weights: Numbers | None = None,
+    expected_counts: Numbers | None = None,
+    weights: None = None,
     missing: Missing | None = None,
 ) -> RegressionFit:
     """Fits `E(y) = intercept + x @ coefs` by least squares, as R's `lm` does.
@@ -182,14 +193,15 @@ def linear(
     Clusters are fitted as if their occasions were independent, with sandwich errors.
 
     Args:
-        y: Numbers of shape `(N,)`, or `(N, T)` for clusters. Only NaN is missing.
+        y: Numbers of shape `(N,)`, or `(N, T)` for clusters. NaN is missing.
         x: As for `binary`.
         errors: As for `binary`. Model errors give t tests, and the others z tests. For rows,
             `"robust"`, `"kauermann-carroll"` and `"mancl-derouen"` are HC0, HC2 and HC3.
-        weights: As for `binary`. They count rows, unlike `lm`'s, which are precisions.
+        counts: As for `binary`.
         sampling_weights: As for `binary`.
-        missing: Other values of `y` that are missing, such as the -1 of a missed visit. `()` says
-            that there are none.
+        expected_counts: As for `binary`.
+        weights: Refused, because it does not say which of those three it is.
+        missing: As for `binary`.
 
     Returns:
         The intercept and then the coefficients, as for `binary`.
@@ -207,8 +219,7 @@ def linear(
         x,
         "continuous",
         categories=None,
-        weights=weights,
-        sampling_weights=sampling_weights,
+        weights=named_weights(counts, sampling_weights, expected_counts, weights),
         missing=missing,
     )
     names = ("intercept", *data.names)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxord._base.aliases import Numbers, Scalar
-from jaxord._base.arrays import AnyArray
+from jaxord._base.arrays import AnyArray, numpy_unless_traced
 from jaxord._base.errors import FailedFitWarning, warn
 from jaxord._base.notes import Note, note
 from jaxord._base.placement import is_traced, on_device
@@ -25,7 +25,7 @@ from jaxord.analysis._factor_signs import aligned_with_truth
 from jaxord.analysis._measurable import Columns, Result
 from jaxord.analysis._packing import Packing
 from jaxord.analysis._printing import show_fit, show_test
-from jaxord.analysis._wald import Alternative, Estimates, Terms, wald, wald_test
+from jaxord.analysis._wald import Alternative, Estimates, Nulls, Terms, wald, wald_test
 
 
 class HypothesisTest(Result):
@@ -105,7 +105,8 @@ class Analysis(Result):
             terms: A name or an index; or, for a joint test, a list of them or the name of a factor,
                 which stands for all its levels. `None` means all the estimates.
             null: Their value under the null hypothesis: one number, or one for each, in order or by
-                name. By default it is 0; or for a rank test, that test itself, of no difference.
+                name. By default it is 0, or what `derive` was given; and a rank test gives that
+                test itself, of no difference.
             alternative: `"two-sided"`; or `"greater"` or `"less"` than `null`, for one estimate.
             df: Degrees of freedom, which make it a t or F test. `t_test` and `linear` have theirs.
 
@@ -116,7 +117,7 @@ class Analysis(Result):
             ValueError: If a term is unknown or repeated, or a joint test is one-sided.
 
         Examples:
-            >>> fit = jo.analysis.binary([1, 0, 1, 0], {"arm": [0, 0, 1, 1]}, weights=[50] * 4)
+            >>> fit = jo.analysis.binary([1, 0, 1, 0], {"arm": [0, 0, 1, 1]}, counts=[50] * 4)
             >>> round(float(fit.test("arm", null=-0.5, alternative="greater").p_value), 3)
             0.039
         """
@@ -126,34 +127,41 @@ class Analysis(Result):
         self._report(found.ok, f"The {name} failed, and gives NaN: {cause}. {remedy}")
         return on_device(HypothesisTest(**found._asdict(), name=name))
 
-    def derive(self, function: Callable[[Array], Any]) -> "DerivedFit":
+    def derive(
+        self,
+        function: Callable[[Array], Any],
+        *,
+        null: Numbers | Mapping[str, Scalar] | None = None,
+    ) -> "DerivedFit":
         """Functions of the estimates, with standard errors by the delta method.
 
         Args:
             function: Takes `estimate`, and gives an array or a dict of them. It is written in JAX.
+            null: What each value is under the null hypothesis, such as 1 for a ratio: one number,
+                one for each, or a dict of some by name. A value without one has no p-value.
 
         Returns:
-            A fit of those values, whose p-values test that each is zero. A value is NaN if it
-            depends on an estimate that is, and `ok` is then false.
+            A fit of those values. A value is NaN if it depends on an estimate that is, and `ok` is
+            then false.
 
         Raises:
             ValueError: If the function gives no numbers.
 
         Examples:
-            >>> fit = jo.analysis.binary([1, 0, 1, 0], [0, 0, 1, 1], weights=[10, 20, 20, 10])
+            >>> fit = jo.analysis.binary([1, 0, 1, 0], [0, 0, 1, 1], counts=[10, 20, 20, 10])
             >>> ratio = fit.derive(lambda b: {"odds ratio": jnp.exp(b[-1])})
             >>> round(float(ratio.estimate[0]), 2), round(float(ratio.stderr[0]), 2)
             (4.0, 2.19)
         """
         given = self._estimates()
-        found, names = _delta.derive(function, given.estimate, given.cov, given.df)
+        found, names, nulls = _delta.derive(function, given.estimate, given.cov, given.df, null)
         self._report(
             found.ok,
             "derive failed for some values, which are NaN: the function or its slope is not "
             "finite, or it needs an estimate that is not; or rounding hides its variance, in which "
             "case centre the covariates, or use float64.",
         )
-        return on_device(DerivedFit(**found._asdict(), names=names, df=self._t_df()))
+        return on_device(DerivedFit(**found._asdict(), names=names, df=self._t_df(), _nulls=nulls))
 
     def _estimates(self) -> Estimates:
         """What a test needs of this fit: in NumPy if it can be, where a slice compiles nothing."""
@@ -213,9 +221,24 @@ class DerivedFit(Analysis):
 
     cov: Array
     df: Array | None
+    _nulls: Nulls | None = static(default=None)
 
     def _t_df(self) -> Array | None:
         return self.df
+
+    def _estimates(self) -> Estimates:
+        return super()._estimates()._replace(nulls=self._nulls)
+
+    def _columns(self, truth: AnyArray | None) -> Columns:
+        # Any number in place of a p-value that was not asked for keeps its estimate in the table.
+        xp, found = numpy_unless_traced(self.p_value), super()._columns(truth)
+        has_test = np.broadcast_to(self._tested(), (*self.ok.shape, len(self.names)))
+        return found._replace(
+            p_value=xp.where(has_test.reshape(self.p_value.shape), self.p_value, 1)
+        )
+
+    def _tested(self) -> list[bool]:
+        return super()._tested() if self._nulls is None else [x is not None for x in self._nulls]
 
 
 class LikelihoodFit(Analysis):
@@ -224,7 +247,7 @@ class LikelihoodFit(Analysis):
     Attributes:
         cov: The covariance matrix of the estimates.
         log_likelihood: Its maximum.
-        rows: How many independent units there were, counting their weights.
+        rows: How many independent units there were, with their counts.
 
     Examples:
         >>> x = jnp.array([1.0, 2.0, 6.0])
@@ -272,7 +295,7 @@ class RegressionFit(Analysis):
         cov: The covariance matrix of the estimates.
         log_likelihood: Its maximum, under independence; `None` with a working correlation.
         working_corr: The parameter of the working correlation; `None` under independence.
-        rows: How many observations were used, counting their weights.
+        rows: How many observations were used, with their counts.
         clusters: How many clusters they came from; `None` for independent rows.
         random_sd: The standard deviation of a random intercept; `None` if there is none.
         df: The degrees of freedom of `linear`'s t tests; `None` where the tests are z tests.

@@ -5,13 +5,13 @@ from typing import get_args
 import numpy as np
 
 from jaxord._base.aliases import Errors
-from jaxord._base.arrays import AnyArray, Flags, numpy_unless_traced
+from jaxord._base.arrays import AnyArray
 from jaxord._base.errors import FailedFitWarning, check_choice, warn
 from jaxord._base.notes import Note, note, noted
 from jaxord._base.placement import is_traced, on_device
 from jaxord._reading.data_warnings import warn_if
 from jaxord._reading.regression_data import RegressionData
-from jaxord._reading.weights import rows_with_weight
+from jaxord._reading.weights import averaging_one, check_errors_suit_weights, rows_with_weight
 from jaxord._runtime.control import held_fixed
 from jaxord._runtime.platform import check_fits
 from jaxord.analysis._core.fitting import Estimates, Family, Rows, fit
@@ -46,8 +46,7 @@ _CAUSES = {
     Status.NO_VARIANCE: "the random intercept has no finite standard deviation, because the "
     "responses within each cluster do not vary, or not beyond what the covariates explain. Leave "
     "out random_intercept, and use the robust errors.",
-    Status.CONSTANT: "y is constant, or wholly missing. Use more rows; and if y is -1 and 1, "
-    "recode it, because -1 is missing.",
+    Status.CONSTANT: "y is constant, or wholly missing. Use more rows.",
 }
 _PARTIAL_CAUSES = {
     Status.EMPTY_CATEGORY: "a category of y is empty. Any others are right. Merge that category "
@@ -65,14 +64,10 @@ def read_errors(
 
     That is the sandwich for sampling weights, and for clusters unless the family `models_clusters`.
     """
-    is_sampled = data.sampling_weights is not None
-    needs_sandwich = is_sampled or (data.clustered and not models_clusters)
+    needs_sandwich = data.is_sampled or (data.clustered and not models_clusters)
     errors = errors or ("robust" if needs_sandwich else "model")
     check_choice("errors", errors, get_args(Errors))
-    if is_sampled and errors == "model":
-        raise ValueError(
-            'errors="model" takes weights for counts. With sampling_weights, leave errors out.'
-        )
+    check_errors_suit_weights(errors, data.weight_kind)
     return errors
 
 
@@ -94,28 +89,28 @@ def run_regression(
     `names` has a name for each estimate, the intercepts first.
     """
     _check_memory(data, family, errors, len(names))
-    used = rows_with_weight(data.seen, data.weights, data.sampling_weights)  # They set the scale.
+    used = rows_with_weight(data.seen, data.weights)  # They set the scale.
     z, scaling = scaled(data.blocks, used, data.dtype)
     y, response = data.y, None
     if not data.categories:  # A continuous response is centred and scaled too.
         y, response = scaled([y[..., None]], used & data.seen, data.dtype)
     rows = _as_rows(data, y.reshape(data.y.shape), z)
 
-    if is_traced(data.is_expected) or data.is_expected:
-        rows, factor = _enlarged(rows, data.is_expected)
+    if data.weight_kind == "expected_counts":
+        rows, factor = _enlarged(rows)
         found = fit(rows, scaling, response, data.is_valid, family=family, errors=errors)
         found = _at_given_size(found, factor)
     else:
         found = fit(rows, scaling, response, data.is_valid, family=family, errors=errors)
 
     _report(found, data, names)
-    if errors == "robust":
+    if errors == "robust" and data.weight_kind != "expected_counts":
         _warn_of_a_poor_sandwich(found, data, rows, used)
     if family.greatest_sd is not None:
         warn_if(Note.LARGE_DEVIATION, found.extras["random_sd"] > family.greatest_sd)
 
     extras = dict(found.extras)
-    if data.sampling_weights is not None:
+    if data.is_sampled:
         extras.pop("log_likelihood", None)  # A weighted sum is no likelihood.
     if errors != "model":
         extras.pop("df", None)  # A sandwich gives z tests.
@@ -134,28 +129,28 @@ def _check_memory(data: RegressionData, family: Family, errors: Errors, paramete
     if errors not in ("model", "robust"):  # A correction needs each cluster's information too.
         per_cluster += parameters**2
     size = 8.0 * per_cluster * clusters * data.dtype.itemsize
-    check_fits(size, "This fit", "Fit counts, as weights=.")
+    check_fits(size, "This fit", "Fit the distinct rows, with counts=.")
 
 
 def _as_rows(data: RegressionData, y: AnyArray, z: AnyArray) -> Rows:
-    """The arrays for `fit`. Sampling weights are scaled so that the positive ones average 1."""
-    frequencies = np.ones(len(data.y)) if data.weights is None else data.weights
-    sampling = data.sampling_weights
-    if sampling is not None:
-        xp = numpy_unless_traced(sampling)
-        sampling = (sampling * (xp.sum(sampling > 0) / xp.sum(sampling))).astype(data.dtype)
+    frequencies: AnyArray = np.ones(len(data.y))
+    sampling = None
+    if data.weights is not None and data.is_sampled:
+        sampling = averaging_one(data.weights).astype(data.dtype)
+    elif data.weights is not None:
+        frequencies = data.weights
     return Rows(y.astype(data.dtype), data.seen, z, frequencies.astype(data.dtype), sampling)  # type: ignore[arg-type]
 
 
-def _enlarged(rows: Rows, is_expected: Flags) -> tuple[Rows, AnyArray]:
+def _enlarged(rows: Rows) -> tuple[Rows, AnyArray]:
     """Scales expected counts up to a huge sample, and returns the factor too.
 
     They have no sampling noise, and stand for an estimator's limit. But their total may be as
     small as 1, where lost degrees of freedom, Firth's penalty and the corrections of a sandwich
     would swamp the data. In a huge sample all of those vanish.
     """
-    xp, total = numpy_unless_traced(rows.frequencies, is_expected), rows.frequencies.sum()
-    factor = xp.where(is_expected, _HUGE_SAMPLE / held_fixed(total), 1).astype(total.dtype)
+    total = rows.frequencies.sum()
+    factor = (_HUGE_SAMPLE / held_fixed(total)).astype(total.dtype)
     return rows._replace(frequencies=rows.frequencies * factor), factor
 
 
@@ -170,18 +165,12 @@ def _warn_of_a_poor_sandwich(
 ) -> None:
     """Plain sandwich errors are too small with few clusters, or if one decides an estimate."""
     if data.y.shape[1] > 1:
-        _warn_of_few_clusters(data, found.extras["clusters"])
+        clusters = found.extras["clusters"]
+        warn_if(Note.FEW_CLUSTERS, (clusters > 0) & (clusters < _FEW_CLUSTERS))
     if not is_traced(rows.z, used, rows.frequencies):
         z, frequencies = np.asarray(rows.z), np.asarray(rows.frequencies)
         is_lone = _has_lone_cluster(z, np.asarray(used), frequencies)
         warn_if(Note.LONE_CLUSTER, is_lone and found.status == Status.CONVERGED)
-
-
-def _warn_of_few_clusters(data: RegressionData, clusters: AnyArray) -> None:
-    are_few = (clusters > 0) & (clusters < _FEW_CLUSTERS)
-    if data.weights is not None:  # The shares of a population stand for no number of clusters.
-        are_few &= (data.weights == numpy_unless_traced(data.weights).round(data.weights)).all()
-    warn_if(Note.FEW_CLUSTERS, are_few)
 
 
 def _has_lone_cluster(z: np.ndarray, used: np.ndarray, frequencies: np.ndarray) -> bool:
@@ -216,7 +205,7 @@ def _cause(status: Status, data: RegressionData) -> str:
     if status != Status.COLLINEAR:
         return _CAUSES[status]
     x = joined(data.blocks, data.seen)
-    column = dependent_column(x[rows_with_weight(data.seen, data.weights, data.sampling_weights)])
+    column = dependent_column(x[rows_with_weight(data.seen, data.weights)])
     if column is None:
         return (
             "the covariates are collinear, or so nearly that rounding hides the difference. Drop "

@@ -30,8 +30,7 @@ def mann_whitney(a: Numbers, b: Numbers, *, missing: Missing | None = None) -> A
     Args:
         a: A vector of numbers, or an ordered categorical. NaN is missing.
         b: Another, of any length.
-        missing: Codes or labels that are missing too, such as the -1 of a missed visit. `()` says
-            that there are none. Without it, whole numbers that start at -1 get a warning.
+        missing: Codes or labels that are missing too, such as -99. `()` says that there are none.
 
     Returns:
         The chance that a value of `a` is above one of `b`, with ties counting half, and DeLong's

@@ -160,11 +160,14 @@ def _examine(
     return has_peak, slopes[2 * count :]
 
 
-def find_maximum(function: Closure, start: Array, weights: Array, *, errors: str) -> Maximum:
+def find_maximum(
+    function: Closure, start: Array, weights: Array, *, errors: str, is_sampled: bool
+) -> Maximum:
     """Searches from `start`, and checks that the search has ended at a true peak.
 
     The covariance is the inverse `V` of the observed information. With robust errors it is the
-    sandwich `V (sum of w s s') V`, over the units' weights `w` and scores `s`.
+    sandwich `V (sum of w s s') V`, over the units' weights `w` and scores `s`. A sampling
+    weight scales its score, so it comes in squared.
     """
     likelihood = UserLikelihood(function, weights)
     found = solve(likelihood, start)
@@ -172,7 +175,7 @@ def find_maximum(function: Closure, start: Array, weights: Array, *, errors: str
     has_peak, influence = _examine(likelihood, found, swept.inverse, errors == "robust")
     cov, has_errors = swept.inverse, jnp.asarray(True)
     if errors == "robust":
-        cov = matmul(influence * weights[None], influence.T)
+        cov = matmul(influence * (weights**2 if is_sampled else weights)[None], influence.T)
         has_errors = jnp.sum(weights > 0) > len(start)  # The scores sum to zero.
     is_undetermined = jnp.where(jnp.any(swept.held), swept.held, ~has_peak)
     status = worst(

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from types import EllipsisType
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 import jax
@@ -20,6 +21,8 @@ from jaxord._runtime.sizes import AS_IS
 from jaxord.analysis._core.sweep import invert
 
 Terms: TypeAlias = str | int | Sequence[str | int] | None
+Nulls: TypeAlias = tuple[float | EllipsisType | None, ...]
+"""What each derived value was tested against: `None` if nothing, and `...` if that was traced."""
 Alternative: TypeAlias = Literal["two-sided", "greater", "less"]
 
 
@@ -39,6 +42,7 @@ class Estimates(NamedTuple):
         df: The degrees of freedom of t tests; `None` for z tests.
         names: What each estimate is.
         deviate: A rank test's statistic and its correction for continuity; otherwise `None`.
+        nulls: Those of a derived fit.
     """
 
     estimate: AnyArray
@@ -46,6 +50,7 @@ class Estimates(NamedTuple):
     df: AnyArray | None
     names: tuple[str, ...]
     deviate: AnyArray | None
+    nulls: Nulls | None = None
 
 
 class TestArrays(NamedTuple):
@@ -79,8 +84,12 @@ def wald_test(
     if null is None and fit.deviate is not None:
         statistic = _rank_statistic(fit.deviate, alternative)
         return _single_test(statistic, np.ones(batch, dtype), df, alternative=alternative), name
-    null = align_rows("null", 0.0 if null is None else null, tuple(fit.names[at] for at in places))
-    nulls = _read_null(null, len(places), dtype).reshape(*(1,) * len(batch), -1)
+    if null is None:
+        null = [(fit.nulls and fit.nulls[at]) or 0.0 for at in places]
+        if ... in null:
+            raise ValueError("The null that derive was given is traced. Give it to test again.")
+    null = align_rows("null", null, tuple(fit.names[at] for at in places))
+    nulls = read_null(null, len(places), dtype).reshape(*(1,) * len(batch), -1)
     gaps = fit.estimate.reshape(*batch, len(fit.names))[..., places] - nulls
     cov = fit.cov[..., places, :][..., places]
     if is_joint:
@@ -133,7 +142,7 @@ def _places(term: Any, names: tuple[str, ...]) -> list[int]:
     )
 
 
-def _read_null(null: Any, count: int, dtype: np.dtype) -> AnyArray:
+def read_null(null: Any, count: int, dtype: np.dtype) -> AnyArray:
     values = require_finite("null", read_floats("null", null))
     if values.shape not in ((), (count,)):
         raise ValueError(

@@ -1,5 +1,7 @@
 """The constructors of the regression models."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -39,7 +41,7 @@ def binary(
     link: LinkName = "logit",
     *,
     corr: Corr | None = None,
-    repair: Repair = "nearest",
+    repair: Repair = "none",
     clip: bool = False,
     observed: Numbers | None = None,
 ) -> RegressionModel:
@@ -59,7 +61,8 @@ def binary(
         repair: With `corr`, as for `match`.
         clip: With `corr`, as for `match`.
         observed: A boolean `(N, T)` mask, for clusters of unequal size and missed visits. Where
-            it is false, `eta` may be NaN, samples hold -1, and `corr` does not apply.
+            it is false, `eta` may be NaN, samples hold NaN, and `corr` does not apply.
+            Samples are then floats. An integer `dtype=` marks a missed visit with -1.
 
     Returns:
         A `RegressionModel`.
@@ -82,7 +85,7 @@ def cumulative(
     link: LinkName = "logit",
     *,
     corr: Corr | None = None,
-    repair: Repair = "nearest",
+    repair: Repair = "none",
     clip: bool = False,
     observed: Numbers | None = None,
 ) -> RegressionModel:
@@ -216,7 +219,7 @@ def _build(
     link: LinkName,
     observed: Numbers | None,
     corr: Corr | None = None,
-    repair: Repair = "nearest",
+    repair: Repair = "none",
     clip: bool = False,
 ) -> RegressionModel:
     """What the five constructors share: it aligns and checks their arguments, and builds the model.
@@ -254,8 +257,11 @@ def _build(
     elif latent_corr is None:
         target = read_correlation("corr", corr, times, dtype, latent=False)
         probs = marginal_probs(cuts, predictor, family, link)
-        matched, info = match_clusters(probs, target, _free(predictor, mask), repair, bool(clip))
-        report_clusters(matched, probs, target, repair)
+        solve = functools.partial(
+            match_clusters, probs, target, _free(predictor, mask), clip=bool(clip)
+        )
+        matched, info = solve(repair=repair)
+        report_clusters(matched, probs, target, repair, solve)
         latent, factor = matched.latent, matched.factor
     else:
         raise ValueError(

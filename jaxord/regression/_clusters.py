@@ -61,7 +61,13 @@ def implied_by_cluster(probs: Array, latent: Array) -> Array:
     )
 
 
-def report_clusters(matched: Matched, probs: Array, target: AnyArray, repair: Repair) -> None:
+def report_clusters(
+    matched: Matched,
+    probs: Array,
+    target: AnyArray,
+    repair: Repair,
+    solve: Callable[..., tuple[Matched, Info]],
+) -> None:
     """Raises or warns about the clusters that cannot reach the target."""
     if is_traced(matched):
         return
@@ -89,7 +95,11 @@ def report_clusters(matched: Matched, probs: Array, target: AnyArray, repair: Re
         worst = indefinite[np.argmax(np.asarray(matched.max_error)[indefinite])]
         subject = f"{_listed(indefinite, len(status))} cannot reach corr. In cluster {worst}: "
         report_repair(
-            jax.tree.map(lambda x: np.asarray(x)[worst], matched), target, repair, subject
+            jax.tree.map(lambda x: np.asarray(x)[worst], matched),
+            target,
+            repair,
+            lambda repair: solve(repair=repair)[0],
+            subject,
         )
 
 

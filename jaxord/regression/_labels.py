@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxord._base.labels import Names
+from jaxord._base.placement import is_traced
 from jaxord._reading.alignment import (
     labels_of_columns,
     labels_of_rows,
@@ -12,7 +13,8 @@ from jaxord._reading.alignment import (
     rearranged,
 )
 from jaxord._reading.frames import is_frame, is_series
-from jaxord._reading.occasions import matching_occasions, warn_of_occasions_out_of_order
+from jaxord._reading.numbers import read_floats, shape_of
+from jaxord._reading.occasions import matching_occasions, refuse_occasions_out_of_order
 
 
 def by_cluster_and_occasion(subject: str, table: Any, clusters: Names, occasions: Names) -> Any:
@@ -36,12 +38,12 @@ def intercepts_by_occasion(family: str, intercepts: Any, occasions: Names) -> An
 def matrix_by_occasion(subject: str, matrix: Any, occasions: Names) -> Any:
     """Puts both axes of a labelled correlation matrix in the order of the occasions.
 
-    A matrix without labels goes by position, with a warning if the occasions look out of order.
+    A matrix without labels goes by position, so it is refused if they look out of order.
     """
     if not is_frame(matrix):
-        if isinstance(matrix, list | tuple) or np.ndim(matrix) == 2:
+        if len(shape_of(matrix)) == 2 and not _is_exchangeable(matrix):
             consequence = f"{subject} has no labels, so it goes by that order"
-            warn_of_occasions_out_of_order("eta", occasions, consequence)
+            refuse_occasions_out_of_order("eta", occasions, consequence)
         return matrix
     columns = labels_of_columns(matrix)
     rows = labels_of_rows(matrix)
@@ -51,3 +53,11 @@ def matrix_by_occasion(subject: str, matrix: Any, occasions: Names) -> Any:
         matching_occasions(subject, side, occasions or columns) for side in (rows, columns)
     )
     return rearranged(subject, matrix, by_row, by_column)
+
+
+def _is_exchangeable(matrix: Any) -> bool:
+    """Whether the order of the occasions is known to make no difference to it."""
+    if is_traced(matrix):
+        return False
+    array = read_floats("The matrix", matrix)
+    return len(np.unique(array[~np.eye(array.shape[0], array.shape[1], dtype=bool)])) <= 1

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxord._base.errors import read_count, warn
+from jaxord._base.errors import read_count
 from jaxord._reading.labels import OCCASION_NAME
 from jaxord._reading.occasions import order_in_time
 from jaxord._runtime.platform import check_fits
@@ -100,8 +100,8 @@ def _by_cluster(frame: Any, ids: Any, occasions: int | None) -> np.ndarray:
     place = frame.groupby(cluster).cumcount().to_numpy()
     times = place.max() + 1
     if reason := _contradiction(frame, ids, cluster, place):
-        warn(
-            f"Each cluster's rows were packed into its first occasions, but {reason}. Say what is "
+        raise ValueError(
+            f"Each cluster's rows would fill its first occasions, but {reason}. Say what is "
             "meant, as in linear_predictor(..., cluster=['centre', 'id'], occasion='week'), or "
             "call those columns id and time."
         )
@@ -165,8 +165,8 @@ def _is_unordered(time: Any) -> bool:
 def _listed_order(rows: np.ndarray, times: list[str], name: Hashable) -> np.ndarray:
     """The order in which the clusters list occasions that are text, as positions in `times`.
 
-    Each pair of occasions is ordered by a vote of the clusters. If the votes give no single order,
-    the sorted order stays. It warns unless every cluster agrees with the result.
+    Each pair of occasions is ordered by a vote of the clusters. It raises unless they all agree,
+    or the labels themselves give the order.
     """
     seen = rows >= 0
     # before[s, t] counts the clusters that list occasion s before occasion t.
@@ -183,9 +183,10 @@ def _listed_order(rows: np.ndarray, times: list[str], name: Hashable) -> np.ndar
     if np.all(np.diff(order) > 0) and (by_number := order_in_time(tuple(times))):
         return np.array(by_number)
     if np.tril(before[np.ix_(order, order)]).any() or not usual[order[:-1], order[1:]].all():
-        warn(
-            f"The clusters do not all list the occasions of {name} in one order, so they were "
-            f"taken as {[times[t] for t in order[:12]]}. To choose the order, make the column an "
-            "ordered categorical, or number the occasions."
+        if by_number := order_in_time(tuple(times)):
+            return np.array(by_number)
+        raise ValueError(
+            f"The clusters do not all list the occasions of {name}, {times[:12]}, in one order. "
+            "Make the column an ordered categorical, or number the occasions."
         )
     return order

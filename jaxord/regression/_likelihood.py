@@ -36,7 +36,7 @@ def boxes_of(y: Array, cuts: Array, observed: Array, falling: bool) -> Boxes:
     """
     ends = ((1, 1), (0, 0), (0, 0))
     edges = jnp.pad(cuts, ends, constant_values=((-jnp.inf, jnp.inf), (0, 0), (0, 0)))
-    seen = ~jnp.isnan(y) & (y != -1) & observed[None]
+    seen = ~jnp.isnan(y) & observed[None]
     valid = (y >= 0) & (y < len(edges) - 1) & (y == jnp.round(y))
     used = seen & valid
     codes = jnp.where(used, 1 - y if falling else y, 0).astype(jnp.int32)

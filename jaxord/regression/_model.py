@@ -8,10 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxord._base.aliases import LinkName, Numbers
 from jaxord._base.arrays import AnyArray, numpy_unless_traced, poison, require
 from jaxord._base.errors import NotOfferedError, read_count
+from jaxord._base.notes import Note, note
+from jaxord._base.placement import is_traced
 from jaxord._base.pytree import over_batch, refuse_batch, static
 from jaxord._margins.collection import Stack
 from jaxord._margins.discrete import Discrete
@@ -19,8 +22,8 @@ from jaxord._models.model import Model
 from jaxord._models.outcomes import all_rows, check_few_outcomes
 from jaxord._models.soundness import Laws, latent_laws
 from jaxord._numerics.keys import check_key
-from jaxord._reading.data_warnings import warn_of_centred_scale, warn_of_derivative_in_response
 from jaxord._reading.numbers import read_floats
+from jaxord._reading.variables import forbid_derivative_in_response
 from jaxord._runtime.platform import check_fits
 from jaxord._sampling.blocks import BLOCK_VALUES
 from jaxord._sampling.drawable import Sampler
@@ -30,14 +33,14 @@ from jaxord.regression._clusters import implied_by_cluster
 from jaxord.regression._families import FAMILIES, by_category
 from jaxord.regression._labels import by_cluster_and_occasion
 from jaxord.regression._links import LINKS
-from jaxord.regression._sampler import response_sampler
+from jaxord.regression._sampler import response_sampler, with_gaps
 
 
 class RegressionModel(Model):
     """Correlated responses of `N` clusters at `T` occasions, whose marginals follow a regression.
 
     The functions of `jaxord.regression` build it. Responses are codes `0, ..., J - 1`. Where an
-    occasion is not observed, samples hold -1 and moments NaN.
+    occasion is not observed, samples and moments hold NaN, or samples of an integer `dtype` -1.
 
     Attributes:
         intercepts: Shape `(T, J - 1)`.
@@ -116,8 +119,8 @@ class RegressionModel(Model):
         parameters. The work grows with `N`, so build one cluster for each pattern of covariates.
         The accuracy is that of `GaussianCopula.outcomes`.
 
-        If the model was given `observed`, the rows also hold -1, as its samples do. A cluster then
-        has probability only on the rows that are -1 at exactly the occasions which it misses.
+        If the model was given `observed`, the rows also hold NaN, as its samples do. A cluster
+        then has probability only on the rows that are NaN at exactly the occasions which it misses.
 
         Returns:
             `(rows, probs)`, of shapes `(M, T)` and `(N, M)`. The last occasion changes fastest.
@@ -154,8 +157,8 @@ class RegressionModel(Model):
         estimate that is smooth in the parameters.
 
         Args:
-            y: Codes of shape `(..., N, T)`. NaN and -1 are missing, and are integrated out, as
-                are the occasions that were not observed.
+            y: Codes of shape `(..., N, T)`. NaN is missing, and is integrated out, as are the
+                occasions that were not observed.
             key: Randomises the points. Without one, they are always the same.
             draws: The number of points; a power of two is best.
 
@@ -196,10 +199,22 @@ class RegressionModel(Model):
                 "cluster and a column per occasion."
             )
         rows = array.reshape(-1, *self._event_shape).astype(self.eta.dtype)
-        warn_of_derivative_in_response("y", rows)
-        if self._categories == 3 and self._observed is None:  # Missed visits would explain a -1.
-            warn_of_centred_scale(rows)
+        forbid_derivative_in_response("y", rows)
+        self._refuse_negative_codes("y", rows)
         return rows, array.shape[:-1]
+
+    def _refuse_negative_codes(self, name: str, y: AnyArray) -> None:
+        """Raises for one at an occasion that was observed. `y` ends in the axes `(N, T)`."""
+        xp = numpy_unless_traced(y, self._observed)
+        is_wrong = y < 0
+        if self._observed is not None:
+            is_wrong &= xp.broadcast_to(self._observed, y.shape)
+        note(Note.MISTAKE, xp.any(is_wrong))
+        if not is_traced(is_wrong) and is_wrong.any():
+            raise ValueError(
+                f"{name} holds {y[is_wrong][0]:g}, but this model draws codes from 0 to "
+                f"{self._categories - 1}. Write NaN for a missing response."
+            )
 
     def _thresholds(self) -> Array:
         """Where the normals behind the errors are cut, with shape `(J - 1, N, T)`."""
@@ -227,7 +242,7 @@ class RegressionModel(Model):
             Codes of shape `(..., N, T)`.
         """
         refuse_batch(self, "model.from_errors(errors)")
-        self._warn_of_lost_derivative()
+        self._forbid_lost_derivative()
         array = read_floats("errors", self._by_occasion("errors", errors))
         has_axis = not self._cuts_one_error
         expected = (*self._event_shape, self._errors) if has_axis else self._event_shape
@@ -253,7 +268,7 @@ class RegressionModel(Model):
 
     @property
     def _codes(self) -> np.ndarray:
-        """What a sample can hold."""
+        """What a sample of integers can hold."""
         return np.arange(0 if self._observed is None else -1, self._categories, dtype=np.int32)
 
     @property
@@ -273,6 +288,10 @@ class RegressionModel(Model):
     def _support(self) -> Stack:
         values = self._codes[None]
         return Stack((Discrete(np.ones(values.shape, self.eta.dtype), values),), None)
+
+    def _read_dtype(self, dtype: DTypeLike | None) -> np.dtype:
+        has_gaps = dtype is None and self._observed is not None
+        return np.dtype(self.eta.dtype) if has_gaps else super()._read_dtype(dtype)
 
     @property
     def _draws_rows_last(self) -> bool:
@@ -337,6 +356,8 @@ def _outcomes(model: RegressionModel) -> tuple[Array, Array]:
     if model._observed is not None:
         probs = _likelihood.with_missed_visits(probs, model._observed, model._categories)
     rows = all_rows(np.tile(model._codes, (times, 1)), (len(model._codes),) * times)
+    if model._observed is not None:
+        rows = with_gaps(rows >= 0, rows.astype(probs.dtype))
     return rows, poison(model.info.ok, probs)
 
 
@@ -360,4 +381,4 @@ def _from_errors(model: RegressionModel, errors: Array) -> Array:
     responses = FAMILIES[model.family].respond(intercepts, eta, jnp.moveaxis(errors, -1, 0))
     seen = jnp.broadcast_to(model.observed, responses.shape)
     sound = model.info.ok & ~(jnp.isnan(errors).any(axis=-1) & seen)
-    return poison(sound, jnp.where(seen, responses, -1))
+    return poison(sound, with_gaps(seen, responses.astype(model._read_dtype(None))))

@@ -84,9 +84,14 @@ def response_sampler(
             drawn = drawn.transpose(2, 0, 3, 1)
             whole = drawn[:, :-1].reshape(rows, -1, times)
             y = jnp.concatenate([whole, drawn[:, -1, overlap:]], axis=1)
-        return y if observed is None else jnp.where(observed[None], y, -1)
+        return y if observed is None else with_gaps(observed[None], y)
 
     return draw
+
+
+def with_gaps(seen: Array, y: Array) -> Array:
+    """Marks a missed visit by NaN; or by -1, in a type that has no NaN."""
+    return jnp.where(seen, y, np.nan if jnp.issubdtype(y.dtype, jnp.floating) else -1)
 
 
 def _mix(factor: Array, z: Array) -> Array:

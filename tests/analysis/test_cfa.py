@@ -30,8 +30,10 @@ def test_the_covariance_with_weights_gaps_and_strong_pairs():
     x = np.array(jo.GaussianCopula([[0.3, 0.4, 0.3]] * 3, latent).sample(KEY, (400, 1500)), float)
     x[rng.random(x.shape) < 0.2] = np.nan
     weights = rng.uniform(0.5, 2, 1500)
-    found = jax.vmap(lambda x: jo.polychoric(x, categories=3, weights=weights, cov=True))(x)
-    assert_close(jo.polychoric(x[0], weights=weights, cov=True).cov, found.cov[0], 1e-12)
+    found = jax.vmap(lambda x: jo.polychoric(x, categories=3, sampling_weights=weights, cov=True))(
+        x
+    )
+    assert_close(jo.polychoric(x[0], sampling_weights=weights, cov=True).cov, found.cov[0], 1e-12)
     spread = np.cov(np.asarray(found.corr)[:, *np.triu_indices(3, 1)].T)
     scale = np.sqrt(np.outer(np.diag(spread), np.diag(spread)))
     assert_close(found.cov.mean(0) / scale, spread / scale, SIGMAS * (2 / 400) ** 0.5)

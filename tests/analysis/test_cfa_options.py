@@ -81,7 +81,7 @@ def test_whole_weights_are_repeated_rows(dtype):
     table.loc[len(table)] = [2, 1, 0, 0, 0]
     assert jo.polychoric(rows[1:]).corrected[0, 1]
     expected = cfa(frame, ONE_FACTOR, missing=-1)
-    found = cfa(table, ONE_FACTOR, weights="count", missing=-1)
+    found = cfa(table, ONE_FACTOR, counts="count", missing=-1)
     assert found.names == expected.names
     assert_same(found, expected, tolerance(dtype, 1e-9, 5e-5))
 
@@ -91,7 +91,7 @@ def test_traced_weights_and_their_failures(dtype):
     counts = np.random.default_rng(0).poisson(1.0, len(ITEMS))
     batch = np.stack([counts, counts - 1, 0 * counts, counts / counts.sum()])
     options = MODELS["residual_pairs"] | {"categories": 4}
-    found = jax.jit(jax.vmap(lambda weights: cfa(ITEMS, weights=weights, **options)))(batch)
+    found = jax.jit(jax.vmap(lambda weights: cfa(ITEMS, counts=weights, **options)))(batch)
     assert found.ok.tolist() == [True, False, False, False]
     assert all(np.isnan(getattr(found, name)[1:]).all() for name in MEASURES[1:])
     expected = cfa(np.repeat(ITEMS, counts, axis=0), **MODELS["residual_pairs"])
@@ -105,7 +105,7 @@ def expected_counts(loadings, n=500):
 @pytest.mark.slow
 def test_expected_counts_give_the_limit_and_its_gradient():
     def fit(weights):
-        return cfa(OUTCOMES, ONE_FACTOR, weights=weights, categories=3)
+        return cfa(OUTCOMES, ONE_FACTOR, expected_counts=weights, categories=3)
 
     def summary(weights):
         found = fit(weights)
@@ -120,28 +120,9 @@ def test_expected_counts_give_the_limit_and_its_gradient():
     np.testing.assert_allclose(jax.jit(jax.grad(summary))(weights) @ change, slope, 1e-4)
 
 
-def test_survey_weights_get_a_warning_and_their_shares_are_refused(single):
-    weights = np.random.default_rng(0).uniform(0.5, 2, len(ITEMS))
-    distinct = np.unique(ITEMS, axis=0, return_index=True)[1]
-    for rows in (slice(None), distinct):
-        with pytest.warns(jo.JaxordWarning, match="not whole numbers"):
-            cfa(ITEMS[rows], weights=weights[rows], **MODELS["bifactor"])
-    counts = np.asarray(expected_counts(LOADINGS))
-    assert cfa(OUTCOMES, ONE_FACTOR, weights=np.where(counts > 0.5, counts, 0)).ok
-    with pytest.raises(ValueError, match="add up to 1, but"), pytest.warns(jo.JaxordWarning):
-        cfa(ITEMS, weights=weights / weights.sum(), **MODELS["bifactor"])
-
-
-@pytest.mark.slow
-def test_a_study_warns_of_survey_weights_and_of_no_table(single):
-    def replicate(key, rows):
-        weights = counts * jax.random.uniform(key, counts.shape, minval=0.8)
-        return cfa(rows, ONE_FACTOR, weights=weights, categories=3)
-
-    counts, survey = expected_counts(LOADINGS), jo.FactorCopula(MARGINS, LOADINGS).sample(KEY, 54)
-    assert jo.study(KEY, replicate, {"rows": [OUTCOMES]}, reps=4)[0].ok.all()
-    with pytest.warns(jo.JaxordWarning, match="not whole numbers"):
-        jo.study(KEY, replicate, {"rows": [np.asarray(survey, OUTCOMES.dtype)]}, reps=4)
+def test_shares_are_no_counts(single):
+    with pytest.raises(ValueError, match="add up to 1, but.*expected_counts="):
+        cfa(ITEMS, counts=np.full(len(ITEMS), 1 / len(ITEMS)), **MODELS["bifactor"])
 
 
 @pytest.mark.usefixtures("optimised")

@@ -144,7 +144,7 @@ def test_a_small_site_without_events(dtype):
     y, counts = [1, 0, 1, 0, 0, 0], [20, 80, 40, 60, 4, 4]
     x = {"arm": [0, 0, 1, 1, 0, 1], "small": [0, 0, 0, 0, 1, 1]}
     with pytest.warns(jo.JaxordWarning, match=r"failed for \['small'\].*separation"):
-        found = binary(y, x, weights=counts)
+        found = binary(y, x, counts=counts)
     error = np.sqrt(np.sum(1 / np.array(counts[:4])))
     highest = np.log([0.2, 0.8, 0.4, 0.6]) @ counts[:4]
     assert not found.ok and np.isnan(found.estimate[2])
@@ -165,9 +165,9 @@ def test_clusters_of_a_site_without_events_change_nothing(working, dtype):
 
 def test_shares_as_weights_and_weights_of_zero():
     y, x, counts = [1, 0, 1, 0, 1, 0], [0, 0, 1, 1, 3, 3.0], np.array([10, 20, 20, 10, 0, 0.0])
-    shares = binary(y, x, weights=counts / 60, errors="robust")
-    assert_close(shares.stderr, binary(y, x, weights=counts).stderr * 60**0.5, 1e-9)
-    slopes = jax.grad(lambda weights: binary(y, x, weights=weights).estimate[1])(counts)
+    shares = binary(y, x, counts=counts / 60, errors="robust")
+    assert_close(shares.stderr, binary(y, x, counts=counts).stderr * 60**0.5, 1e-9)
+    slopes = jax.grad(lambda weights: binary(y, x, counts=weights).estimate[1])(counts)
     assert_close(slopes[-2:], [0.75 / 33, -24 / 33], 1e-9)
 
 

@@ -1,4 +1,4 @@
-"""A model's outcomes as weights give an estimator's limit, and are told from survey weights."""
+"""A model's outcomes as expected counts give an estimator's limit."""
 
 import functools
 
@@ -10,7 +10,6 @@ from scipy import special
 
 import jaxord as jo
 from jaxord import analysis
-from jaxord._reading.expected_counts import check_item_weights, check_regression_weights
 from tests.support import KEY, SIGMAS, assert_close, finite_difference, tolerance
 
 ARMS = np.array([0.0, 1.0])
@@ -18,7 +17,6 @@ ALLOCATION = np.array([0.3, 0.7])
 RISKS = np.array([0.2, 0.55])
 RATINGS = np.array([[0.5, 0.3, 0.2], [0.2, 0.35, 0.45]])
 ONE_FACTOR = np.ones((4, 1))
-SURVEY_WEIGHTS = "not whole numbers"
 
 
 def stacked(rows, probs, allocation=ALLOCATION):
@@ -50,7 +48,7 @@ def visits(effect, corr=0.4):
 def test_a_log_odds_ratio_has_woolfs_error_at_any_size(option, dtype):
     y, arm, shares = two_arms(np.c_[1 - RISKS, RISKS])
     for n in (1, 2, 66.6):
-        found = analysis.binary(y, {"arm": arm}, weights=n * shares, **option)
+        found = analysis.binary(y, {"arm": arm}, expected_counts=n * shares, **option)
         limit = tolerance(dtype, 1e-7, 2e-5)
         assert_close(found.estimate[1], np.diff(special.logit(RISKS))[0], limit)
         assert_close(found.cov[1, 1] * n / np.sum(1 / shares), 1, limit)
@@ -62,7 +60,7 @@ def test_least_squares_loses_no_degrees_of_freedom(dtype):
     means = RATINGS @ np.arange(3)
     variance = ALLOCATION @ (RATINGS @ np.arange(3) ** 2 - means**2) * np.sum(1 / ALLOCATION)
     for n in (1, 2, 50.5):
-        found = analysis.linear(y, {"arm": arm}, weights=n * shares)
+        found = analysis.linear(y, {"arm": arm}, expected_counts=n * shares)
         z = (means[1] - means[0]) / np.sqrt(variance / n)
         expected = [means[1] - means[0], variance / n, 2 * special.ndtr(-z)]
         actual = [found.estimate[1], found.cov[1, 1], found.p_value[1]]
@@ -76,7 +74,10 @@ def test_least_squares_loses_no_degrees_of_freedom(dtype):
 def test_shares_give_the_fit_of_whole_counts(name, dtype):
     y, arm, shares = two_arms(RATINGS)
     fit = functools.partial(getattr(analysis, name), y, {"arm": arm}, errors="robust")
-    found, counted = fit(weights=shares), fit(weights=np.round(1000 * np.asarray(shares, float)))
+    found, counted = (
+        fit(expected_counts=shares),
+        fit(counts=np.round(1000 * np.asarray(shares, float))),
+    )
     assert_close(found.estimate, counted.estimate, tolerance(dtype, 1e-9, 1e-5))
     assert_close(found.cov, 1000 * counted.cov, tolerance(dtype, 1e-8, 1e-3))
     assert_close(found.log_likelihood, counted.log_likelihood / 1000, 1e-5)
@@ -87,11 +88,11 @@ def test_shares_give_the_fit_of_whole_counts(name, dtype):
 def test_the_limit_under_a_wrong_model_is_that_of_a_big_sample(options, single):
     y, arm, shares = visits(0.8)
     options = options | {"errors": "robust"}
-    limit = analysis.binary(y, {"arm": arm}, weights=shares, **options)
+    limit = analysis.binary(y, {"arm": arm}, expected_counts=shares, **options)
     n, treated = 100_000, np.arange(100_000) >= 30_000
     sample = jo.regression.binary(-0.5, 0.8 * np.outer(treated, np.ones(3)), 0.4).sample(KEY)
     counts = np.bincount(8 * treated + np.asarray(sample) @ [4, 2, 1])
-    found = analysis.binary(y, {"arm": arm}, weights=counts, **options)
+    found = analysis.binary(y, {"arm": arm}, counts=counts, **options)
     assert_close((found.estimate - limit.estimate) / found.stderr, 0, SIGMAS)
     np.testing.assert_allclose(found.stderr * n**0.5, limit.stderr, 0.02)
 
@@ -105,7 +106,7 @@ def test_the_gradient_in_the_design_equals_differences(name):
     def z(design):
         n, treated = design
         weights = n * (jnp.stack([1 - treated, treated])[:, None] * probs).ravel()
-        found = getattr(analysis, name)(y, {"arm": arm}, weights=weights, errors="model")
+        found = getattr(analysis, name)(y, {"arm": arm}, expected_counts=weights, errors="model")
         return found.estimate[1] / found.stderr[1]
 
     at = np.array([3.0, 0.7])
@@ -118,8 +119,8 @@ def test_a_study_of_outcomes_is_silent_and_equals_the_eager_fit(single):
     def limits(effect):
         y, arm, shares = visits(effect)
         return (
-            analysis.binary(y, {"arm": arm}, weights=10 * shares).stderr,
-            analysis.linear(y.sum(axis=1), {"arm": arm}, weights=shares).stderr,
+            analysis.binary(y, {"arm": arm}, expected_counts=10 * shares).stderr,
+            analysis.linear(y.sum(axis=1), {"arm": arm}, expected_counts=shares).stderr,
         )
 
     found = jo.study(KEY, lambda key: limits(0.8 + 0 * jax.random.uniform(key)), reps=2)[0]
@@ -131,7 +132,7 @@ def test_a_study_of_outcomes_is_silent_and_equals_the_eager_fit(single):
 def test_maximize_takes_probabilities_with_a_rare_outcome(dtype):
     probs = np.array([0.7 - 1e-5, 0.3, 1e-5], dtype)
     found = analysis.maximize(
-        lambda logits: jax.nn.log_softmax(jnp.append(0, logits)), [0.0, 0.0], weights=probs
+        lambda logits: jax.nn.log_softmax(jnp.append(0, logits)), [0.0, 0.0], expected_counts=probs
     )
     assert_close(found.estimate, np.log(probs[1:] / probs[0]), tolerance(dtype, 1e-7, 1e-3))
     limit = tolerance(dtype, 1e-4, 1e-2)
@@ -143,9 +144,11 @@ def test_maximize_takes_probabilities_with_a_rare_outcome(dtype):
 def test_the_factor_indices_of_a_wrong_model_are_their_limits(dtype):
     latent = np.kron([[0.6, 0.3], [0.3, 0.6]], np.ones((2, 2))) + 0.4 * np.eye(4)
     rows, probs = jo.GaussianCopula([[0.3, 0.4, 0.3]] * 4, latent).outcomes()
-    found = analysis.cfa(rows, ONE_FACTOR, weights=probs)
-    huge = analysis.cfa(rows, ONE_FACTOR, weights=np.round(1e8 * np.asarray(probs, float)))
-    traced = jax.jit(lambda w: analysis.cfa(rows, ONE_FACTOR, weights=w, categories=3))(probs)
+    found = analysis.cfa(rows, ONE_FACTOR, expected_counts=probs)
+    huge = analysis.cfa(rows, ONE_FACTOR, counts=np.round(1e8 * np.asarray(probs, float)))
+    traced = jax.jit(lambda w: analysis.cfa(rows, ONE_FACTOR, expected_counts=w, categories=3))(
+        probs
+    )
     for name in ("estimate", "cfi", "tli", "rmsea", "srmr"):
         assert_close([getattr(found, name), getattr(traced, name)], [getattr(huge, name)] * 2, 1e-4)
     np.testing.assert_allclose([found.stderr, traced.stderr], [1e4 * huge.stderr] * 2, 1e-3)
@@ -156,61 +159,4 @@ def test_an_impossible_cell_is_not_corrected(single):
     rows = np.indices((2,) * 4).reshape(4, -1).T
     probs = np.where(rows[:, 0] > rows[:, 1], 0, 1 + np.ptp(rows, axis=1) * -0.8)
     with pytest.warns(jo.JaxordWarning, match="correlation of \\+-1"):
-        assert not analysis.cfa(rows, ONE_FACTOR, weights=probs / probs.sum()).ok
-
-
-def respondents(count=3000, items=10):
-    rng = np.random.default_rng(0)
-    latent = rng.normal(size=(count, 1)) + rng.normal(size=(count, items))
-    return np.digitize(latent, [-1, 0, 1]), rng.lognormal(size=count)
-
-
-def are_expected(y, x, weights, categories):
-    """The eager verdict, which the traced one must equal."""
-
-    def check(y, x, weights):
-        return check_regression_weights(weights, y.reshape(len(y), -1), [x], categories)
-
-    verdict = check(y, x, weights)
-    assert jax.jit(check)(y, x, weights) == verdict
-    return verdict
-
-
-def test_lists_of_outcomes_are_recognised_after_recoding():
-    grid = np.indices((4, 4, 4)).reshape(3, -1).T
-    probs = np.random.default_rng(0).dirichlet(np.ones(64))
-    y, arm, shares = map(np.asarray, stacked(grid, np.stack([probs, probs[::-1]])))
-    assert are_expected(y >= 3, arm, 200 * shares, 2)
-    assert are_expected(y[:, 2] - y[:, 0], arm, shares, 0)
-    assert are_expected(grid[:, 0] >= 3, grid[:, 2], probs, 2)
-    assert are_expected(grid.sum(axis=1), np.zeros(64), probs, 0)
-
-
-@pytest.mark.slow
-def test_a_sparse_population_is_recognised():
-    rows, probs = map(np.asarray, jo.population([[0.2, 0.3, 0.3, 0.2]] * 8, 0.4).outcomes())
-    assert len(rows) < 4**8 / 2
-    for weights in (probs, 500 * probs):
-        assert check_item_weights(weights, rows, 4)
-        assert jax.jit(check_item_weights, static_argnums=2)(weights, rows[:, -4:], 4)
-        assert are_expected(rows[:, 0], rows[:, 1:], weights, 4)
-        assert are_expected(rows[:, -1] > 1, rows[:, 2], weights, 4)
-
-
-@pytest.mark.parametrize("total", [1, 100, 3000, 1234.5, 5e7])
-def test_survey_weights_get_a_warning_whatever_their_total(total):
-    rows, weights = respondents()
-    weights = weights / weights.sum() * total
-    responses = [(rows[:, 0], 4), (rows[:, 0] > 2, 2), (rows, 4), (np.sin(np.arange(3000) ** 2), 0)]
-    for x in (
-        rows[:, 1:],
-        np.zeros(3000),
-        np.arange(3000) // 1500,
-        np.arange(3000) % 2,
-        np.arange(3000),
-    ):
-        for y, categories in responses:
-            with pytest.warns(jo.JaxordWarning, match=SURVEY_WEIGHTS):
-                assert not check_regression_weights(weights, y.reshape(3000, -1), [x], categories)
-    with pytest.warns(jo.JaxordWarning, match=SURVEY_WEIGHTS):
-        assert not check_item_weights(weights, rows, 4)
+        assert not analysis.cfa(rows, ONE_FACTOR, expected_counts=probs / probs.sum()).ok

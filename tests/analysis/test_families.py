@@ -54,10 +54,10 @@ def test_linear_speaks():
     for y, x, cause in [
         (np.full(120, 0.1), X, "y is constant"),
         ([1.0, 2.5, 2.0], X[:3] ** [1, 2], "errors do not exist"),
-        (Y - 1, X, "least value is -1"),
     ]:
         with pytest.warns(jo.JaxordWarning, match=cause):
             linear(y, x)
+    assert_close(linear(Y - 1, X).estimate[1:], linear(Y, X).estimate[1:], 1e-12)
     kept = linear(Y[Y > 0] - 1, X[Y > 0])
     assert_close(linear(Y - 1, X, missing=-1).estimate, kept.estimate, 1e-12)
     with pytest.raises(ValueError, match="must be finite"):
@@ -67,7 +67,7 @@ def test_linear_speaks():
 @pytest.mark.parametrize("link", R["firth"])
 @pytest.mark.accelerator
 def test_firth_agrees_with_brglm2(link, dtype):
-    found = binary(X[:20, 1] > 0, X[:20], link=link, firth=True, weights=1 + np.arange(1, 21) % 2)
+    found = binary(X[:20, 1] > 0, X[:20], link=link, firth=True, counts=1 + np.arange(1, 21) % 2)
     assert found.ok and found.log_likelihood is None
     for name, value in R["firth"][link].items():
         np.testing.assert_allclose(getattr(found, name), value, tolerance(dtype, 1e-6, 1e-3))
@@ -77,7 +77,7 @@ def test_firth_adds_a_half_to_each_cell(dtype):
     counts = np.stack(np.meshgrid(*[[0, 1, 7, 400]] * 4), axis=-1).reshape(-1, 4)
     counts = counts[(counts[:, :2].sum(axis=1) > 0) & (counts[:, 2:].sum(axis=1) > 0)]
     y, arm = [1, 0, 1, 0], [0, 0, 1, 1]
-    found = jax.jit(jax.vmap(lambda n: binary(y, arm, weights=n, firth=True)))(counts)
+    found = jax.jit(jax.vmap(lambda n: binary(y, arm, counts=n, firth=True)))(counts)
     assert_close(
         found.estimate[:, 1], np.log(counts + 0.5) @ [-1, 1, 1, -1], tolerance(dtype, 1e-7, 2e-3)
     )
@@ -125,7 +125,7 @@ def test_empty_categories(dtype):
 def test_a_category_that_one_arm_never_gives(dtype):
     y, arm, counts = [0, 1, 2, 1, 2], {"arm": [0, 0, 0, 1, 1]}, np.array([10, 20, 30, 25, 5])
     with pytest.warns(jo.JaxordWarning, match=r"\['arm \(0\)'\].*separation"):
-        found = baseline_category(y, arm, weights=counts)
+        found = baseline_category(y, arm, counts=counts)
     assert_close(
         [found.estimate[3], found.stderr[3] ** 2], [np.log(7.5), np.sum(1 / counts[1:])], 1e-4
     )

@@ -1,7 +1,6 @@
 """Wald tests, derived quantities and likelihood ratios, against R, SciPy and closed forms."""
 
 import functools
-import inspect
 import pickle
 
 import jax
@@ -47,7 +46,7 @@ def test_tails_of_chi_square_and_f(count, dtype):
 
 
 def test_one_estimate(dtype):
-    fit = binary([1, 0, 1, 0], {"arm": [0, 0, 1, 1]}, weights=[10, 20, 25, 15])
+    fit = binary([1, 0, 1, 0], {"arm": [0, 0, 1, 1]}, counts=[10, 20, 25, 15])
     z = (np.log(25 / 15 * 2) + 0.4) / np.sqrt(1 / 10 + 1 / 20 + 1 / 25 + 1 / 15)
     for df, law in ((None, stats.norm), (8, stats.t(8))):
         tails = {"two-sided": 2 * law.sf(z), "greater": law.sf(z), "less": law.cdf(z)}
@@ -81,7 +80,7 @@ def test_linear_has_t_and_f_tests(dtype):
     assert_test(fit.test("site"), R["linear_f"], dtype)
     assert fit.test("dose").df == fit.test("site").denominator_df == 115
     expected = 2 * stats.t.sf(np.abs(fit.estimate / fit.stderr), 115)
-    for p_value in (fit.p_value, fit.derive(lambda b: 2 * b).p_value):
+    for p_value in (fit.p_value, fit.derive(lambda b: 2 * b, null=0).p_value):
         assert_close(p_value, expected, 1e-6)
 
 
@@ -116,7 +115,6 @@ def test_two_samples_against_scipy(alternative, dtype):
         assert_close(found.p_value, expected.pvalue, tolerance(dtype, 1e-9, 1e-5))
     chance = jo.analysis.mann_whitney(a, b)
     assert_close(chance.test(null=0.4).statistic, (chance.estimate - 0.4) / chance.stderr, 1e-5)
-    assert inspect.signature(chance.test).parameters["null"].default == 0
 
 
 @pytest.mark.accelerator
@@ -131,7 +129,7 @@ def test_derived_quantities_of_a_table(dtype):
         risks = jax.nn.sigmoid(b[0] + b[1] * jnp.arange(2))
         return {"risk": risks, "ratio": {"odds": jnp.exp(b[1])}, "difference": risks[1] - risks[0]}
 
-    fit = binary([1, 0, 1, 0], [0, 0, 1, 1], weights=[10, 30, 30, 20])
+    fit = binary([1, 0, 1, 0], [0, 0, 1, 1], counts=[10, 30, 30, 20])
     found, variances = fit.derive(effects), np.array([0.25 * 0.75 / 40, 0.6 * 0.4 / 50])
     assert found.names == ("risk[0]", "risk[1]", "ratio.odds", "difference")
     odds = 4.5**2 * (1 / 10 + 2 / 30 + 1 / 20)
@@ -154,7 +152,7 @@ def test_what_exists_under_separation_is_not_lost(dtype):
     y, counts = [1, 0, 1, 0, 0, 0], [20, 80, 40, 60, 4, 4]
     x = {"arm": [0, 0, 1, 1, 0, 1], "small": [0, 0, 0, 0, 1, 1]}
     with pytest.warns(jo.JaxordWarning, match="separation"):
-        fit = binary(y, x, weights=counts)
+        fit = binary(y, x, counts=counts)
     error = np.sqrt(np.sum(1 / np.array(counts[:4])))
     assert_close(fit.test("arm").statistic, np.log(8 / 3) / error, 1e-4)
     assert fit.test([0, 1]).ok and not fit.test("small").ok and not fit.test().ok
@@ -171,7 +169,7 @@ def test_what_exists_under_separation_is_not_lost(dtype):
         )
 
     gain = highest([20, 40], [100, 100]) - highest([20, 40], [104, 104])
-    ratio = likelihood_ratio(fit, binary(y, {"arm": x["arm"]}, weights=counts))
+    ratio = likelihood_ratio(fit, binary(y, {"arm": x["arm"]}, counts=counts))
     assert ratio.ok
     assert_close(ratio.statistic, 2 * gain, tolerance(dtype, 1e-7, 2e-3))
 
@@ -181,7 +179,7 @@ def test_beside_an_infinite_intercept(dtype):
         shares = jnp.diff(jax.nn.sigmoid(b[:2] + b[2]), prepend=0, append=1)
         return jnp.append(shares, (b[0] + b[2]) - b[0])
 
-    fit = cumulative([1, 2, 1, 2], [0, 0, 1, 1], 3, weights=[10, 30, 30, 20])
+    fit = cumulative([1, 2, 1, 2], [0, 0, 1, 1], 3, counts=[10, 30, 30, 20])
     assert fit.estimate[0] == -np.inf
     found, error = fit.derive(quantities), np.sqrt(0.24 / 50)
     assert found.ok and fit.test([1, 2]).ok
@@ -288,12 +286,12 @@ def everything(full, reduced, margin):
 def test_batches_jit_and_vmap_agree(dtype):
     weights = np.random.default_rng(0).poisson(2, (2, 3, 120))
     fits = [
-        jax.jit(jax.vmap(jax.vmap(lambda w, names=names: logistic(names, weights=w))))(weights)
+        jax.jit(jax.vmap(jax.vmap(lambda w, names=names: logistic(names, counts=w))))(weights)
         for names in (ALL, ["dose"])
     ]
     whole = everything(*fits, 0.2)
     mapped = jax.jit(jax.vmap(everything, (0, 0, None)))(*fits, 0.2)
-    alone = everything(*(logistic(names, weights=weights[1, 2]) for names in (ALL, ["dose"])), 0.2)
+    alone = everything(*(logistic(names, counts=weights[1, 2]) for names in (ALL, ["dose"])), 0.2)
     assert "batch of (2, 3); 0 failed" in repr(whole[0])
     for a, b, c in zip(*map(jax.tree.leaves, (whole, mapped, alone)), strict=True):
         np.testing.assert_allclose(np.asarray(a, float), b, tolerance(dtype, 1e-9, 1e-4))
@@ -349,3 +347,17 @@ def test_no_name_changes_what_is_computed():
         for name in ("arm", "P(a > b)")
     )
     assert usual == like_a_rank_test
+
+
+def test_a_derived_value_has_a_p_value_only_against_a_null(dtype):
+    fit = binary([1, 0, 1, 0], {"arm": [0, 0, 1, 1]}, counts=[50] * 4)
+
+    def ratio(b):
+        return {"odds ratio": jnp.exp(b[1])}
+
+    untested, tested = fit.derive(ratio), fit.derive(ratio, null=1)
+    assert untested.ok and np.isnan(untested.p_value).all()
+    assert_close([tested.p_value[0], tested.test().p_value], 1, 1e-5)
+    assert_close(untested.test(null=1).p_value, 1, 1e-5)
+    with pytest.raises(ValueError, match="null names 'odds'"):
+        fit.derive(ratio, null={"odds": 1})

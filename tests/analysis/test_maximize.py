@@ -58,19 +58,19 @@ def test_a_pytree_and_a_likelihood_ratio(dtype):
     with pytest.raises(ValueError, match="robust errors"):
         likelihood_ratio(found, maximize(poisson, [0, 0], errors="robust"))
     with pytest.raises(ValueError, match="independent units is 120 in full and 240"):
-        likelihood_ratio(found, maximize(poisson, [0, 0], weights=np.full(120, 2)))
+        likelihood_ratio(found, maximize(poisson, [0, 0], counts=np.full(120, 2)))
 
 
 def test_weights_are_frequencies():
     weights = np.arange(120) % 3
     rows = np.repeat(np.arange(120), weights)
-    found = maximize(poisson, [0, 0], weights=weights, errors="robust")
+    found = maximize(poisson, [0, 0], counts=weights, errors="robust")
     repeated = maximize(lambda b: poisson(b, DOSE[rows], COUNT[rows]), [0, 0], errors="robust")
     for ours, theirs in zip(*map(jax.tree.leaves, (found, repeated)), strict=True):
         np.testing.assert_allclose(ours, theirs, 1e-8)
     # A cell that is impossible, and so empty.
     table = maximize(
-        lambda p: jnp.append(jnp.log(jnp.array([p, 1 - p])), -np.inf), 0.9, weights=[3, 7, 0]
+        lambda p: jnp.append(jnp.log(jnp.array([p, 1 - p])), -np.inf), 0.9, counts=[3, 7, 0]
     )
     assert_close([table.params, table.stderr[0]], [0.3, np.sqrt(0.021)], 1e-8)
 
@@ -162,7 +162,7 @@ def test_derivatives_in_data_and_weights(dtype):
     x = NORMALS.astype(dtype)
 
     def results(x, weights):
-        found = normal(x, weights=weights, errors="robust")
+        found = normal(x, counts=weights, errors="robust")
         return jnp.array([*found.estimate, found.stderr[0], found.log_likelihood / 200])
 
     def closed_forms(x, weights):
@@ -231,7 +231,7 @@ def test_bad_input():
     for message, arguments in faults.items():
         with pytest.raises(ValueError, match=message):
             maximize(*arguments)
-    for options in ({"errors": "sandwich"}, {"weights": [1, 2]}, {"weights": -np.ones(120)}):
+    for options in ({"errors": "sandwich"}, {"counts": [1, 2]}, {"counts": -np.ones(120)}):
         with pytest.raises(ValueError, match=next(iter(options))):
             maximize(poisson, [0, 0], **options)
     with pytest.warns(jo.JaxordWarning, match="more independent units"):
@@ -239,9 +239,9 @@ def test_bad_input():
             poisson,
             [0, 0],
             errors="robust",
-            weights=np.isin(np.arange(120), np.flatnonzero(COUNT)[:2]),
+            counts=np.isin(np.arange(120), np.flatnonzero(COUNT)[:2]),
         ).ok
-    assert not jax.jit(lambda w: maximize(poisson, [0, 0], weights=w))(-np.ones(120)).ok
+    assert not jax.jit(lambda w: maximize(poisson, [0, 0], counts=w))(-np.ones(120)).ok
     named = maximize(lambda p: poisson([p["base"], p["dose"]]), pd.Series({"dose": 0, "base": 0}))
     assert_close(named.params["dose"], R["poisson"]["estimate"][1], 1e-6)
 
@@ -266,6 +266,6 @@ def test_coverage_and_failures_in_a_study(single):
 def test_a_copula_by_unconstrain_has_the_tetrachoric_correlation():
     rows, counts = np.array([[0, 0], [0, 1], [1, 0], [1, 1]]), np.array([40, 10, 10, 40])
     params, build = jo.unconstrain(jo.GaussianCopula(jo.Binary([0.3, 0.6]), 0.0))
-    fit = maximize(lambda p: build(p).log_prob(rows), params, weights=counts)
+    fit = maximize(lambda p: build(p).log_prob(rows), params, counts=counts)
     assert_close(build(fit.params).latent_corr[0, 1], np.sin(0.3 * np.pi), 1e-7)
     assert_close(fit.log_likelihood, counts @ np.log(counts / 100), 1e-7)

@@ -76,7 +76,7 @@ def test_clusters_agree_with_geepack(working, link, dtype):
 
 def test_ordinal_clusters_agree_with_robcov(dtype):
     gaps = np.where(np.isnan(RATINGS)[..., None], np.nan, VISITS)
-    found = cumulative(np.nan_to_num(RATINGS, nan=-1).astype(np.int8), gaps)
+    found = cumulative(np.nan_to_num(RATINGS, nan=-1).astype(np.int8), gaps, missing=-1)
     assert_matches(found, R["clustered"]["ordinal"], dtype)
 
 
@@ -103,7 +103,7 @@ def test_mancl_derouen_agrees_with_statsmodels(working):
 def test_weights_are_frequencies(errors):
     counts = np.arange(60) % 4
     repeated = (np.repeat(array, counts, axis=0) for array in (RATINGS, VISITS))
-    weighted = cumulative(RATINGS, VISITS, errors=errors, weights=counts)
+    weighted = cumulative(RATINGS, VISITS, errors=errors, counts=counts)
     assert_close(weighted.cov, cumulative(*repeated, errors=errors).cov, 1e-10)
 
 
@@ -125,7 +125,7 @@ def test_failures_are_nan_and_say_why(link, dtype):
         (Y, np.c_[X[:, 1], 3 * X[:, 1] + 1], "'x1' is constant, or collinear"),
         (Y, np.c_[np.full(120, 0.1), X[:, 1]], "'x0' is constant"),
         (0 * Y + 2, X, "y is constant"),
-        (0 * Y - 1, X, "wholly missing"),
+        (np.nan * Y, X, "wholly missing"),
     ]:
         with pytest.warns(jo.JaxordWarning, match=cause):
             concrete = cumulative(y, x, 5, link=link)
@@ -187,7 +187,7 @@ def test_bad_input():
         (lambda: binary(Y, X), "code from 0 to 1"),
         (lambda: cumulative(Y + 0.5, X), "Recode"),
         (lambda: cumulative(Y[:, None], X), r"y\[:, 0\]"),
-        (lambda: cumulative(Y, X, weights=-np.ones(120)), "not negative"),
+        (lambda: cumulative(Y, X, counts=-np.ones(120)), "not negative"),
         (lambda: cumulative(Y, X + np.inf), "infinite"),
         (lambda: binary(Y > 2, X, working="ar1"), "is for clusters"),
         (lambda: jax.jit(cumulative)(Y, X), "pass categories="),
@@ -197,10 +197,9 @@ def test_bad_input():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:weights= are not whole")
 def test_derivatives_are_those_of_the_solution():
     def slope(t):
-        return cumulative(Y, X, 6, weights=1 + t * (Y % 2)).estimate[-1]
+        return cumulative(Y, X, 6, counts=1 + t * (Y % 2)).estimate[-1]
 
     def error(t):
         return binary(ANSWERS, VISITS + t * VISITS**2, working="exchangeable").stderr[-1]

@@ -30,7 +30,7 @@ def test_a_variance_that_cancels_in_float32(single):
 def test_likelihoods_too_large_for_float32():
     def ratio():
         y, arm, counts = [1, 0, 1, 0], [0, 0, 1, 1], [1e7, 1e7, 1e7 + 12649, 1e7]
-        return likelihood_ratio(*(binary(y, x, weights=counts) for x in (arm, None)))
+        return likelihood_ratio(*(binary(y, x, counts=counts) for x in (arm, None)))
 
     assert_close(ratio().statistic, 12649**2 / 4e7, 5e-3)
     with jax.enable_x64(False), pytest.raises(ValueError, match="float64"):

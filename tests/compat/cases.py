@@ -23,7 +23,7 @@ KEPT = 150  # Rows from each end of a sample.
 def repaired(d):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jo.RepairWarning)
-        return jo.match(jo.Binary(np.full(d, 0.5)), -0.9 / (d - 1))
+        return jo.match(jo.Binary(np.full(d, 0.5)), -0.9 / (d - 1), repair="nearest")
 
 
 def mixed():

@@ -34,14 +34,15 @@ def ragged_draws(**options):
     """`observed=`, with the draws themselves stored."""
     eta = np.linspace(-1, 1, 12).reshape(4, 3)
     model = jo.regression.cumulative(CUTS, eta, 0.5, observed=eta < 0.5)
-    return [jo.monte_carlo(jax.random.key(5), model, lambda y: y[2:], **options)]
+    return [jo.monte_carlo(jax.random.key(5), model, lambda y: y[2:], dtype=jnp.int32, **options)]
 
 
 def masked(key, n):
     """A -1 for the rows beyond `n`."""
     arm = jnp.arange(100) % 2
     y = jo.regression.cumulative(CUTS, 0.7 * arm[:, None]).sample(key)[:, 0]
-    return jo.analysis.cumulative(jnp.where(jnp.arange(100) < n, y, -1), {"arm": arm}, categories=4)
+    y = jnp.where(jnp.arange(100) < n, y, -1)
+    return jo.analysis.cumulative(y, {"arm": arm}, categories=4, missing=-1)
 
 
 def sequential(key):
@@ -49,7 +50,7 @@ def sequential(key):
     arm, sizes = np.arange(150) % 2, np.array([50, 100, 150])
     enrolled = np.arange(150) < sizes[:, None]
     y = jo.regression.cumulative(CUTS, 0.6 * arm[:, None]).sample(key)[:, 0]
-    looks = jax.vmap(lambda w: jo.analysis.cumulative(y, {"arm": arm}, 4, weights=w))(enrolled)
+    looks = jax.vmap(lambda w: jo.analysis.cumulative(y, {"arm": arm}, 4, counts=w))(enrolled)
     crossed = jnp.abs(looks.test("arm").statistic) > 2.004 * np.sqrt(150 / sizes)
     return {"rejected": crossed.any(), "patients": jnp.where(crossed, sizes, 150).min()}
 
@@ -71,12 +72,12 @@ def derived(key):
         risks = jax.nn.sigmoid(b[0]), jax.nn.sigmoid(b[0] + b[1])
         return {"odds ratio": jnp.exp(b[1]), "risk difference": risks[1] - risks[0]}
 
-    return jo.analysis.binary(y, {"arm": arm}).derive(effects)
+    return jo.analysis.binary(y, {"arm": arm}).derive(effects, null=0)
 
 
 def repaired_model():
     with warnings.catch_warnings(action="ignore", category=jo.RepairWarning):
-        return jo.match(jo.Binary([0.5] * 3), -0.4)
+        return jo.match(jo.Binary([0.5] * 3), -0.4, repair="nearest")
 
 
 def repaired(**options):
@@ -88,7 +89,7 @@ def repaired(**options):
 
 def repaired_inside(key, r):
     """The second row's model is repaired while it is traced."""
-    return jo.match(jo.Binary([0.5] * 3), r).sample(key, 50).sum(axis=1).var()
+    return jo.match(jo.Binary([0.5] * 3), r, repair="nearest").sample(key, 50).sum(axis=1).var()
 
 
 def study(replicate, design=None, **options):

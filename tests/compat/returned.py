@@ -41,7 +41,7 @@ def readings(found):
     elif isinstance(found, Polychoric):
         parts = [found.corr, found.thresholds, found.stderr]
     elif isinstance(found, Model):
-        parts = [found.mean(), found.sample(jax.random.key(5), 4)]
+        parts = [found.mean(), np.nan_to_num(found.sample(jax.random.key(5), 4), nan=-1)]
     elif isinstance(found, Margins):
         parts = [readings(margin) for margin in found]
     elif isinstance(found, Margin):

@@ -22,8 +22,11 @@ pytestmark = pytest.mark.usefixtures("single")
 @pytest.mark.accelerator
 def test_version_1_opens_and_saves_again(name, tmp_path):
     model = jo.load(SAVED / f"{name}.jaxord")
-    np.testing.assert_allclose(
-        draws(model), np.load(SAVED / "draws.npz")[name], rtol=1e-5, atol=1e-5
+    np.testing.assert_allclose(  # A missed visit was recorded as -1.
+        np.nan_to_num(draws(model), nan=-1) if name == "ragged" else draws(model),
+        np.load(SAVED / "draws.npz")[name],
+        rtol=1e-5,
+        atol=1e-5,
     )
     jo.save(tmp_path / "copy", model)
     chex.assert_trees_all_equal(jo.load(tmp_path / "copy"), model)

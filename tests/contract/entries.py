@@ -64,10 +64,6 @@ class Entry:
     def run(self, **changes):
         return listen(lambda: self.numbers(**changes))
 
-    def run_until_it_speaks(self, **changes):
-        """Stopping at a warning spares the compilation that would follow it."""
-        return listen(lambda: self.numbers(**changes), "error")
-
 
 def _look_up(name):
     owner = jo if hasattr(jo, name.partition(".")[0]) else jo.typing
@@ -131,14 +127,14 @@ def is_refusal(error):
     return is_raise and frame.f_globals["__name__"].startswith("jaxord.")
 
 
-def listen(compute, action="always"):
+def listen(compute):
     """Any error but a `ValueError` that jaxord itself raised is a crash, and is let through."""
     with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter(action, jo.JaxordWarning)
+        warnings.simplefilter("always", jo.JaxordWarning)
         try:
             numbers = compute()
-        except (ValueError, jo.JaxordWarning) as error:
-            if isinstance(error, ValueError) and not is_refusal(error):
+        except ValueError as error:
+            if not is_refusal(error):
                 raise
             return Outcome(None, str(error))
     said = [str(w.message) for w in caught if issubclass(w.category, jo.JaxordWarning)]

@@ -33,7 +33,7 @@ def mean_draw(model):
 
 
 def trace_slope(function):
-    """The warning comes while JAX traces, so nothing needs to be compiled."""
+    """The error comes while JAX traces, so nothing needs to be compiled."""
     return jax.eval_shape(jax.grad(function), 0.4)
 
 
@@ -57,14 +57,14 @@ DISCRETE_DRAWS = {
 
 
 @pytest.mark.parametrize("draw", DISCRETE_DRAWS)
-def test_a_derivative_that_reaches_a_discrete_draw_warns(draw):
-    with pytest.warns(jo.JaxordWarning, match=REMEDIES):
+def test_a_derivative_that_reaches_a_discrete_draw_is_refused(draw):
+    with pytest.raises(TypeError, match=REMEDIES):
         trace_slope(lambda t: jnp.mean(DISCRETE_DRAWS[draw](t) * 1.0))
 
 
-def test_the_weights_of_a_population_warn():
+def test_the_weights_of_a_population_are_refused():
     model = jo.population(jo.Binary([0.5, 0.5]), 0.3)
-    with pytest.warns(jo.JaxordWarning, match=REMEDIES):
+    with pytest.raises(TypeError, match=REMEDIES):
         trace_slope(lambda t: mean_draw(model._replace(weights=model.weights**t)))
 
 
@@ -79,13 +79,13 @@ def test_the_weights_of_a_population_warn():
     ],
     ids=["jvp", "jit", "vmap", "scan"],
 )
-def test_every_transformation_warns_unless_the_model_is_held_fixed(differentiate):
-    with pytest.warns(jo.JaxordWarning, match=REMEDIES):
+def test_every_transformation_raises_unless_the_model_is_held_fixed(differentiate):
+    with pytest.raises(TypeError, match=REMEDIES):
         jax.eval_shape(differentiate(lambda rho: mean_draw(mixed(rho))), 0.4)
     jax.eval_shape(differentiate(lambda rho: mean_draw(lax.stop_gradient(mixed(rho)))), 0.4)
 
 
-def test_derivatives_that_are_right_get_no_warning():
+def test_derivatives_that_are_right_are_taken():
     def margins(t):
         return [jo.Normal(t, 1 + t), jo.Ordinal([0.3, 0.7], jnp.array([0, 1 + t]))]
 
@@ -99,40 +99,36 @@ def test_derivatives_that_are_right_get_no_warning():
         assert not listen(lambda function=function: trace_slope(function)).said
 
 
-def test_the_warning_leaves_the_program_as_it_was(monkeypatch):
+def test_the_check_leaves_the_program_as_it_was(monkeypatch):
     def lowered():
         return jax.jit(lambda rho: mixed(rho).sample(KEY, 4)).lower(0.4).as_text()
 
     watched = lowered()
-    monkeypatch.setattr(Model, "_warn_of_lost_derivative", lambda self: None)
+    monkeypatch.setattr(Model, "_forbid_lost_derivative", lambda self: None)
     assert watched == lowered()
 
 
 @pytest.mark.slow
-def test_a_score_function_estimate_is_right_with_or_without_the_warning():
+def test_a_score_function_estimate_is_right():
     n, p = 4000, 0.3
 
-    def surrogate(p, hold):
+    def surrogate(p):
         model = jo.GaussianCopula(jo.Binary(p), 0.0)
-        x = hold(model).sample(KEY, n)
+        x = lax.stop_gradient(model).sample(KEY, n)
         return jnp.mean(x[:, 0] * model.log_prob(x))
 
-    slope = jax.jit(jax.grad(surrogate), static_argnums=1)
-    held = slope(p, lax.stop_gradient)
-    assert abs(held - 1) < SIGMAS * ((1 - p) / p / n) ** 0.5
-    with pytest.warns(jo.JaxordWarning, match=REMEDIES):
-        assert slope(p, lambda model: model) == held
+    assert abs(jax.jit(jax.grad(surrogate))(p) - 1) < SIGMAS * ((1 - p) / p / n) ** 0.5
 
 
 def fitted_latent(x, weights):
     def log_likelihood(free):
         return jo.GaussianCopula(jo.Binary([0.5, 0.5]), jnp.tanh(free[0])).pairwise_log_prob(x)
 
-    return jo.analysis.maximize(log_likelihood, jnp.zeros(1), weights=weights).estimate[0]
+    return jo.analysis.maximize(log_likelihood, jnp.zeros(1), expected_counts=weights).estimate[0]
 
 
 @pytest.mark.slow
-def test_traced_data_that_are_not_differentiated_get_no_warning():
+def test_traced_data_that_are_not_differentiated_are_taken():
     slope = jax.grad(fitted_latent, argnums=1)
     assert not listen(lambda: jax.eval_shape(slope, np.ones((9, 2)), np.ones(9))).said
 
@@ -153,7 +149,7 @@ def test_an_estimate_from_straight_through_samples_warns(estimate):
         model = jo.GaussianCopula(jo.Binary([0.5, 0.5]), rho)
         return estimate(model.sample_relaxed(KEY, 400, temperature=0.1, straight_through=True))
 
-    with pytest.warns(jo.JaxordWarning, match="derivative reaches.*outcomes.*stop_gradient"):
+    with pytest.raises(TypeError, match="derivative reaches.*outcomes.*stop_gradient"):
         trace_slope(of_latent)
 
 
@@ -212,3 +208,13 @@ def test_a_step_on_the_arrays_of_a_model_is_refused_once_it_leaves_jit():
 
     with pytest.raises(ValueError, match="was edited.*unconstrain"):
         step(jo.GaussianCopula(jo.Binary([0.5, 0.5]), 0.4)).corr()
+
+
+def test_a_mixed_likelihood_has_a_derivative_only_in_its_continuous_values():
+    model = jo.GaussianCopula({"z": jo.Normal(), "coin": jo.Binary(0.5)}, 0.6)
+    with pytest.raises(TypeError, match="derivative reaches x.*dict of columns"):
+        trace_slope(lambda t: model.log_prob(jnp.array([t, t])))
+    with pytest.raises(TypeError, match="derivative reaches a discrete column"):
+        trace_slope(lambda t: model.log_prob({"z": t[None], "coin": t[None]})[0])
+    slope = jax.jit(jax.grad(lambda z: model.log_prob({"coin": np.ones(1), "z": z[None]})[0]))(0.4)
+    assert_close(slope, -0.4 + 0.75 * stats.norm.pdf(0.3) / stats.norm.cdf(0.3), 1e-8)

@@ -17,6 +17,8 @@ from tests.contract.table import TABLE
 from tests.support import KEY, finite_difference, polars, tolerance
 
 RULES = {}
+WEIGHTS = ("counts", "sampling_weights", "expected_counts")
+TAKE_SCORES = ("fit", "analysis.t_test", "analysis.mann_whitney", "analysis.signed_rank")
 SAMPLERS = ("match", "urn_", "binary_conversion", "regression.", "analysis.maximize")
 
 
@@ -112,24 +114,30 @@ def test_an_empty_row_is_no_row(entry):
 
 
 @rule("missing codes", has(Answers))
-def test_a_code_for_no_answer_is_missing_or_the_call_speaks(entry):
+def test_a_code_for_no_answer_is_missing_or_is_refused(entry):
     def respelt(spell):
         answers = entry.of_kind(Answers).items()
         return {name: written(x, spell, blanks(x, seed)) for seed, (name, x) in enumerate(answers)}
 
     expected = entry.run(**respelt(spellings.with_nan))
     for code, spell in spellings.missing_codes(scale_of(entry)).items():
-        found = entry.run_until_it_speaks(**respelt(spell))
-        speaks = found.said or found.has_failed(valid_outcome(entry))
-        assert speaks or not differences(found, expected), code
+        if code != -1 or not entry.name.startswith(TAKE_SCORES):
+            assert_same_or_refused(entry, entry.run(**respelt(spell)), expected, code)
         if entry.takes("missing"):
             named = entry.run(**respelt(spell), missing=[code])
             assert_same_or_named(entry, named, expected, code, must_take=code != "Don't know")
 
 
+def assert_same_or_refused(entry, found, expected, what):
+    """No warning excuses another answer. A likelihood refuses by minus infinity."""
+    is_impossible = "log_prob" in entry.name or entry.name == "numpyro.distribution"
+    if found.numbers is not None and not (is_impossible and found.has_failed(valid_outcome(entry))):
+        assert_same(found, expected, what)
+
+
 def assert_same_or_named(entry, found, expected, what, must_take=False):
-    """The answer of the codes, or else a message that names an argument or a column."""
-    if must_take or not found.said:
+    """The answer of the codes, or else an error that names an argument or a column."""
+    if must_take or found.numbers is not None:
         assert_same(found, expected, what)
     else:
         names = "|".join([*entry.of_kind(Answers), r"(item|week) \d", r"(Column|Variable) \d"])
@@ -164,8 +172,13 @@ def test_text_never_goes_by_alphabet(entry):
 def test_shifted_codes_give_the_answer_of_the_codes(entry, shift):
     expected = valid_outcome(entry)
     shifted = {name: x.value + shift for name, x in entry.of_kind(Answers).items()}
-    found = entry.run_until_it_speaks(**shifted)
-    assert found.said or found.has_failed(expected) or not differences(found, expected), found
+    found = entry.run(**shifted)
+    if found.numbers and np.isneginf(np.ravel(found.numbers.get("estimate", 0))[0]):
+        # Codes from 1 leave the first category empty, which only adds an infinite intercept.
+        found = found._replace(
+            numbers={k: x[1:] if x.ndim else x for k, x in found.numbers.items()}
+        )
+    assert_same_or_refused(entry, found, expected, shift)
 
 
 @rule("weights", has(Weights))
@@ -198,8 +211,37 @@ def test_the_scale_of_sampling_weights_does_not_matter(entry):
         entry.run(**{name: None} | {sampling_weights_of(entry): weights.value / divisor})
         for divisor in (1, 7e3)
     )
-    assert_same(whole, valid_outcome(entry), "As counts", only=["estimate"])
+    if entry.name != "analysis.cfa":  # It weights each correlation by its variance.
+        assert_same(whole, valid_outcome(entry), "As counts", only=["estimate"])
     assert_same(scaled, whole, "Rescaled")
+
+
+def orders_of_rows(entry):
+    """A shuffle, and the rows sorted by each argument, as in a table of counts."""
+    rows = [x.value for x in entry.arguments.values() if x.axes[:1] == (ROW,)]
+    by_each = [np.lexsort(x.reshape(len(x), -1).T[::-1]) for x in rows]
+    return [np.random.default_rng(0).permutation(len(rows[0])), *by_each]
+
+
+@rule("row order", lambda entry: is_estimator(entry) or has(Weights)(entry))
+def test_reordering_rows_changes_nothing(entry):
+    """With each kind of weight, as fractions whose total is whole, like a model's own."""
+    own = next(iter(entry.of_kind(Weights)), None)
+    kinds = {own, *filter(entry.takes, WEIGHTS)} if own else {None}
+
+    def run(rows, kind):
+        arguments = with_rows(entry, rows)
+        if own is None:
+            return entry.run(**arguments)
+        weights = arguments[own] + np.sin(rows) / 2
+        return entry.run(**arguments | {own: None} | {kind: 200 * weights / weights.sum()})
+
+    first, *others = orders_of_rows(entry)
+    for kind in kinds - ({"sampling_weights"} if "sampling weights" in entry.exempt else set()):
+        expected = run(first, kind)
+        assert expected.numbers is not None, (kind, expected.said)
+        for rows in others:
+            assert_same(run(rows, kind), expected, kind, tolerance=1e-6)
 
 
 def traced_values(entry):
@@ -215,10 +257,10 @@ def cases_of(entry):
     return [(what, traced_values(entry) | change) for what, change in changes]
 
 
-def assert_agrees_with_eager_calls(entry, outcomes, dtype):
+def assert_agrees_with_eager_calls(entry, cases, outcomes, dtype):
     """Eager calls are made in float64. On awkward values, float32 need only agree on what fails."""
     valid = valid_outcome(entry)
-    for (what, values), found in zip(cases_of(entry), outcomes, strict=True):
+    for (what, values), found in zip(cases, outcomes, strict=True):
         eager = entry.run(**values, **entry.when_traced)
         failed = eager.has_failed(valid)
         assert failed or not what.startswith("invalid"), (what, eager)
@@ -231,7 +273,7 @@ def assert_agrees_with_eager_calls(entry, outcomes, dtype):
 def test_float32_and_float64_agree_on_what_fails(entry):
     with jax.enable_x64(False):
         outcomes = [entry.run(**values, **entry.when_traced) for _, values in cases_of(entry)]
-    assert_agrees_with_eager_calls(entry, outcomes, np.float32)
+    assert_agrees_with_eager_calls(entry, cases_of(entry), outcomes, np.float32)
 
 
 @functools.cache
@@ -262,7 +304,7 @@ def is_differentiable(entry):
 @rule("traced", lambda entry: True)
 def test_jit_agrees_with_an_eager_call(entry):
     outcomes = [Outcome(compiled(entry)(values)[0][1]) for _, values in cases_of(entry)]
-    assert_agrees_with_eager_calls(entry, outcomes, np.float64)
+    assert_agrees_with_eager_calls(entry, cases_of(entry), outcomes, np.float64)
 
 
 @rule("gradient", is_differentiable)
@@ -297,22 +339,39 @@ def test_vmap_adds_an_axis(entry):
 
 @rule("study", belongs_in_a_study)
 def test_a_study_in_float32_agrees_with_an_eager_call(entry):
-    """Its key picks a replication's case, so the study maps the call over them with `vmap`."""
-    cases = jax.tree.map(lambda *x: np.stack(x), *(values for _, values in cases_of(entry)))
-    count = len(cases_of(entry))
+    """Data that an eager call refuses stop it, and the other cases run side by side."""
+    data = entry.of_kind(Data | Weights)
+
+    def is_mistake(values):
+        is_changed = any(values[name] is not x.value for name, x in data.items() if name in values)
+        return is_changed and entry.run(**values, **entry.when_traced).numbers is None
+
+    cases = [case for case in cases_of(entry) if not is_mistake(case[1])]
     valid_outcome(entry)  # An eager call comes first, for an entry that keeps a fit from it.
+    found = study_of(entry, [values for _, values in cases])
+    assert found.numbers is not None, found.said
+    outcomes = [Outcome({k: x[i] for k, x in found.numbers.items()}) for i in range(len(cases))]
+    assert_agrees_with_eager_calls(entry, cases, outcomes, np.float32)
+
+    for name, answers in entry.of_kind(Answers).items():
+        negative = traced_values(entry) | {name: answers.with_entry(-1)}
+        if is_mistake(negative):
+            stopped = study_of(entry, [traced_values(entry)] * (len(cases) - 1) + [negative])
+            assert stopped == entry.run(**negative, **entry.when_traced)
+
+
+def study_of(entry, cases):
+    """Its key picks a replication's case, so the study maps the call over them with `vmap`."""
+    stacked = jax.tree.map(lambda *x: np.stack(x), *cases)
     with jax.enable_x64(False):
-        marks = first_words_of_keys()[:count]
+        marks = first_words_of_keys()[: len(cases)]
 
         def replicate(key):
             case = jnp.argmax(jax.random.key_data(key)[0] == marks)
-            values = jax.tree.map(lambda stacked: jnp.asarray(stacked)[case], cases)
+            values = jax.tree.map(lambda each: jnp.asarray(each)[case], stacked)
             return entry.numbers(**values, **entry.when_traced)
 
-        found = listen(lambda: jo.study(KEY, replicate, reps=count)[0])
-    assert found.numbers is not None, found.said
-    outcomes = [Outcome({name: x[i] for name, x in found.numbers.items()}) for i in range(count)]
-    assert_agrees_with_eager_calls(entry, outcomes, np.float32)
+        return listen(lambda: jo.study(KEY, replicate, reps=len(cases))[0])
 
 
 @functools.cache

@@ -1,4 +1,4 @@
-"""Tables that have a likelier reading than the literal one get a warning, or a fitting remedy."""
+"""Tables that could mean two things are refused, with a fitting remedy."""
 
 import io
 
@@ -22,46 +22,71 @@ SUSPECT = {
     "tick box": (CLEAN.assign(a=np.where(SOME, 1, np.nan)), "like a tick box"),
     "selected": (CLEAN.assign(a=np.where(SOME, "Selected", "")), "like a tick box"),
     "8 after 5": (CLEAN.assign(a=CLEAN.a.mask(SOME, 8)), r"missing=\[8\]"),
-    "7 after 2": (CLEAN.assign(a=(CLEAN.a // 3 + 1).mask(SOME, 7)), r"missing=\[7\]"),
+    "9 after 2": (CLEAN.assign(a=(CLEAN.a // 3 + 1).mask(SOME, 9)), r"missing=\[9\]"),
     "no answer on top": (
         CLEAN.assign(a=pd.Categorical.from_codes(np.minimum(CODES[:, 0], 4) - 1, OPINIONS, True)),
-        "most extreme answer",
+        "at an end of its order",
     ),
     "totals": (pd.concat([CLEAN, CLEAN.sum().to_frame().T]), "row of totals"),
-    "long": (LONG, r"pivot\(index='id', columns='time'\)"),
 }
 
 
-def messages(function, *args, **kwargs):
-    with pytest.warns(jo.JaxordWarning) as caught:
+def refusal(function, *args, **kwargs):
+    with pytest.raises(ValueError) as caught:
         function(*args, **kwargs)
-    return " ".join(str(one.message) for one in caught)
+    return str(caught.value)
 
 
 @pytest.mark.every_case
 @pytest.mark.parametrize("case", SUSPECT)
 def test_suspect_tables(case):
     table, remedy = SUSPECT[case]
-    assert pd.Series(messages(jo.fit, table)).str.contains(remedy)[0]
+    for function in (jo.fit, jo.polychoric):
+        with pytest.raises(ValueError, match=remedy):
+            function(table)
+
+
+def test_codes_can_be_named_or_vouched_for():
+    coded = SUSPECT["8 after 5"][0]
+    assert jo.fit(coded, missing=()).margins["a"].values[-1] == 8
+    assert jo.fit(coded, missing=8).margins["a"].values[-1] == 5
+
+
+def test_long_data():
+    remedy = r"pivot\(index='id', columns='time'\)"
+    with pytest.raises(ValueError, match=remedy):
+        jo.polychoric(LONG)
+    with pytest.warns(jo.JaxordWarning, match=remedy):
+        jo.fit(LONG)
+
+
+def test_the_row_numbers_of_a_csv_file_are_no_variable():
+    saved = CLEAN.to_csv()
+    assert jo.fit(pd.read_csv(io.StringIO(saved))).names == ("a", "b", "c")
+    assert jo.polychoric(polars().read_csv(saved.encode())).names == ("a", "b", "c")
 
 
 def test_missing_codes_fold_typography_and_must_occur():
     text = pd.Series(np.array(OPINIONS)[np.minimum(CODES[:, 0], 3) - 1]).mask(SOME, CURLY)
     found = jo.polychoric(CLEAN.assign(a=text), levels=OPINIONS[:3], missing=["Don't know"])
     assert_close(found.corr, jo.polychoric(CLEAN.assign(a=CLEAN.a.clip(1, 3).mask(SOME))).corr, 0)
-    assert "missing= has [99]" in messages(jo.fit, CLEAN, missing=[99])
+    with pytest.warns(jo.JaxordWarning, match=r"missing= has \[99\]"):
+        jo.fit(CLEAN, missing=[99])
 
 
 @pytest.mark.parametrize("cuts", [[-1, 0, 1], [0.0]])
 def test_our_own_code_for_a_missed_visit(cuts):
     observed = np.arange(3)[None] <= np.random.default_rng(0).integers(0, 4, (3000, 1))
     model = jo.regression.cumulative(cuts, np.zeros((3000, 3)), 0.5, observed=observed)
-    assert "missing=[-1]" in messages(jo.polychoric, np.asarray(model.sample(KEY))[:, 1:])
+    drawn, whole = (np.asarray(model.sample(KEY, dtype=x))[:, 1:] for x in (None, int))
+    assert np.array_equal(np.isnan(drawn), ~observed[:, 1:])
+    assert "missing=-1" in refusal(jo.polychoric, whole).replace("[-1]", "-1")
+    assert_close(jo.polychoric(drawn).corr, jo.polychoric(whole, missing=-1).corr, 1e-12)
 
 
-def test_two_labels_say_their_order():
+def test_two_labels_need_their_order():
     two = CLEAN.assign(a=np.where(CLEAN.a > 2, "Agree", "Disagree"))
-    assert "'Agree' was taken as below 'Disagree'" in messages(jo.polychoric, two)
+    assert "levels=" in refusal(jo.polychoric, two)
     assert jo.polychoric(two, levels=["Disagree", "Agree"]).corr[0, 1] > 0
 
 
@@ -104,9 +129,9 @@ def test_named_clusters_and_occasions():
         }
     )
     predictor = jo.regression.linear_predictor
-    assert "start again" in messages(predictor, "x", visits, [1.0], pad=True)
+    assert "start again" in refusal(predictor, "x", visits, [1.0], pad=True)
     unique = visits.assign(id=visits.id + 2 * (visits.centre == "b"))
-    assert "'week' at different occasions" in messages(predictor, "x", unique, [1.0], pad=True)
+    assert "'week' at different occasions" in refusal(predictor, "x", unique, [1.0], pad=True)
     eta = predictor("x", visits, [1.0], pad=True, cluster=["centre", "id"], occasion="week")
     assert np.nan_to_num(eta).tolist() == [[1, 2, 3], [4, 0, 5], [6, 7, 0], [8, 9, 10]]
 

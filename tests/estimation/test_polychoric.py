@@ -58,7 +58,9 @@ def test_closed_form_empty_cells_and_uninformative_pairs():
     disjoint = table(25, 25, 25, 25)
     disjoint[::2, 0] = disjoint[1::2, 1] = np.nan
     with pytest.warns(jo.JaxordWarning, match="share no rows"):
-        assert jo.polychoric(disjoint).corr[0, 1] == 0
+        assert np.isnan(jo.polychoric(disjoint).corr[0, 1])
+    with pytest.raises(ValueError, match="share no rows"):
+        jo.fit(disjoint)
 
 
 @pytest.mark.slow

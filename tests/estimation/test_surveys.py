@@ -83,13 +83,10 @@ def test_nominal_columns_keep_their_shares_and_their_means(method):
 def test_numbers_as_names_and_free_text():
     data = incomes(1000)
     assert jo.fit(data, nominal=["group"]).margins["group"].labels == (2, 0, 3, 1)
-    with pytest.warns(jo.JaxordWarning, match=r"nominal=\['group'\]"):
-        assert jo.fit(data.astype({"group": "category"})).margins["group"].values.tolist() == [
-            0,
-            1,
-            2,
-            3,
-        ]
+    coded = data.astype({"group": "category"})
+    with pytest.raises(ValueError, match=r"nominal=\['group'\].*ordinal="):
+        jo.fit(coded)
+    assert jo.fit(coded, ordinal=["group"]).margins["group"].values.tolist() == [0, 1, 2, 3]
     assert jo.fit(NUMBERS.astype("category")).info.ok
     with pytest.raises(ValueError, match="'comment' has 1,000 different labels"):
         jo.fit(data.assign(comment=[f"remark {i}" for i in range(1000)]))
@@ -132,11 +129,13 @@ def test_whole_weights_repeat_rows(options, dtype, optimised):
 def test_weighted_estimates_agree_with_lavaan():
     recorded = load("lavaan_weighted")
     data, weights = np.array(recorded["data"]), np.array(recorded["weights"])
-    found = jo.polychoric(data, weights=weights)
+    found = jo.polychoric(data, sampling_weights=weights)
     assert_close(found.corr[np.triu_indices(4, 1)], recorded["corr"], 1e-4)
-    chex.assert_trees_all_close(found, jo.polychoric(data, weights=1e3 * weights), atol=1e-12)
+    chex.assert_trees_all_close(
+        found, jo.polychoric(data, sampling_weights=1e3 * weights), atol=1e-12
+    )
     shuffled = pd.Series(weights).sample(frac=1, random_state=0)
-    assert_close(jo.polychoric(pd.DataFrame(data), weights=shuffled).corr, found.corr, 0)
+    assert_close(jo.polychoric(pd.DataFrame(data), sampling_weights=shuffled).corr, found.corr, 0)
 
 
 @pytest.mark.slow
@@ -147,7 +146,7 @@ def test_weighted_standard_errors_match_the_sampling_distribution():
         2000, 800, 2
     )
     weights = rng.uniform(0.2, 2, (2000, 800)) * (1 + x[..., 1])
-    found = jax.vmap(lambda x, w: jo.polychoric(x, categories=3, weights=w))(x, weights)
+    found = jax.vmap(lambda x, w: jo.polychoric(x, categories=3, sampling_weights=w))(x, weights)
     assert abs(found.stderr[:, 0, 1].mean() / found.corr[:, 0, 1].std() - 1) < SIGMAS / 4000**0.5
 
 
@@ -195,15 +194,10 @@ def test_from_a_table_of_counts():
             r"missing=\[-99\]",
         ),
         (lambda: jo.fit(NUMBERS.assign(a=np.r_[999, CODES[1:, 0]])), r"missing=\[999\]"),
-        (lambda: jo.fit(NUMBERS.assign(case=np.arange(600))), "'case'.*identifier"),
-        (
-            lambda: jo.polychoric(np.random.default_rng(0).random((500, 20)) < 0.01),
-            "empty-cell correction",
-        ),
     ],
 )
-def test_a_likelier_reading_gets_a_warning(call, message):
-    with pytest.warns(jo.JaxordWarning, match=message):
+def test_a_likelier_reading_is_refused(call, message):
+    with pytest.raises(ValueError, match=message):
         call()
 
 
@@ -258,11 +252,11 @@ def test_the_likelihood_is_right_under_dropout(dtype, optimised):
     chex.assert_trees_all_equal(model, jo.fit(x[::-1], method="likelihood"))
 
 
-def test_the_likelihood_shows_progress_and_warns_if_unsettled(
+def test_the_likelihood_shows_progress_and_raises_if_unsettled(
     single, optimised, capsys, monkeypatch
 ):
     monkeypatch.setattr("jaxord._estimation.joint.MOST_ROUNDS", 1)
-    with pytest.warns(jo.JaxordWarning, match="not converged"):
+    with pytest.raises(ValueError, match="not converged"):
         jo.fit(waves(), method="likelihood", progress=True)
     assert "30.0sweep" in capsys.readouterr().err
 
@@ -270,3 +264,10 @@ def test_the_likelihood_shows_progress_and_warns_if_unsettled(
 def test_the_likelihood_settles_with_a_constant_column(single, optimised):
     model = jo.fit(np.c_[waves(500), np.full(500, 3)], method="likelihood")
     assert_close(model.latent_corr[2], [0, 0, 1], 0)
+
+
+def test_what_a_table_is_warned_of():
+    with pytest.warns(jo.JaxordWarning, match="'case_id'.*identifier"):
+        jo.fit(NUMBERS.assign(case_id=np.arange(600)))
+    with pytest.warns(jo.JaxordWarning, match="empty-cell correction"):
+        jo.polychoric(np.random.default_rng(0).random((500, 20)) < 0.01)

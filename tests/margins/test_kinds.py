@@ -109,8 +109,8 @@ def test_infinite_variance_is_refused_for_pearson(heavy):
     assert_close(latent[0, 1], 2 * np.sin(np.pi * 0.3 / 6), 1e-10)
 
 
-def test_a_quantile_function_with_ties_warns():
-    with pytest.warns(jo.JaxordWarning, match="flat over 30%"):
+def test_a_quantile_function_with_ties_is_refused():
+    with pytest.raises(ValueError, match="flat over 30%"):
         jo.Continuous(lambda u: np.maximum(u - 0.3, 0))
 
 

@@ -17,15 +17,19 @@ from tests.support import CORR, KEY, PROBS, assert_close
         lambda: jo.Normal(1e8, 1),
         lambda: stats.gamma(2, loc=-1e7),
         lambda: jo.Ordinal([0.2, 0.8], [20_000_000, 20_000_001]),
-        lambda: jo.Empirical(47.6 + np.arange(50) * 1e-6),
     ],
 )
-def test_values_that_float32_merges_are_reported(build, dtype):
+def test_values_that_float32_merges_are_refused(build, dtype):
     if dtype == np.float64:
         assert len(read_margins([build()])) == 1
     else:
-        with pytest.warns(jo.JaxordWarning, match="'far' varies too little.*float64"):
+        with pytest.raises(ValueError, match="'far' varies too little.*float64"):
             read_margins({"near": [0.5, 0.5], "far": build()})
+
+
+def test_observed_values_are_kept_beside_their_roundings(single):
+    with pytest.warns(jo.JaxordWarning, match="to_frame restores them"):
+        read_margins([jo.Empirical(47.6 + np.arange(50) * 1e-6)])
 
 
 def test_large_values_that_float32_holds_are_not(single):

@@ -103,7 +103,7 @@ def test_rounding_error_makes_no_phantom_category(dtype):
 
 
 def test_category_too_rare_for_float32(single):
-    with pytest.warns(jo.JaxordWarning, match="1e-09.*float32"):
+    with pytest.raises(ValueError, match="too rare.*float32"):
         jo.match([[1 - 1e-9, 1e-9], *PROBS[1:]], 0.0)
 
 
@@ -125,7 +125,6 @@ def test_category_too_rare_for_float32(single):
         (np.full((2, 2, 2), 0.5), "shape"),
         ([["a", "b"]], "real numbers"),
         ([np.full(10_001, 1 / 10_001)], "10,001 categories"),
-        ([pd.Series([1, 1, 0]).value_counts(normalize=True)], "sort_index"),
         ([stats.gamma], "parameters"),
         ([stats.gamma(-1)], "valid"),
         ([stats.zipf(1.5)], "10,000 categories"),

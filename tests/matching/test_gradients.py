@@ -66,7 +66,7 @@ def test_match_to_second_order_under_jit_and_vmap():
     """Forward over reverse, through the solver, the factorisation and, last, a repair."""
     points = np.array([*POINTS, pack(FULL, symmetric(-0.48, -0.48, -0.48))])
     directions = np.array([direction_at(x) for x in points])
-    loss = ours(lambda margins, corr: jo.match(margins, corr).latent_corr)
+    loss = ours(lambda margins, corr: jo.match(margins, corr, repair="nearest").latent_corr)
     both = jax.jit(jax.vmap(lambda x, v: jax.jvp(jax.value_and_grad(loss), (x,), (v,))))
     (_, gradients), (slopes, curvatures) = both(points, directions)
     expected = [

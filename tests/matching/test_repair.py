@@ -25,15 +25,15 @@ COINS = padded([[0.5, 0.5]] * 3)
 @pytest.mark.accelerator
 def test_indefinite_latent_matrix_is_repaired_and_reported(dtype):
     with pytest.warns(jo.RepairWarning, match=r"latent.*indefinite.*-0\.1756.*0\.06667") as caught:
-        model = jo.match(COINS, -0.4)
+        model = jo.match(COINS, -0.4, repair="nearest")
     assert "no distribution" not in str(caught[0].message)
     assert model.info.ok
     assert model.info.repaired
     assert_close(model.corr(), symmetric(*[-1 / 3] * 3), tolerance(dtype, 1e-12, 1e-6))
     assert_corr(model.sample(KEY, N), symmetric(*[-1 / 3] * 3))
     assert repr(model) == "GaussianCopula(3 discrete; repaired; max_error=0.067)"
-    with pytest.raises(jo.InfeasibleError, match="Gaussian copula cannot reach"):
-        jo.match(COINS, -0.4, repair="none")
+    with pytest.raises(jo.InfeasibleError, match=r'repair="nearest".*0\.06667.*population'):
+        jo.match(COINS, -0.4)
     with pytest.raises(jo.InfeasibleError, match="nearest_corr"):
         jo.GaussianCopula(COINS, -0.6)
 
@@ -41,9 +41,9 @@ def test_indefinite_latent_matrix_is_repaired_and_reported(dtype):
 def test_indefinite_target_is_called_impossible():
     margins = jo.Ordinal(padded([[0.25] * 4] * 5, 5), np.arange(5.0))
     with pytest.warns(jo.RepairWarning, match="least eigenvalue is -1, so no distribution has"):
-        jo.match(margins, -0.5)
+        jo.match(margins, -0.5, repair="nearest")
     with pytest.raises(jo.InfeasibleError, match="no distribution has"):
-        jo.match(margins, -0.5, repair="none")
+        jo.match(margins, -0.5)
 
 
 @pytest.mark.accelerator
@@ -86,7 +86,7 @@ def test_sparse_binary_data(dtype):
     )
     p, target = data.mean(axis=0), np.corrcoef(data, rowvar=False)
     with pytest.warns(jo.RepairWarning):
-        model = jo.match(jo.Binary(p), target)
+        model = jo.match(jo.Binary(p), target, repair="nearest")
     assert np.any(model.info.status == model.info.ON_BOUND)
     achieved = baseline.implied_corr(np.c_[1 - p, p], np.asarray(model.latent_corr, float))
     assert_close(

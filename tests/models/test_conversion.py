@@ -52,7 +52,9 @@ def test_infeasible_target_gives_the_narrower_bounds():
 def test_repair_is_reported_on_the_ordinal_scale():
     margins = [[0.25] * 4] * 3  # Each keeps 5/9 of the binary correlation.
     with pytest.warns(jo.RepairWarning, match="indefinite"):
-        model = jo.binary_conversion(margins, -0.25)
+        model = jo.binary_conversion(margins, -0.25, repair="nearest")
+    with pytest.raises(jo.InfeasibleError, match="misses a correlation by 0.06481"):
+        jo.binary_conversion(margins, -0.25)
     assert_close([model.corr()[0, 1], model.info.max_error], [-5 / 27, 0.25 - 5 / 27], 1e-10)
 
 

@@ -54,7 +54,9 @@ def test_match_factor_recovers_and_reports():
     )
 
     target = symmetric(*np.random.default_rng(1).uniform(-0.1, 0.4, 15))
-    model = jo.match_factor(probs, target, 2)
+    with pytest.raises(jo.InfeasibleError, match="misses a correlation by 0.09.*tolerance="):
+        jo.match_factor(probs, target, 2)
+    model = jo.match_factor(probs, target, 2, tolerance=0.1)
     gaps = baseline.implied_corr(probs, model.latent_corr) - target
     assert model.info.max_error > 0.01
     assert_close(model.info.max_error, np.abs(gaps).max(), 1e-10)

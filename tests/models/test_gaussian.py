@@ -95,7 +95,7 @@ def test_input_table_under_jit_vmap_and_scan(single):
     @chex.assert_max_traces(1)
     def run(probs, corr):
         def simulate(probs, corr):
-            model = jo.match(probs, corr)
+            model = jo.match(probs, corr, repair="nearest")
             return model.info, model.latent_corr, model.sample(KEY, 50, dtype=jnp.int8)
 
         return jax.lax.scan(lambda _, x: (None, jax.vmap(simulate)(*x)), None, (probs, corr))[1]

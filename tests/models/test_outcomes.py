@@ -169,7 +169,7 @@ def test_gradients_equal_differences(name):
     @jax.value_and_grad
     def expectation(params):
         rows, probs = BUILDERS[name](params).outcomes()
-        return jnp.sum(probs @ jnp.cos(jnp.prod(rows + 1.0, axis=1)))
+        return jnp.sum(probs @ jnp.cos(jnp.prod(jnp.nan_to_num(rows + 1.0), axis=1)))
 
     params, direction = np.array([0.3, 0.2]), np.array([0.6, -0.8])
     expected = finite_difference(lambda at: expectation(at)[0], params, direction)

@@ -40,7 +40,7 @@ def assert_margins(model, probs):
 def test_a_sparse_table_that_the_copula_cannot_reach(dtype):
     probs, target = of_table(questionnaire(60)[:, :18] == 5)
     with pytest.warns(jo.RepairWarning, match="population"):
-        assert jo.match(probs, target).info.max_error > 0.05
+        assert jo.match(probs, target, repair="nearest").info.max_error > 0.05
     model = jo.population(probs, target, size=4096)
     assert_close(
         [weighted_corr(model.rows, model.weights), model.corr()],
@@ -71,8 +71,9 @@ def test_coins(dtype):
 
 
 def test_an_impossible_target_without_a_proof(dtype):
-    with pytest.warns(jo.RepairWarning, match="did not reach"):
-        model = jo.population(jo.Binary([0.5] * 11), -0.099, size=512)
+    with pytest.raises(jo.InfeasibleError, match="more than tolerance=0.001"):
+        jo.population(jo.Binary([0.5] * 11), -0.099, size=512)
+    model = jo.population(jo.Binary([0.5] * 11), -0.099, size=512, tolerance=0.01)
     assert_margins(model, np.full((11, 2), 0.5))
     error = np.abs(weighted_corr(model.rows, model.weights) + 0.099)[np.triu_indices(11, 1)].max()
     assert_close(model.info.max_error, error, 1e-6)

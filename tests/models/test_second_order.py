@@ -43,7 +43,7 @@ LIKELIHOODS = {
 
 
 @pytest.mark.parametrize("name", LIKELIHOODS)
-def test_hessians(name):
+def test_hessians(name, dtype):
     def total(t):
         return LIKELIHOODS[name](t).sum()
 
@@ -52,14 +52,13 @@ def test_hessians(name):
         return value, hessian
 
     both, points = jax.jit(with_hessian), (0.3, 0.9)
-
-    def slope(t):
-        return finite_difference(lambda s: both(float(s))[0], t, 1.0, 2e-4)
-
-    expected = [finite_difference(slope, t, 1.0, 2e-4) for t in points]
-    np.testing.assert_allclose([both(t)[1] for t in points], expected, 1e-3)
-    with jax.enable_x64(False):
-        np.testing.assert_allclose([both(t)[1] for t in points], expected, 1e-2)
+    value = (lambda t: both(float(t))[0]) if dtype is np.float64 else jax.jit(total)
+    with jax.enable_x64(True):
+        expected = [
+            finite_difference(lambda s: finite_difference(value, s, 1.0, 2e-4), t, 1.0, 2e-4)
+            for t in points
+        ]
+    np.testing.assert_allclose([both(t)[1] for t in points], expected, tolerance(dtype, 1e-3, 1e-2))
 
 
 @pytest.mark.slow
@@ -171,7 +170,7 @@ def test_polychoric_has_the_derivatives_of_its_estimate():
     )
 
     def weighted(t):
-        return jo.polychoric(x, categories=6, weights=1 + t * x[:, 0]).corr[0, 2]
+        return jo.polychoric(x, categories=6, sampling_weights=1 + t * x[:, 0]).corr[0, 2]
 
     assert_close(
         jax.jit(jax.grad(weighted))(0.3), finite_difference(weighted, 0.3, 1.0, 0.01), 1e-7

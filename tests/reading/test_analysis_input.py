@@ -18,8 +18,8 @@ ITEMS = np.digitize(RNG.normal(size=(300, 1)) + RNG.normal(size=(300, 4)), [-1, 
 ONE_FACTOR = np.ones((4, 1), bool)
 
 
-def warns(match):
-    return pytest.warns(jo.JaxordWarning, match=match)
+def refuses(match):
+    return pytest.raises(ValueError, match=match)
 
 
 def assert_same_fit(found, expected):
@@ -44,7 +44,7 @@ def test_occasions_are_matched_by_what_tells_them_apart(of_y, of_x):
 
 def test_occasions_that_only_partly_match():
     y, x = pd.DataFrame(VISITS, columns=list("abc")), pd.DataFrame(DOSE, columns=list("bad"))
-    with warns("do not match"):
+    with refuses("do not match"):
         binary(y, {"dose": x})
 
 
@@ -62,36 +62,36 @@ def test_occasions_whose_order_the_labels_do_not_give():
     def fit(names):
         return binary(pd.DataFrame(VISITS, columns=names), {"dose": DOSE}, working="ar1")
 
-    with warns("may not be their order in time"):
+    with refuses("may not be their order in time"):
         fit(["end", "middle", "start"])
     assert_same_fit(fit([11, 12, 1]), fit(["start", "middle", "end"]))
     eta = pd.DataFrame(DOSE, columns=["month 12", "month 2", "month 6"])
-    with warns("latent_corr has no labels"):
+    with refuses("latent_corr has no labels"):
         jo.regression.binary(0.0, eta, jo.structures.ar1(3, 0.5))
     long = eta.rename_axis(index="id", columns="time").stack().rename("x").reset_index()
     assert_close(jo.regression.linear_predictor("~ x", long, [1.0]), DOSE[:, [1, 2, 0]], 1e-12)
 
 
-def test_cfa_warns_where_polychoric_does():
+def test_cfa_speaks_where_polychoric_does():
     words = pd.DataFrame(np.array(SCALE)[ITEMS], columns=list("abcd"))
     with pytest.raises(ValueError, match="'a' holds unordered text.*levels="):
         cfa(words, ONE_FACTOR)
     assert_same_fit(cfa(words, ONE_FACTOR, levels=SCALE), cfa(ITEMS, ONE_FACTOR))
     coded = np.where(np.arange(300)[:, None] % 20 == np.arange(4), 9, ITEMS)
-    with warns(r"missing=\[9\]"):
+    with refuses(r"missing=\[9\]"):
         cfa(coded, ONE_FACTOR)
     rare = np.c_[np.arange(300) < 4, (np.arange(300) % 50 == 9) * 1, ITEMS[:, :2]]
-    with warns(None) as caught:
+    with pytest.warns(jo.JaxordWarning) as caught:
         cfa(rare, ONE_FACTOR)
     assert any("empty cell" in str(warning.message) for warning in caught)
 
 
 def test_cfa_on_centred_scales():
-    with warns(r"negative codes \[-2, -1\].*missing=\(\)"):
+    with refuses(r"negative code -2.*missing=\(\)"):
         cfa(ITEMS - 2, ONE_FACTOR)
     assert_same_fit(cfa(ITEMS - 2, ONE_FACTOR, missing=()), cfa(ITEMS, ONE_FACTOR))
     for categories in (None, 3):
-        with warns("-1, 0 and 1"):
+        with refuses("-1.*missing="):
             cfa(np.minimum(ITEMS, 2) - 1, ONE_FACTOR, categories=categories)
 
 
@@ -107,31 +107,27 @@ def test_no_answer_at_the_top(code):
         lambda y, **options: mann_whitney(y[:100], y[100:], **options),
     ):
         for given in [y] if isinstance(code, str) else [y, y.astype(int)]:
-            with warns("pass missing="):
+            with refuses("Pass missing="):
                 analyse(given)
             assert_same_fit(analyse(given, missing=[code]), analyse(clean))
 
 
-def test_minus_one_in_two_samples():
+def test_minus_one_is_a_score_in_two_samples():
     a, b = [0, 1, 2, 3] * 5 + [-1] * 20, [0, 1, 2, 3] * 10
     for test in (mann_whitney, signed_rank, t_test):
-        with warns("missing=-1"):
-            as_score = test(a, b)
-        assert_same_fit(test(a, b, missing=()), as_score)
-        test(np.subtract(a, 1), b), test(np.add(a, 0.5), b)
+        assert_same_fit(test(a, b), test(np.add(a, 1), np.add(b, 1)))
     traced = jax.jit(lambda a, b: mann_whitney(a, b, missing=-1))(np.array(a), np.array(b))
     assert mann_whitney(a, b, missing=-1).p_value == traced.p_value == 1
 
 
-def test_a_scale_of_minus_one_to_one():
-    y, arm, counts = np.array([-1, 0, 1] * 2), [0] * 3 + [1] * 3, [40, 20, 20, 10, 35, 35]
-    with warns("add 1"):
-        cumulative(y, arm, weights=counts)
-    with pytest.raises(ValueError, match="y is -1"):
-        cumulative(y, arm, weights=counts, missing=())
-    assert_close(cumulative(y + 1, arm, weights=counts).estimate[-1], -1.337, 5e-4)
-    for options in ({"missing": -1}, {"categories": 2}):
-        assert_close(cumulative(y, arm, weights=counts, **options).estimate[-1], 0, 1e-9)
+def test_a_negative_code_is_refused_until_missing_says_what_it_is():
+    y = np.repeat([-1, 0, 1, 2] * 2, [10, 20, 20, 20, 60, 20, 20, 20])
+    arm = {"arm": np.repeat([0, 1], [70, 120])}
+    with refuses(r"y is -1.*missing=-1.*missing=\(\)"):
+        cumulative(y, arm)
+    assert_same_fit(cumulative(y, arm, missing=()), cumulative(y + 1, arm))
+    assert_close(cumulative(y, arm, missing=()).estimate[-1], 1.157, 5e-4)
+    assert_close(cumulative(y, arm, missing=-1).estimate[-1], 0, 1e-9)
 
 
 @pytest.mark.every_case
@@ -149,51 +145,40 @@ def test_factors_become_indicators(site, names):
         site = (
             polars().Series(list("ccbbdd"), dtype=polars().Categorical).gather([2, 3, 0, 1, 4, 5])
         )
-    found = binary([1, 0] * 3, {"site": site}, weights=[20, 80, 60, 40, 20, 80])
+    found = binary([1, 0] * 3, {"site": site}, counts=[20, 80, 60, 40, 20, 80])
     assert found.names[1:] == names
     assert_close(found.estimate, [np.log(1 / 4), np.log(6), 0], 1e-9)
 
 
-def test_covariates_that_get_a_warning_or_are_refused():
+def test_covariates_that_could_mean_two_things():
     y = VISITS[:, 0]
+    assert binary(y, {"z": ["AA", "Aa", "aa", "Aa"] * 10}).names[1:] == ("z[Aa]", "z[aa]")
+    assert binary(y, {"z": ["Often", "often ", "Never", "Often"] * 10}).names[1:] == ("z[Often]",)
+    ages = np.arange(39) + 20
+    assert_same_fit(binary(y, {"z": np.r_[999, ages]}, missing=999), binary(y[1:], ages))
     for column, message in [
-        (["AA", "Aa", "aa", "b"] * 10, "letter case"),
-        (list(map(str, range(40))), "numbers as text"),
-        (np.r_[999, np.arange(39) + 20], r"\[999\].*replace it by NaN"),
-    ]:
-        with warns(message):
-            binary(y, {"z": column})
-    for column, message in [
+        (["AA", "aa"] * 20, "only in letter case"),
+        (np.r_[999, ages], r"missing=\[999\]"),
         ([f"p{i}" for i in range(40)], "identifier"),
         (pd.date_range("2020", periods=40).to_series(index=range(40)), "number of days"),
         (["1", "2", "3", "n/a"] * 10, "numbers as text, such as 'n/a'"),
     ]:
         with pytest.raises(ValueError, match=f"x\\['z'\\].*{message}"):
             binary(y, {"z": column})
-    with warns("'b' has no index"):
+    with refuses("'b' has none"):
         binary(pd.Series(y), {"b": DOSE[:, 0]} | {"a": pd.Series(DOSE[:, 1])[::-1]})
-    with warns("'patient' repeats"):
+    with refuses("'patient' repeats"):
         binary(pd.Series(y, pd.Index(np.arange(40) // 4, name="patient")), DOSE[:, 0])
 
 
 def test_sampling_weights(dtype):
     y, arm = [1, 0] * 4, [0] * 4 + [1] * 4
     weights = np.array([950.5, 1400.2, 1100.7, 800.3, 1500.1, 700.9, 1200.4, 1000.6])
-    with warns("sampling_weights="):
-        binary(y, arm, errors="robust", weights=weights)
     for scale in (1, 1e-9):
         found = binary(y, arm, sampling_weights=scale * weights)
         assert_close(found.stderr[1], 1.436, 5e-4)  # R's sandwich package.
     with pytest.raises(ValueError, match="With sampling_weights"):
         binary(y, arm, sampling_weights=weights, errors="model")
-
-
-def test_expected_counts_get_no_warning():
-    risks = special.expit([-1.0, 0.5] * 3)
-    shares = np.c_[1 - risks, risks].ravel()
-    for rows in (4, 12):
-        found = binary(([0, 1] * 6)[:rows], ([0, 0, 1, 1] * 3)[:rows], weights=7 * shares[:rows])
-        assert_close(found.estimate, [-1, 1.5], 1e-9)
 
 
 def test_ties_that_rounding_would_break(dtype):
@@ -203,7 +188,7 @@ def test_ties_that_rounding_would_break(dtype):
     for found in (signed_rank(a, b), signed_rank(a.astype("f4"), b), jax.jit(signed_rank)(a, b)):
         assert_close(found.p_value, expected, tolerance(dtype, 1e-12, 1e-7))
     assert mann_whitney(a.astype("f4"), a).estimate == 0.5
-    with warns("constant"):
+    with pytest.warns(jo.JaxordWarning, match="constant"):
         assert not t_test(a[:10], b[:10], paired=True).ok
     dense = (1000 + np.arange(200) * 2.0**-14).astype("f4")
     assert signed_rank(dense, 1000.005).p_value < 0.01
@@ -267,17 +252,16 @@ def test_what_spreadsheets_leave_in_a_column():
     a, b = DOSE[:, 0].round(2), ITEMS[:40, 0]
     typeset = [str(x).replace("-", "\u2212").replace("1", "\uff11") for x in a]
     assert_same_fit(t_test(typeset, b), t_test(a, b))
-    with warns("numbers as text"):
-        assert_same_fit(binary(VISITS[:, 0], {"z": typeset}), binary(VISITS[:, 0], a))
+    assert_same_fit(binary(VISITS[:, 0], {"z": typeset}), binary(VISITS[:, 0], a))
     with pytest.raises(ValueError, match="numbers as text, such as '#DIV/0!'"):
         t_test(["#DIV/0!", *map(str, a)], b)
     for test in (mann_whitney, t_test):
-        with warns("row of totals"):
+        with refuses("row of totals"):
             test(a, [*b, b.sum()])
         test(a, [0, 0, 1, 1, 0, 2])
 
 
 def test_a_series_whose_occasions_are_out_of_order():
     series = pd.DataFrame(VISITS, columns=["month 12", "month 2", "month 6"])
-    with warns("read in that order"):
+    with refuses("read in that order"):
         jo.urn_ar([0.5, 0.5], [0.4], 3).log_prob(series)

@@ -25,7 +25,7 @@ LOSE_IT = {
 }
 KEEP_IT = {
     "covariate": lambda y: analysis.binary(CODES[:, 0], y[:, 1]),
-    "weights": lambda y: analysis.binary(jnp.asarray(CODES[:, 0]), None, weights=1 + y[:, 1]),
+    "weights": lambda y: analysis.binary(jnp.asarray(CODES[:, 0]), None, counts=1 + y[:, 1]),
     "linear": lambda y: analysis.linear(y[:, 0], DOSE),
     "t_test": lambda y: analysis.t_test(y[:, 0], y[:, 1]),
     "held fixed": lambda y: analysis.binary(lax.stop_gradient(y[:, 0]), y[:, 1]),
@@ -33,16 +33,16 @@ KEEP_IT = {
 
 
 def trace_derivative(analyse):
-    """The warning comes while JAX traces, so nothing needs to be compiled."""
+    """The error comes while JAX traces, so nothing needs to be compiled."""
     jax.eval_shape(jax.grad(jax.jit(lambda y: jax.tree.leaves(analyse(y))[0].sum())), CODES)
 
 
 @pytest.mark.parametrize("name", LOSE_IT)
-def test_a_lost_derivative_gets_a_warning(name):
-    with pytest.warns(jo.JaxordWarning, match=LOST):
+def test_a_lost_derivative_is_refused(name):
+    with pytest.raises(TypeError, match=LOST):
         trace_derivative(LOSE_IT[name])
 
 
 @pytest.mark.parametrize("name", KEEP_IT)
-def test_a_right_derivative_gets_none(name):
+def test_a_right_derivative_is_not(name):
     trace_derivative(KEEP_IT[name])

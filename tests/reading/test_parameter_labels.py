@@ -22,10 +22,10 @@ def test_parameters_and_matrix_in_three_orders(family):
     assert_close(model.corr()[0], [1, 0.25, 0.5], 1e-12)
 
 
-def test_labels_that_do_not_match_go_by_position_with_a_warning():
-    with pytest.warns(jo.JaxordWarning, match="do not match"):
-        assert jo.match(jo.Normal(MEANS), matrix("a", "b")).names == ("a", "b")
-    with pytest.warns(jo.JaxordWarning, match="scale has the labels"):
+def test_labels_that_do_not_match_are_refused():
+    with pytest.raises(ValueError, match="do not match"):
+        jo.match(jo.Normal(MEANS), matrix("a", "b"))
+    with pytest.raises(ValueError, match="scale has the labels"):
         jo.Normal(MEANS, pd.Series({"a": 1.0, "b": 2.0}))
 
 

@@ -38,7 +38,9 @@ def test_every_family_takes_a_mask_and_infinite_eta(family, single):
         )
 
     model, full = build(ETA, observed=SEEN), build(np.nan_to_num(ETA))
-    np.testing.assert_array_equal(model.sample(KEY, 9), np.where(SEEN, full.sample(KEY, 9), -1))
+    for dtype, gap in [(None, np.nan), (np.int8, -1)]:
+        expected = np.where(SEEN, full.sample(KEY, 9), gap)
+        np.testing.assert_array_equal(model.sample(KEY, 9, dtype=dtype), expected)
     np.testing.assert_array_equal(np.isnan(model.mean()), ~SEEN)
     np.testing.assert_array_equal(np.isnan(model.corr()), ~(SEEN[:, None] & SEEN[..., None]))
     assert len(jo.to_frame(model, model.sample(KEY, 9))) == 9 * 7
@@ -108,7 +110,7 @@ def test_log_prob_against_quadrature(family, intercepts, link, dtype):
     for i, seen in enumerate(SEEN):
         table = one_factor_table(probs[i, seen], [0.8] * seen.sum())
         allowed = 2e-3 if seen.all() else tolerance(dtype, 1e-10, 1e-5)
-        assert_close(model.log_prob(y)[:, i], np.log(table[*y[:, i, seen].T]), allowed)
+        assert_close(model.log_prob(y)[:, i], np.log(table[*y[:, i, seen].T.astype(int)]), allowed)
     assert np.all(model.log_prob(np.full((3, 3), 3)) == -np.inf)
     site = distribution(model, draws=1024)
     assert (site.batch_shape, site.event_shape) == ((3,), (3,))

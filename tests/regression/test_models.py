@@ -127,7 +127,9 @@ def test_response_correlation_in_every_cluster(dtype):
     with pytest.raises(jo.InfeasibleError, match=r"2 of 1,000 clusters \(4, 70\).*range"):
         regression.cumulative([-1.0, 0.5], eta, corr=target)
     with pytest.warns(jo.RepairWarning, match="1,000 of 1,000 clusters.*indefinite"):
-        assert regression.cumulative([-1.0, 0.5], 0 * eta, corr=-0.45).info.repaired
+        model = regression.cumulative([-1.0, 0.5], 0 * eta, corr=-0.45, repair="nearest")
+    with pytest.raises(jo.InfeasibleError, match=f"misses.* by {model.info.max_error:.4g}"):
+        regression.cumulative([-1.0, 0.5], 0 * eta, corr=-0.45)
 
 
 @pytest.mark.accelerator

@@ -116,20 +116,20 @@ def trial(key, shift=0.0, dropout=0.0, leak=0.0, copies=0.0):
     eta = special.logit(RISKS)[ARM, None]
     y = jo.regression.binary(0.0, eta + shift).sample(key)[:, 0]
     y = jnp.where(copies > 0, jnp.tile(y[:30], 2), y)
-    seen = jnp.where((y == 1) & (np.arange(60) < 60 * dropout), -1, y)
+    seen = jnp.where((y == 1) & (np.arange(60) < 60 * dropout), np.nan, y)
     controls = jo.controls(jo.regression.binary(0.0, eta), seen, ARM + leak * y)
     return log_odds_ratio(jnp, y[::2].sum(), y[1::2].sum()), controls
 
 
 @functools.cache
 def exact_measures():
-    """By enumeration of the trials in which the estimate exists."""
+    """By enumeration of the trials in which the estimate exists. The others do not reject."""
     events = np.arange(1, 30)
     probs = np.outer(*(stats.binom.pmf(events, 30, risk) for risk in RISKS))
     estimate, stderr = log_odds_ratio(np, *np.meshgrid(events, events, indexing="ij")).values()
     mean = functools.partial(np.average, weights=probs)
     error, z = estimate - EFFECT, stats.norm.ppf(0.975)
-    rates = mean(np.abs(error) <= z * stderr), mean(np.abs(estimate) > z * stderr)
+    rates = mean(np.abs(error) <= z * stderr), probs[np.abs(estimate) > z * stderr].sum()
     return np.array([mean(error), mean(stderr**2) ** 0.5, mean(error**2) ** 0.5, *rates])
 
 
@@ -212,8 +212,8 @@ def test_rare_events_and_impossible_values():
     # The rare event does not occur, so its control is constant and below zero. That is no misuse.
     table = jo.study(KEY, replicate, {"code": [0.0]}, reps=200).summarize()
     assert_close(table["mean"], [0.5, 0], 1e-6)
-    with pytest.warns(jo.JaxordWarning, match="not finite in 200 replication"):
-        jo.study(KEY, replicate, {"code": [9.0]}, reps=200).summarize()
+    with pytest.raises(ValueError, match="which this model cannot draw"):
+        jo.study(KEY, replicate, {"code": [9.0]}, reps=200)
 
 
 @pytest.mark.usefixtures("single")
@@ -271,3 +271,27 @@ def test_what_cannot_be_a_sample_of_the_model_is_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("single")
+def test_a_skewed_ratio_is_covered_as_often_as_without_controls():
+    arm, keys = np.arange(100) % 2, 300
+    model = jo.regression.binary(0.0, special.logit([0.1, 0.3])[arm, None])
+
+    def risk_ratio(key):
+        y = model.sample(key)
+        ratio = (y[1::2].sum() + 0.5) / (y[::2].sum() + 0.5)
+        return {"estimate": ratio}, jo.controls(model, y, arm)
+
+    exact = 15.5 * stats.binom.pmf(np.arange(51), 50, 0.1) @ (1 / (np.arange(51) + 0.5))
+    study = jo.study(KEY, risk_ratio, reps=200 * keys)
+
+    def coverage(with_controls):
+        lines = pd.concat(
+            sliced(study, 200 * at, 200, with_controls).summarize() for at in range(keys)
+        )
+        return np.mean(np.abs(lines["mean"] - exact) < 1.96 * lines["mean_mcse"])
+
+    assert coverage(True) > coverage(False) - 0.02 > 0.83
+    assert study.summarize()["controls"][0] > 0

@@ -235,12 +235,12 @@ def noise():
         lambda: study.model().sample(KEY, 5)[:, 0],
     ],
 )
-def test_frozen_randomness_gets_a_warning(draw):
-    with pytest.warns(jo.JaxordWarning, match="every replication gets the same draw.*key"):
+def test_frozen_randomness_is_refused(draw):
+    with pytest.raises(ValueError, match="every replication gets the same draw.*key"):
         _read_replicator(study.model(), lambda x: jnp.mean(x[:, 0] * draw()), 5)
 
 
-def test_fresh_or_deliberate_randomness_gets_none():
+def test_fresh_or_deliberate_randomness_is_not():
     fixed, model = noise(), jo.GaussianCopula(jo.Binary([0.5] * 3), 0.3)
     for statistic in (
         lambda x: jnp.mean(x[:, 0] * fixed),

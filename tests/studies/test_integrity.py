@@ -107,7 +107,7 @@ def test_every_damaged_part_is_named_and_no_flipped_bit_gets_through(tmp_path, m
 
 def test_a_repair_that_rounds_differently_is_the_same_model(tmp_path):
     with pytest.warns(jo.RepairWarning):
-        model = jo.match(jo.Binary([0.5] * 9), -0.12)
+        model = jo.match(jo.Binary([0.5] * 9), -0.12, repair="nearest")
 
     def run(shift):
         moved = model._replace(_latent=model.latent_corr + shift * (1 - np.eye(9, dtype="f4")))

@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 import jaxord as jo
-from tests.support import KEY
+from tests.support import KEY, assert_close
 
 pytestmark = pytest.mark.usefixtures("single")
 ARM = np.arange(20) % 2
@@ -38,7 +38,9 @@ WRAPPED = {
     "cond": lambda key, r: lax.cond(r > 0, share, lambda key, r: share(key, 9 * r), key, r),
     "checkpoint": jax.checkpoint(share),
     "grad of jit": lambda key, r: jax.grad(jax.jit(lambda t: t * share(key, r)))(1.0),
-    "grad of scan": lambda key, r: jax.grad(lambda t: t * WRAPPED["scan"](key, r + 0 * t))(1.0),
+    "grad of scan": lambda key, r: jax.grad(
+        lambda t: lax.scan(lambda s, k: (s + t * share(k, r) / 2, s), 0.0, jax.random.split(key))[0]
+    )(1.0),
     "custom_jvp": with_a_rule_of_its_own,
     "monte_carlo": lambda key, r: jo.monte_carlo(
         key, jo.GaussianCopula([[0.5, 0.5]] * 2, r), lambda x: (x < 1).mean(), n=9, reps=4
@@ -46,7 +48,6 @@ WRAPPED = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:A derivative reached a discrete draw")  # "grad of scan" does.
 @pytest.mark.parametrize("name", WRAPPED)
 @pytest.mark.accelerator
 def test_an_invalid_model_is_seen_through_any_transformation(name):
@@ -76,40 +77,55 @@ def test_failed_fits_behind_a_boolean_are_counted():
     assert table["failed"].tolist() == [0, 0]
 
 
-def missed_visits(key, **options):
-    model = jo.regression.cumulative(
-        [0.0, 1.0], np.zeros((20, 2)), observed=np.c_[ARM < 2, ARM > 0]
-    )
-    y = model.sample(key)
-    return jo.analysis.mann_whitney(y[:, 0], y[:, 1], **options).p_value
+def test_missed_visits_need_no_option():
+    def missed_visits(key):
+        model = jo.regression.cumulative(
+            [0.0, 1.0], np.zeros((20, 2)), observed=np.c_[ARM < 2, ARM > 0]
+        )
+        y = model.sample(key)
+        whole = model.sample(key, dtype=int)
+        return (
+            jo.analysis.mann_whitney(y[:, 0], y[:, 1]).estimate,
+            jo.analysis.mann_whitney(whole[:, 0], whole[ARM > 0, 1]).estimate,
+        )
+
+    assert_close(*jo.study(KEY, missed_visits, reps=5)[0], 1e-6)
 
 
 def centred(key):
     return jo.analysis.cumulative(jax.random.randint(key, (20,), -1, 2), None, 3).ok
 
 
-def weighted(key):
-    y, weights = jax.random.uniform(key, (2, 20))
-    return jo.analysis.binary(y < 0.5, None, weights=1 / weights).ok
-
-
 @pytest.mark.every_case
-@pytest.mark.parametrize(
-    ("function", "remedy"),
-    [(missed_visits, "missing=-1"), (centred, "add 1"), (weighted, "sampling_weights=")],
-)
-def test_doubts_are_raised_once(function, remedy):
-    with pytest.warns(jo.JaxordWarning, match=f"of 30 replications: .*{remedy}") as caught:
-        jo.study(KEY, jax.jit(function), reps=30)
-    assert len(caught) == 1
+@pytest.mark.parametrize("keep", [True, False])
+def test_a_mistake_stops_a_study_with_the_message_of_a_plain_call(keep, tmp_path):
+    with pytest.raises(ValueError, match="y is -1") as plain:
+        centred(jax.random.fold_in(KEY, 0))
+    with pytest.raises(ValueError) as stopped:
+        jo.study(KEY, centred, reps=10**6 if keep else 10**9, keep=keep, checkpoint=tmp_path)
+    assert str(stopped.value) == str(plain.value)
+    assert "replication 0" in stopped.value.__notes__[0]
+    # The corrected function can use the same path.
+    jo.study(KEY, jax.random.normal, reps=3, keep=keep, checkpoint=tmp_path)
 
 
-def test_what_looks_doubtful_only_by_chance_is_not():
-    def changes(key):
-        a, b = jax.random.randint(key, (2, 4), -2, 9)
-        return jo.analysis.t_test(a, b), missed_visits(key, missing=-1)
+def test_a_rare_mistake_is_found_also_inside_jit():
+    def rarely(key):
+        y = jnp.where(jax.random.uniform(key, (20,)) < 1e-3, -1, ARM)
+        return jo.analysis.binary(y, None).estimate
 
-    jo.study(KEY, changes, reps=200)
-    with pytest.warns(jo.JaxordWarning, match="missing=-1"):
-        model = jo.regression.binary(0.0, np.zeros((20, 1)), observed=ARM[:, None] > 0)
-        jo.monte_carlo(KEY, model, lambda y: jo.analysis.t_test(y[:, 0]), reps=5)
+    for function, message in [(rarely, "y is -1"), (jax.vmap(rarely), "negative code")]:
+        with pytest.raises(ValueError, match=message):
+            jo.study(KEY, lambda key, f=function: f(key if f is rarely else key[None]), reps=1000)
+    model = jo.GaussianCopula(jo.Ordinal([0.1, 0.5, 0.4], [-1, 0, 1]), 0.0)
+    with pytest.raises(ValueError, match="y is -1"):
+        jo.monte_carlo(KEY, model, lambda x: jo.analysis.binary(x[:, 0], None), n=20, reps=9)
+
+
+def test_a_study_repairs_only_when_asked():
+    def agreement(key, r):
+        return jo.match(jo.Binary([0.5] * 3), r).sample(key, 9).var()
+
+    with pytest.warns(jo.JaxordWarning, match="misses a correlation by 0.2667"):
+        found = jo.study(KEY, agreement, {"r": [-0.2, -0.6]}, reps=10)
+    assert found.summarize()["failed"].tolist() == [0, 10]

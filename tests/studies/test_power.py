@@ -101,7 +101,7 @@ def test_a_power_that_separation_brings_down_again():
     assert abs(found.value - 1.48) < 0.04
     # At 5, the treated arm has nothing but events with this chance.
     assert abs(found.failed[-1] - special.expit(special.logit(0.3) + 5) ** 30) < SIGMAS * 0.005
-    with pytest.warns(jo.JaxordWarning, match="falls.*because fits fail.*nearer to zero"):
+    with pytest.raises(ValueError, match="falls.*because fits fail.*nearer to zero"):
         jo.solve_power(KEY, wald_test, (2.0, 6.0))
     with pytest.raises(ValueError, match="100% of the replications failed.*collinear"):
         jo.solve_power(KEY, lambda k, b: wald_test(k, b, {"again": np.arange(60) % 2}), (0.0, 3.0))

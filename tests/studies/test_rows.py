@@ -141,12 +141,14 @@ def test_dates_decimals_and_enums_are_their_own_labels():
 
 @pytest.mark.skipif(not Path("/proc/self/maps").exists(), reason="needs Linux")
 @pytest.mark.cpu
-def test_old_programs_are_released(monkeypatch):
+def test_old_programs_are_released(monkeypatch, request):
     def mappings_after(sizes):
         jo.study(KEY, lambda key, n: jax.random.normal(key, (n,)).sort(), {"n": sizes}, reps=2)
         gc.collect()
         return Path("/proc/self/maps").read_bytes().count(b"\n")
 
+    gc.freeze()  # Searching all that earlier tests have left would take seconds.
+    request.addfinalizer(gc.unfreeze)
     monkeypatch.setattr(programs, "_MOST_KEPT", 6)
     before = mappings_after(range(2, 9))
     monkeypatch.setattr(programs, "_MOST_KEPT", 1)
@@ -201,17 +203,13 @@ def test_a_small_entry_of_a_vector_is_no_rounding(tmp_path):
         run(5e-6)
 
 
-def test_a_level_keeps_its_order_or_says_that_its_labels_are_lost():
+def test_a_level_keeps_its_order_and_its_labels():
     def first(key, means):
         return next(iter(means["inner"].values())) + 0 * jax.random.normal(key)
 
     levels = [{"inner": {"z": 1.0, "a": 2.0}}, {"inner": {"a": 2.0, "z": 1.0}}]
     found = jo.study(KEY, first, {"means": levels}, reps=2)
     assert [found[0][0], found[1][0]] == [1, 2]
-    with pytest.warns(jo.JaxordWarning, match="without its labels"):
-        jo.study(
-            KEY,
-            lambda key, sd: sd * jax.random.normal(key),
-            {"sd": [pd.Series({"a": 1.0})]},
-            reps=2,
-        )
+    means = [pd.Series({"z": 1.0, "a": 2.0}), pd.Series({"a": 1.0, "z": 2.0})]
+    found = jo.study(KEY, lambda key, m: m["z"] + 0 * jax.random.normal(key), {"m": means}, reps=2)
+    assert [found[0][0], found[1][0]] == [1, 2]

@@ -170,12 +170,13 @@ def test_mistakes_get_a_remedy():
         with pytest.raises(ValueError, match=message):
             designed.run(**options)
     for function, message in [
-        (lambda key: jnp.ones(2), "ignores its key"),
         (lambda key: jax.random.normal(KEY), "a key that is the same"),
         (lambda key: np.random.default_rng(0).normal(), "NumPy"),
     ]:
-        with pytest.warns(jo.JaxordWarning, match=f"{message}.*the key that it is given"):
+        with pytest.raises(ValueError, match=f"{message}.*the key that it is given"):
             jo.study(KEY, function, reps=2)
+    with pytest.warns(jo.JaxordWarning, match="ignores its key"):
+        jo.study(KEY, lambda key: jnp.ones(2), reps=2)
 
 
 def test_tables_follow_rsimsums_formulas():

@@ -23,7 +23,7 @@ def test_measures_leave_out_and_count_failures(dtype):
         "rmse": np.sqrt(np.mean((x - 1) ** 2)),
         "coverage": covered,
         "coverage_mcse": np.sqrt(covered * (1 - covered)) / 14,
-        "rejection_rate": np.mean(np.abs(x) > 1.959964 * stderr),
+        "rejection_rate": np.sum(np.abs(x) > 1.959964 * stderr) / 200,
     }
     for name, value in expected.items():
         assert_close(getattr(summary, name)[1], value, tolerance(dtype, 1e-13, 1e-6))
@@ -56,12 +56,12 @@ def test_t_intervals_and_a_tests_own_p_values(dtype):
     assert jo.summarize(mean, 0.5, stderr, df=np.inf).coverage < 0.93 < summary.coverage
     p_values[:4] = np.nan
     own = jo.summarize(mean, 0.5, p_values=p_values)
-    assert_close([own.rejection_rate, own.failed], [np.mean(p_values[4:] < 0.05), 4], 1e-6)
+    assert_close([own.rejection_rate, own.failed], [np.mean(p_values < 0.05), 4], 1e-6)
 
 
-def test_a_truth_that_fits_two_axes_gets_a_warning():
+def test_a_truth_that_fits_two_axes_is_refused():
     x = np.zeros((5, 3, 3))
-    with pytest.warns(jo.JaxordWarning, match=r"\(3, 1\) for axis 1, or \(1, 3\)"):
+    with pytest.raises(ValueError, match=r"\(3, 1\) for axis 1, or \(1, 3\)"):
         jo.summarize(x, [1, 2, 3])
     assert jo.summarize(x, [[1], [2], [3]]).bias[:, 0].tolist() == [-1, -2, -3]
     assert jo.summarize(x[:, :2], [1, 2, 3]).bias[0].tolist() == [-1, -2, -3]

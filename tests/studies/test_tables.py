@@ -188,3 +188,27 @@ def test_sums_beyond_the_range_of_float32(scale):
 def test_a_level_is_not_wrapped_into_32_bits():
     with pytest.raises(ValueError, match="cannot hold"):
         jo.study(KEY, lambda key, x: x, {"x": [np.array([3_000_000_000, 1])]}, reps=2)
+
+
+@pytest.mark.parametrize("keep", [True, False])
+@pytest.mark.filterwarnings("ignore:The table leaves out")
+def test_a_trial_whose_fit_fails_does_not_reject(keep):
+    arm, risks, reps = np.arange(60) % 2, np.array([0.08, 0.48]), 4000
+
+    def small_trial(key):
+        fit = jo.analysis.binary(jax.random.bernoulli(key, risks[arm]), {"arm": arm})
+        ratios = fit.derive(lambda b: {"log": b[1], "ratio": jnp.exp(b[1])}, null={"log": 0})
+        return {"derived": ratios, "fit": fit, "rejected": fit.p_value[1] < 0.05}
+
+    table = jo.study(KEY, small_trial, reps=reps, keep=keep).summarize().set_index("quantity")
+    a, b = np.meshgrid(np.arange(1, 30), np.arange(1, 30))
+    z = np.log(b / (30 - b) / a * (30 - a)) / np.sqrt(1 / a + 1 / b + 1 / (30 - a) + 1 / (30 - b))
+    chances = stats.binom.pmf(a, 30, risks[0]) * stats.binom.pmf(b, 30, risks[1])
+    line = table.loc["fit: arm"]
+    assert_close(line.rejection_rate, chances[abs(z) > 1.96].sum(), SIGMAS * 0.0054)
+    assert_close(line.rejection_rate_mcse, 0.0054, 3e-4)
+    assert_close(
+        [table["mean"]["rejected"], table.rejection_rate["derived: log"]], line.rejection_rate, 1e-6
+    )
+    untested = table.loc["derived: ratio"]
+    assert np.isnan(untested.rejection_rate) and untested.failed == line.failed > 0

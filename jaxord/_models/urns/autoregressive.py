@@ -30,7 +30,7 @@ from jaxord._models.soundness import SLACK, Laws
 from jaxord._models.urns.base import Urn, read_margin
 from jaxord._numerics.draws import uniforms
 from jaxord._reading.numbers import read_floats
-from jaxord._reading.occasions import warn_of_occasions_out_of_order
+from jaxord._reading.occasions import refuse_occasions_out_of_order
 
 _UNROLLED = 8
 
@@ -124,7 +124,7 @@ class AutoregressiveUrn(Urn):
         return lower + lower.T
 
     def _check_series(self, x: AnyArray, occasions: Names) -> None:
-        warn_of_occasions_out_of_order("x", occasions, "the series was read in that order")
+        refuse_occasions_out_of_order("x", occasions, "a series is read in that order")
         if not is_traced(x) and (gaps := _gaps(~np.isnan(x))).any():
             series, time = np.argwhere(gaps.T)[0]
             raise ValueError(

@@ -26,7 +26,7 @@ from jaxord._margins.collection import (
 from jaxord._margins.discrete import Discrete, step_function
 from jaxord._margins.interface import Margin
 from jaxord._margins.observations import read_observations
-from jaxord._margins.precision import warn_of_rare_categories
+from jaxord._margins.precision import refuse_rare_categories
 from jaxord._margins.reading import read_margins
 from jaxord._models.model import Model
 from jaxord._models.normal_table import all_codes
@@ -185,5 +185,5 @@ def read_margin(probs: Any, weights: Any) -> Margins:
             f"probs describes {summary_of(margins)}, but an urn has one discrete margin for the "
             "whole series. Give one probability vector, or use match for differing margins."
         )
-    warn_of_rare_categories(margins)
+    refuse_rare_categories(margins)
     return kept_in_model(margins)

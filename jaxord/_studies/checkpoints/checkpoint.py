@@ -11,6 +11,7 @@ import numpy as np
 from jaxord._studies.checkpoints.migration import read_stored
 from jaxord._studies.checkpoints.store import Store
 from jaxord._studies.checkpoints.stored import Entry
+from jaxord._studies.engine.jobs import Mistake
 from jaxord._studies.results import Results
 from jaxord._studies.summed import SummedResults
 
@@ -45,6 +46,13 @@ class Checkpoint:
             self.resume()
             try:
                 yield
+            except Mistake:
+                # The function will be corrected, so its headers must not claim the directory.
+                self.save()
+                for entry in self._entries:
+                    assert entry.stored is not None
+                    entry.stored.store.remove_if_empty()
+                raise
             finally:
                 self.save()  # Also after an interrupt.
 
@@ -65,7 +73,7 @@ class Checkpoint:
         (entry,) = self._entries
         for stored in read_stored([self._root], [entry]):
             if differing := stored.difference(entry):
-                raise self._root.refusal(differing)
+                raise self._root.refusal(differing, stored.header)
             entry.stored = stored
 
     def _new_store(self, entry: Entry) -> Store:

@@ -20,7 +20,7 @@ from jaxord._models.model import Model
 from jaxord._numerics.keys import key_kind
 from jaxord._runtime.loops import ceil_div
 from jaxord._runtime.platform import platform_name
-from jaxord._studies.checkpoints.store import Header
+from jaxord._studies.checkpoints.store import Header, is_of_another_release
 from jaxord._studies.results import paths_of
 from jaxord._studies.snapshot import Snapshot
 
@@ -116,7 +116,9 @@ def differing_input(old: Header, current: Identity) -> str | None:
     """Names what differs between two studies, apart from their functions."""
     new = current.header
     for field in _INPUTS:
-        if old.fields.get(field) != new.fields.get(field):
+        # A release may draw in another type by default, and the replay tells if that matters.
+        is_replayed = field == "dtype" and is_of_another_release(old)
+        if old.fields.get(field) != new.fields.get(field) and not is_replayed:
             return field
     same_count = len(old.parameters) == len(new.parameters)
     if not same_count or not all(map(_is_close, old.parameters, new.parameters, current.slack)):

@@ -17,6 +17,7 @@ import jax
 from jax import Array
 
 from jaxord._models.model import Model
+from jaxord._reading.frames import is_series
 from jaxord._studies.checkpoints.checkpoint import Checkpoint, describe_keeping
 from jaxord._studies.checkpoints.identity import (
     describe_key,
@@ -83,7 +84,7 @@ class RowCheckpoint(Checkpoint):
         for entry in self._unmatched():
             for each in free_for(entry):
                 if changed := each.change(entry, is_function_known=bool(taken)):
-                    raise self._root.refusal(changed)
+                    raise self._root.refusal(changed, each.header)
         if not taken:
             self._check_against_another_row(stored)
 
@@ -119,14 +120,14 @@ class RowCheckpoint(Checkpoint):
             try:
                 (function,) = trace_rows(self._replicate, self._key, [row])
             except Exception as error:  # Whatever it is, the stored function did not raise it.
-                raise self._root.refusal("function") from error
+                raise self._root.refusal("function", each.header) from error
             job = Job(function, row.traced, KeptResults(REPLAYED, function.snapshot.outputs))
             entry = self._entry(row, job)
             # This job keeps its results only to be replayed, which must not count as a difference.
             for field in {"keep=", "truth or level"} & set(each.header.fields):
                 entry.identity.header.fields[field] = each.header.fields[field]
             if differing := each.difference(entry):
-                raise self._root.refusal(differing)
+                raise self._root.refusal(differing, each.header)
             return
 
     def _new_store(self, entry: Entry) -> Store:
@@ -172,6 +173,8 @@ def _describe_row(row: Row) -> tuple[str, list[Model]]:
             return structure_of(value)
         if is_traced_kind(value):
             return contents(value)
+        if is_series(value):
+            return repr(list(value.items()))
         if is_literal(value):
             return value
         if isinstance(value, Mapping):

@@ -25,6 +25,7 @@ import filelock
 import numpy as np
 
 from jaxord._base.errors import warn
+from jaxord._base.version import __version__
 from jaxord._storage.archive import (
     UNFINISHED,
     DamagedError,
@@ -45,6 +46,10 @@ class Header(NamedTuple):
     parameters: list[np.ndarray]
     constants: list[np.ndarray]
     witnesses: list[np.ndarray]
+
+
+def is_of_another_release(header: Header) -> bool:
+    return bool(header.fields["software"][0] != __version__)
 
 
 _LISTS = ("parameter", "constant", "witness")  # What a header's arrays are called in its file.
@@ -88,11 +93,18 @@ class Store:
     def is_started(self) -> bool:
         return (self.path / self._header).exists()
 
-    def refusal(self, differing: str) -> ValueError:
+    def refusal(self, differing: str, stored: Header | None = None) -> ValueError:
         """The error for a checkpoint of another study. `differing` names what is not the same."""
+        upgrade = ""
+        if stored is not None and is_of_another_release(stored):
+            upgrade = (
+                f" It was stored by jaxord {stored.fields['software'][0]}, and some defaults have "
+                "changed since. The manual's page Upgrading (docs/upgrading.md) has the step that "
+                "gives the same results again."
+            )
         return ValueError(
             f"The checkpoint {self.path} is from a study with a different {differing}, and was "
-            f"left untouched. Use a new path, or the original {differing}."
+            f"left untouched. Use a new path, or the original {differing}.{upgrade}"
         )
 
     def read_header(self) -> Header | None:
@@ -184,6 +196,11 @@ class Store:
             paths=np.array(list(part.arrays)),
             **leaves,
         )
+
+    def remove_if_empty(self) -> None:
+        """Removes the header unless some results are stored under it."""
+        if not any(self.path.glob("part-*")):
+            (self.path / self._header).unlink()
 
     def remove_unfinished(self) -> None:
         """Removes the temporary files that a killed run has left."""

@@ -93,9 +93,24 @@ def _best_of_fits(sums: ControlSums, moments: Moments, layout: Layout) -> Sharpe
     # Only values that are all 0 or 1 have this variance. Their mean is a rate, whose error allows
     # for one more event than was seen.
     is_rate = (sd > 0) & np.isclose(squares / moments.size, mean * (1 - mean), rtol=1e-4, atol=0)
+    variance += np.where(is_rate, 0, best.variance * _unseen_tail(sums, sd) / moments.size)
+    is_sharper = (controls > 0) & (variance < plain_variance)
+    variance = np.where(is_sharper, variance, plain_variance)
     variance += np.where(is_rate, 1 / moments.size**2, 0)
-    mean = mean + best.correction
-    return Sharpened(np.where(is_rate, np.clip(mean, 0, 1), mean), np.sqrt(variance), controls)
+    mean = mean + np.where(is_sharper, best.correction, 0)
+    mean = np.where(is_rate, np.clip(mean, 0, 1), mean)
+    return Sharpened(mean, np.sqrt(variance), np.where(is_sharper, controls, 0))
+
+
+def _unseen_tail(sums: ControlSums, sd: np.ndarray) -> np.ndarray:
+    """How many replications' worth of residual variance a skewed column may still be hiding.
+
+    What the controls leave of a ratio lies in its rarest values, so its residuals look small until
+    those occur. The skew shows much sooner, in a range that reaches further on one side. We chose
+    the constants by simulating ratios and squares, so that intervals cover as plain ones do.
+    """
+    lopsided = np.abs(sums.highest + sums.lowest) / sd
+    return 200 * np.maximum(lopsided - 0.5, 0)
 
 
 def _surprise(

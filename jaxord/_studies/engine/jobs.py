@@ -43,12 +43,22 @@ class Job:
             replicator have inputs of the same shapes.
         results: Where its outcomes go.
         place: Names the job in a message, as in " of the row n=100".
+        plain_call: Makes the concrete call of the replication with a given number, which can say
+            best why it fails.
     """
 
     replicator: Replicator
     inputs: Any
     results: Results
     place: str = ""
+    plain_call: Callable[[int], object] = lambda number: None
+
+
+class Mistake(Exception):
+    """A batch of a job holds a replication that a concrete call would have refused."""
+
+    def __init__(self, job: Job, first: int, end: int) -> None:
+        self.job, self.first, self.end = job, first, end
 
 
 def read_reps(reps: int, minimum: int = 0) -> int:

@@ -16,19 +16,22 @@ from jax import Array
 from jax.sharding import Mesh
 from tqdm import tqdm
 
+from jaxord._base.notes import Note
 from jaxord._runtime.machine import usable_memory
 from jaxord._runtime.platform import memory_bytes, on_cpu
 from jaxord._runtime.progress import progress_bar
 from jaxord._runtime.threads import host_cores, programs_at_once, side_by_side, thread_pool
 from jaxord._studies.checkpoints.checkpoint import Checkpoint
-from jaxord._studies.engine.jobs import Job
+from jaxord._studies.engine.jobs import Job, Mistake
 from jaxord._studies.engine.processes import sharing
 from jaxord._studies.engine.runner import Resources, Runner
+from jaxord._studies.failures import error_of_mistake
 from jaxord._studies.results import Arrays, KeptResults
 
 _POLL_SECONDS = 0.2  # Between updates of the progress bar while a program compiles.
 _COMPILER_BYTES = 2**30  # The memory that is allowed for one compilation.
 _MOST_COMPILERS = 16
+_SEARCHED = 4096  # The replications that are replayed at a time, in search of a mistake.
 _ENDLESS = 2**40  # More replications than any job has.
 
 
@@ -52,6 +55,13 @@ class _Batch(NamedTuple):
                 raise KeyboardInterrupt from None
             raise
 
+    def check(self, leaves: list[np.ndarray]) -> None:
+        for position, job in enumerate(self.jobs):
+            own = [leaf[position] for leaf in leaves]
+            may_have = Note.MISTAKE in job.replicator.snapshot.notes
+            if may_have and job.results.has_note(Note.MISTAKE, self.end - self.first, own):
+                raise Mistake(job, self.first, self.end)
+
     def record(self, leaves: list[np.ndarray]) -> None:
         share = self.runner.share_of_device(self.first, self.end)
         for position, job in enumerate(self.jobs):
@@ -73,7 +83,24 @@ class Engine:
         self._resources = Resources(mesh, batch_size, _count_workers(jobs, mesh), None)
 
     def run(self, progress: bool | None, checkpoint: Checkpoint | None) -> None:
-        """Fills in every job's results, from the checkpoint as far as it has them."""
+        """Fills in every job's results, from the checkpoint as far as it has them.
+
+        It stops at the first batch in which a concrete call would have raised, with that error.
+        """
+        try:
+            self._run(progress, checkpoint)
+        except Mistake as mistake:
+            raise error_of_mistake(mistake.job, self._number_of(mistake)) from None
+
+    def _number_of(self, mistake: Mistake) -> int:
+        """The first replication that left the note. Sums do not say, so the batch is replayed."""
+        for first in range(mistake.first, mistake.end, _SEARCHED):
+            notes = self.replay(mistake.job, first, min(first + _SEARCHED, mistake.end))[".notes"]
+            if (is_noted := notes & np.uint32(Note.MISTAKE) != 0).any():
+                return first + int(is_noted.argmax())
+        return mistake.first
+
+    def _run(self, progress: bool | None, checkpoint: Checkpoint | None) -> None:
         mesh = self._resources.mesh
         is_multi_process = mesh is not None and mesh.is_multi_process
         # Of several processes, only the first uses the disk and shows a bar.
@@ -93,6 +120,7 @@ class Engine:
                     checkpoint.save_if_due()
 
             def record(batch: _Batch, leaves: list[np.ndarray]) -> None:
+                batch.check(leaves)
                 batch.record(leaves)
                 bar.update((batch.end - batch.first) * len(batch.jobs))
                 save_if_due()
@@ -163,13 +191,19 @@ class Engine:
                     self._find_failure(batch, record)
                 raise
 
+        def salvage(finished: tuple[_Batch, list[np.ndarray]]) -> None:
+            batch, leaves = finished
+            with contextlib.suppress(Mistake):  # Such a batch is never stored.
+                batch.check(leaves)
+                batch.record(leaves)
+
         computed = side_by_side(
             compute,
             batches,
             workers,
             ahead=workers,  # A batch is sized when it is queued, by the time that the last took.
             while_waiting=while_waiting,
-            salvage=lambda finished: _Batch.record(*finished),
+            salvage=salvage,
         )
         with contextlib.closing(computed):
             for batch, leaves in computed:
