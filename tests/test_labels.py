@@ -151,3 +151,23 @@ def test_a_tables_own_values_come_back_in_float32(single):
     assert_close(model.var(), data.var(ddof=0), 1e-5)
     assert_close(model.corr(), data.corr(), 1e-5)
     assert np.isfinite(model.log_prob(data)).all()
+
+
+def test_every_form_of_value_counts_gives_one_variable():
+    answers = pd.DataFrame({"a": [3] * 5 + [1] * 2 + [2] * 3})
+    words = answers.a.map(dict(zip([1, 2, 3], LEVELS, strict=True)))
+    forms = [answers.value_counts(), answers.a.value_counts().reset_index()]
+    for counts in [*forms, polars().Series("a", answers.a.tolist()).value_counts()]:
+        assert_close(jo.GaussianCopula([jo.Ordinal.from_counts(counts)], 0.0).mean(), [2.3], 1e-12)
+    counts = polars().Series("a", words.tolist()).value_counts()
+    assert_close(
+        np.ravel(jo.Ordinal.from_counts(counts, labels=LEVELS).probs), [0.2, 0.3, 0.5], 1e-12
+    )
+    rising = pd.Series(["low"] * 2 + ["high"] * 3 + ["mid"] * 5).value_counts(ascending=True)
+    for unknown in (counts, rising):
+        with pytest.raises(ValueError, match="order as answers is not known"):
+            jo.Ordinal.from_counts(unknown)
+    with pytest.raises(ValueError, match="missing answers too"):
+        jo.Ordinal.from_counts(answers.a.shift().value_counts(dropna=False))
+    with pytest.raises(ValueError, match="Pass it to Ordinal"):
+        jo.Binary((answers.a > 1).value_counts(normalize=True))

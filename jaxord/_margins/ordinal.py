@@ -230,6 +230,11 @@ class Binary(DiscreteMargin):
     """
 
     def __init__(self, p: Numbers) -> None:
+        if getattr(p, "name", None) == "proportion" and np.isclose(np.sum(np.asarray(p)), 1):
+            raise ValueError(
+                "p has the shares of one variable's answers, from value_counts, but Binary takes a "
+                "chance for each variable. Pass it to Ordinal."
+            )
         (given,), single = as_columns("Binary", read_floats("p", p))
         success = require(
             (given >= -1e-9) & (given <= 1 + 1e-9),

@@ -77,11 +77,7 @@ def read_column(
     if vector.missing.all():
         raise ValueError(f"Column {name!r} has no values at all. Drop it.")
     if levels is not None:
-        if vector.labels is None:
-            column = _from_numbers(name, vector)
-            labels = column.labels or tuple(column.levels.tolist())
-            vector = Vector(column.codes, vector.missing, labels)
-        vector = text.in_order(name, vector, levels)
+        vector = text.in_order(name, with_labels(name, vector), levels)
     if vector.labels is None:
         return _from_numbers(name, vector)
     if all(isinstance(label, bool | np.bool_) for label in vector.labels) and not vector.ordered:
@@ -97,6 +93,16 @@ def read_column(
     return _from_text(name, vector, nominal, has_codes)
 
 
+def with_labels(name: Hashable, vector: Vector) -> Vector:
+    """The vector with codes and labels, also if it holds numbers."""
+    if vector.labels is not None:
+        return vector
+    if vector.missing.all():
+        return Vector(np.full(len(vector.data), -1), vector.missing, ())
+    column = _from_numbers(name, vector)
+    return Vector(column.codes, vector.missing, column.labels or tuple(column.levels.tolist()))
+
+
 def _from_text(name: Hashable, vector: Vector, nominal: bool, has_codes: bool) -> Column:
     """A column of labels. Numbers or dates that are stored as text are converted or refused."""
     labels = vector.labels or ()
@@ -108,7 +114,8 @@ def _from_text(name: Hashable, vector: Vector, nominal: bool, has_codes: bool) -
                 "Convert it to numbers, or drop it."
             )
         are_numbers = all(isinstance(text.match_key(label), float) for label in labels)
-        if has_codes and are_numbers and not text.has_thousands(labels):
+        is_typeset = not all(str(label).isascii() for label in labels)  # As a true minus sign is.
+        if (has_codes or is_typeset) and are_numbers and not text.has_thousands(labels):
             return _from_numbers(name, Vector(text.as_numbers(vector), vector.missing))
         text.refuse_numbers_as_text(f"Column {name!r}", labels)
     vector = text.merged(

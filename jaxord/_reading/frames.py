@@ -106,6 +106,11 @@ def index_of(value: Any) -> Any:
     return None if wrapped is None else _narwhals().maybe_get_index(wrapped)
 
 
+def frame_like(frame: Any, columns: dict[str, Any]) -> Any:
+    """A frame of these columns, from the library of another."""
+    return _narwhals().from_dict(columns, backend=_wrapped(frame).implementation).to_native()
+
+
 def native_columns(table: Any) -> list[tuple[Any, Any]]:
     """The names and the columns of a frame, or of a mapping whose Series are aligned by index."""
     if isinstance(table, Mapping):

@@ -39,15 +39,15 @@ def says_none_is_missing(missing: Any) -> bool:
 def negative_code_remedy(code: float) -> str:
     return (
         f"If it stands for a missing answer, pass missing={code:g}. If it is an answer, pass "
-        "missing=(); or, with categories=, shift the codes to start at 0."
+        "missing=(), with NaN for whatever is missing; or shift the codes to start at 0."
     )
 
 
-def warn_of_unused_codes(codes: tuple[object, ...]) -> None:
+def warn_of_unused_codes(codes: tuple[object, ...], place: str) -> None:
     if codes:
         warn(
-            f"missing= has {list(codes)}, which the table does not contain, so that changed "
-            "nothing. Check the spelling against the table's own, or leave it out."
+            f"missing= has {list(codes)}, which {place} does not contain, so that changed "
+            "nothing. Check its spelling, or leave it out."
         )
 
 
@@ -65,9 +65,13 @@ def refuse_unnamed_codes(
         column, found = suspects[0]
         others = f" So do values in {[x.name for x, _ in suspects[1:9]]}." if suspects[1:] else ""
         place = "at an end of its order" if column.labels else "far from its other values"
+        # A list would also take out the same values where they are real.
+        innocent = [x for x in columns if all(x is not suspect for suspect, _ in suspects)]
+        is_real_elsewhere = any(x.labels is None and set(found) & set(x.levels) for x in innocent)
+        option = {x.name: codes for x, codes in suspects} if is_real_elsewhere else found
         raise ValueError(
             f"{column} has {found}, {place}, which looks like a code for a missing answer.{others} "
-            f"Pass missing={found} if it is one, or missing=() if every value is an answer."
+            f"Pass missing={option} if it is one, or missing=() if every value is an answer."
         )
 
 
@@ -121,6 +125,7 @@ def _stands_apart(levels: np.ndarray, totals: np.ndarray, count: int, are_codes:
     if not is_plausible or empty < 1:
         return False
     chance = (count / (count + empty)) ** repeats * _CHANCE_TO_STOP ** totals[-count - 1]
-    return bool(
-        chance < (_UNLIKELY if empty > 1 else _UNLIKELY / 20)
-    )  # One gap may be an accident.
+    if empty > 1:
+        return bool(chance < _UNLIKELY)
+    # One empty value may be an accident, above all below the crowded top of a scale.
+    return bool(chance < _UNLIKELY / 20 and 5 * repeats < totals.sum())

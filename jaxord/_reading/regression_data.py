@@ -1,6 +1,6 @@
 """Reading everything that a regression is fitted to."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -32,8 +32,7 @@ _MOST_CATEGORIES = 100
 _REMEDIES = {
     "binary": "Say which of {labels} is the event, as in y == 'yes'; or list both, the event "
     "last, as in pandas.Categorical(y, ['no', 'yes'], ordered=True), which keeps missing values.",
-    "ordinal": "List them from lowest to highest, as in "
-    "pandas.Categorical(y, {labels}, ordered=True).",
+    "ordinal": "List them from lowest to highest, as in levels={labels}.",
     "nominal": "Convert it to codes from 0.",
     "continuous": "Give each of {labels} a score.",
 }
@@ -82,6 +81,7 @@ def read_regression_data(
     weights: Weighting,
     missing: Any,
     in_time: bool = False,
+    levels: Sequence[Any] | None = None,
 ) -> RegressionData:
     """Aligns, converts and checks the arguments of a regression.
 
@@ -95,7 +95,7 @@ def read_regression_data(
     if len(shape_of(y)) not in (1, 2) or 0 in shape_of(y):
         raise ValueError(f"y has shape {shape_of(y)}. Give (N,), or (N, T) for clusters.")
     given = aligned_arguments(y, x, weights, shape_of(y))
-    response, labels = _read_response(given.y, scale, missing)
+    response, labels = _read_response(given.y, scale, missing, levels)
     covariates = [read_covariate(*entry, response.shape, missing) for entry in given.covariates]
     clustered = response.ndim == 2
     response = response.reshape(len(response), -1)
@@ -151,9 +151,13 @@ def _with_all_covariates(answered: AnyArray, covariates: list[Covariate]) -> Any
     return seen
 
 
-def _read_response(y: Any, scale: Scale, missing: Any) -> tuple[AnyArray, tuple[Any, ...] | None]:
+def _read_response(
+    y: Any, scale: Scale, missing: Any, levels: Sequence[Any] | None
+) -> tuple[AnyArray, tuple[Any, ...] | None]:
     """The numbers or codes, and the labels that the codes stand for, if there are any."""
     if is_traced(y):
+        if levels is not None:
+            raise ValueError("y is traced, so it holds codes. Leave levels out; pass categories=.")
         response = unsharded(read_array("y", y))
         if scale != "continuous":
             forbid_derivative_in_response("y", response)
@@ -172,7 +176,13 @@ def _read_response(y: Any, scale: Scale, missing: Any) -> tuple[AnyArray, tuple[
         columns = [jax.device_get(y) if isinstance(y, jax.Array) else y]
     has_codes = scale != "continuous"
     variable = read_variable(
-        "y", columns, missing, _REMEDIES[scale], by_order=has_codes, are_codes=has_codes
+        "y",
+        columns,
+        missing,
+        _REMEDIES[scale],
+        by_order=has_codes,
+        are_codes=has_codes,
+        levels=None if levels is None else listed(levels),
     )
     return np.stack(variable.parts, axis=1).reshape(shape), variable.categories
 
@@ -225,7 +235,7 @@ def _check_values(
         remedy = (
             negative_code_remedy(value)
             if categories and -np.inf < value < 0
-            else "Recode it, or name it in missing=."
+            else "Recode it; or, if it means no answer, name it in missing=."
         )
         raise ValueError(
             f"y is {value:g} in row {is_wrong.any(axis=1).argmax()}, but must be {allowed}, or NaN "

@@ -17,6 +17,8 @@ from jaxord._reading.missing_codes import listed, says_none_is_missing, warn_of_
 from jaxord._reading.weights import Weighting, WeightKind, read_weights
 from jaxord._runtime.platform import check_fits
 
+_NO_HEADER = re.compile(r"|Unnamed: \d+|_duplicated_\d+")  # As pandas and polars name them.
+
 
 class Table(NamedTuple):
     """A table that has been read. Rows with no weight are left out, and as a rule empty ones too.
@@ -100,7 +102,7 @@ def read_table(
         column = read_column(name, vector.take(rows), orders[i], i in as_nominal, has_codes)
         column = column._replace(is_vouched_for=says_none_is_missing(codes[i]))
         columns.append(column.as_nominal() if i in as_nominal else column)
-    warn_of_unused_codes(text.unused_codes(given, list(map(listed, codes))))
+    warn_of_unused_codes(text.unused_codes(given, list(map(listed, codes))), "the table")
     return Table(columns, weights, kind, named, float_dtype([values for _, values in items]))
 
 
@@ -114,7 +116,7 @@ def _split(data: Any) -> tuple[list[tuple[Any, Any]], bool]:
     if not isinstance(data, Mapping) and not is_frame(data):
         return _array_columns(data)
     _check_shape(*getattr(data, "shape", (np.inf, len(data))))
-    items = _without_saved_index(native_columns(data))
+    items = _without_artefacts(native_columns(data))
     if len(items) == 1 and re.search("[;\t|]", str(items[0][0])):
         raise ValueError(
             f"The only column is named {items[0][0]!r}, so the file was probably not split into "
@@ -132,14 +134,18 @@ def _split(data: Any) -> tuple[list[tuple[Any, Any]], bool]:
     return items, not unnamed
 
 
-def _without_saved_index(items: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
-    """The columns without a first one that has no header and only numbers the rows, as in a CSV."""
-    if len(items) > 1 and isinstance(items[0][0], str) and items[0][0] in ("", "Unnamed: 0"):
-        vector = read_vector("The first column", items[0][1])
+def _without_artefacts(items: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
+    """Drops what a CSV file leaves without a header: row numbers in front, and empty columns."""
+
+    def is_artefact(position: int, name: Any, values: Any) -> bool:
+        if not isinstance(name, str) or not _NO_HEADER.fullmatch(name):
+            return False
+        vector = read_vector(f"Column {position}", values)
         numbers = vector.data[~vector.missing]
-        if vector.labels is None and np.all(numbers % 1 == 0) and len(set(numbers)) == len(numbers):
-            return items[1:]
-    return items
+        numbers_rows = position == 0 and vector.labels is None and np.all(numbers % 1 == 0)
+        return not len(numbers) or bool(numbers_rows and len(set(numbers)) == len(numbers))
+
+    return [item for at, item in enumerate(items) if not is_artefact(at, *item)] or items
 
 
 def _is_text(rows: Any) -> bool:

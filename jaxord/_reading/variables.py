@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxord._base.arrays import AnyArray, numpy_unless_traced
 from jaxord._reading import text
-from jaxord._reading.columns import read_column
+from jaxord._reading.columns import read_column, with_labels
 from jaxord._reading.frames import Vector, is_number, read_vector
 from jaxord._reading.missing_codes import (
     listed,
@@ -41,6 +41,7 @@ def read_variable(
     *,
     by_order: bool = True,
     are_codes: bool = False,
+    levels: Sequence[Any] | None = None,
 ) -> Variable:
     """Reads the columns, and refuses values that look like missing answers.
 
@@ -51,9 +52,16 @@ def read_variable(
         remedy: What to do about text. `{labels}` stands for its labels.
         by_order: Whether only the order of the values matters, so that ordered labels will do.
         are_codes: Whether plain numbers are categories.
+        levels: Its labels from lowest to highest, if the user gave them.
     """
     given = [read_vector(name, column) for column in columns]
     vectors = [text.without_codes(vector, listed(missing)) for vector in given]
+    if levels is not None:
+        vectors = [text.in_order(name, with_labels(name, vector), levels) for vector in vectors]
+    elif all(v.ordered and v.labels == vectors[0].labels for v in vectors):
+        ends = np.cumsum([len(vector.data) for vector in vectors])[:-1]
+        whole = text.merged(name, joined(vectors), "Give them other names")
+        vectors = [whole.take(rows) for rows in np.split(np.arange(len(whole.data)), ends)]
     if by_order and all(v.ordered and v.labels == vectors[0].labels for v in vectors):
         categories = vectors[0].labels
         parts = [np.where(vector.missing, np.nan, vector.data) for vector in vectors]
@@ -69,7 +77,7 @@ def read_variable(
         column = read_column(name, whole, levels=None, nominal=False, has_codes=True)
         refuse_unnamed_codes([column._replace(title=name)], are_codes=are_codes)
     words = [code for code in listed(missing) if isinstance(code, str)]
-    warn_of_unused_codes(text.unused_codes(given, [words] * len(given)))
+    warn_of_unused_codes(text.unused_codes(given, [words] * len(given)), name)
     return Variable(parts, categories)
 
 
@@ -105,9 +113,10 @@ def _numbers(name: str, vector: Vector, remedy: str, by_order: bool) -> np.ndarr
         )
     word = next(label for label in labels if not isinstance(text.match_key(label), float))
     what = "no numbers" if vector.ordered else "neither numbers nor an order"
+    shown = list(text.merged(name, vector, "Make it a categorical").labels or ())
     raise ValueError(
         f"{name} holds labels such as {word!r}, which have {what}. "
-        f"{remedy.format(labels=labels[:12])} Labels that mean no answer go in missing=."
+        f"{remedy.format(labels=shown[:30])} Labels that mean no answer go in missing=."
     )
 
 

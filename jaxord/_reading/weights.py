@@ -65,13 +65,13 @@ def read_weights(given: Any, counted: AnyArray, name: WeightKind) -> AnyArray:
     """
     if is_traced(given):
         weights = unsharded(read_floats(name, given))
+    elif isinstance(given, str):
+        raise ValueError(f"{name} is a name, but there is no table here. Pass data[{given!r}].")
     else:
         try:
             weights = read_vector(name, given).floats()
         except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"{name} must be a number for each row, or a column's name: {error}"
-            ) from None
+            raise ValueError(f"{name} must be a number for each row: {error}") from None
     if weights.shape != counted.shape:
         raise ValueError(
             f"{name} has {weights.size:,} entries, but the data have {len(counted):,} rows. Give "

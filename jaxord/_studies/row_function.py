@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxord._studies.design import Row
 from jaxord._studies.snapshot import Outcome, Snapshot
+from jaxord._tracing.frozen import FrozenDrawError
 from jaxord._tracing.operations import Profile
 
 _USE_THE_KEY = "Draw with jax.random from the key that it is given, split once for each use."
@@ -83,7 +84,8 @@ def _trace_row(replicate: Callable[..., Any], key: Array, row: Row) -> RowFuncti
         snapshot = Snapshot(outcome, key, row.traced, remedy=_USE_THE_KEY, needs_key=True)
     except (TypeError, ValueError, IndexError) as error:
         floats = [name for name, value in row.values.items() if isinstance(value, float)]
-        if floats and _traces_with_python_numbers(replicate, key, row):
+        was_traced = isinstance(error, FrozenDrawError)
+        if floats and not was_traced and _traces_with_python_numbers(replicate, key, row):
             raise ValueError(
                 f"The row {row} cannot be traced. The factors {floats} are floats, which are "
                 "traced, so they can set no shape and decide no `if`. Write a size as an integer "

@@ -12,6 +12,8 @@ import functools
 import inspect
 import pickle
 import random
+import site
+import sysconfig
 import types
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -29,6 +31,10 @@ _MAKERS = {"default_rng", "RandomState"}  # Code that names these makes a genera
 _CACHED = type(functools.cache(len))
 _LIBRARIES = {"jax", "jaxord", "numpy", "scipy", "pandas", "polars", "builtins"}
 _DEPTH, _MOST_ITEMS = 7, 64  # How many references the search follows, in depth and in breadth.
+
+
+class FrozenDrawError(ValueError):
+    """A function would have the same random numbers in every replication."""
 
 
 class Surroundings:
@@ -51,7 +57,9 @@ class Surroundings:
         makes_generator = not profile.callbacks and any(
             _MAKERS & _names(item.__code__) for item in self._reached if inspect.isfunction(item)
         )
-        if makes_generator or _states(self._generators) != self._before:
+        if makes_generator:
+            cause = "makes a NumPy generator, which runs only when JAX traces it"
+        elif _states(self._generators) != self._before:
             cause = "draws from a NumPy or Python generator, which runs only when JAX traces it"
         elif profile.draws_from_fixed_key:
             cause = "draws from a key that is the same in every replication"
@@ -59,7 +67,7 @@ class Surroundings:
             if needs_key and not profile.varies and not profile.callbacks:
                 warn(f"Your function ignores its key, so every replication is the same. {remedy}")
             return
-        raise ValueError(
+        raise FrozenDrawError(
             f"Your function {cause}, so every replication gets the same draw. {remedy} If one "
             "fixed draw is what you want, make it outside the function."
         )
@@ -107,7 +115,16 @@ def _referents(item: object) -> list[object] | None:
     for cell in item.__closure__ or ():
         with contextlib.suppress(ValueError):  # A variable that has no value yet.
             referents.append(cell.cell_contents)
+    for own in list(filter(_is_users_module, referents)):
+        referents += [vars(own).get(name) for name in _names(item.__code__)]
     return [*referents, *(item.__defaults__ or ()), *(item.__kwdefaults__ or {}).values()]
+
+
+def _is_users_module(item: object) -> bool:
+    file = vars(item).get("__file__") if isinstance(item, types.ModuleType) else None
+    return bool(
+        file and not file.startswith((sysconfig.get_path("stdlib"), *site.getsitepackages()))
+    )
 
 
 def _globals(code: types.CodeType) -> set[str]:

@@ -1,6 +1,7 @@
 """The regressions that compare one category with others, rather than cut an ordered scale."""
 
-from typing import Literal
+from collections.abc import Sequence
+from typing import Any, Literal
 
 from jaxord._base.aliases import Errors, LinkName, Missing, Numbers
 from jaxord._base.errors import check_choice
@@ -31,6 +32,7 @@ def continuation_ratio(
     sampling_weights: Numbers | None = None,
     expected_counts: Numbers | None = None,
     weights: None = None,
+    levels: Sequence[Any] | None = None,
     missing: Missing | None = None,
 ) -> RegressionFit:
     """Fits `P(y = j | y >= j) = F(intercepts[j] + x @ coefs)`, as VGAM's `sratio` does.
@@ -45,6 +47,7 @@ def continuation_ratio(
         sampling_weights: As for `binary`.
         expected_counts: As for `binary`.
         weights: Refused, because it does not say which of those three it is.
+        levels: As for `cumulative`.
         missing: As for `binary`.
 
     Returns:
@@ -68,6 +71,7 @@ def continuation_ratio(
         categories=categories,
         weights=named_weights(counts, sampling_weights, expected_counts, weights),
         missing=missing,
+        levels=levels,
     )
     count, names = data.categories, (*intercept_names(data), *data.names)
     family = Family(
@@ -87,6 +91,7 @@ def adjacent_category(
     sampling_weights: Numbers | None = None,
     expected_counts: Numbers | None = None,
     weights: None = None,
+    levels: Sequence[Any] | None = None,
     missing: Missing | None = None,
 ) -> RegressionFit:
     """Fits `log(P(y = j) / P(y = j + 1)) = intercepts[j] + x @ coefs`.
@@ -103,6 +108,7 @@ def adjacent_category(
         sampling_weights: As for `binary`.
         expected_counts: As for `binary`.
         weights: Refused, because it does not say which of those three it is.
+        levels: As for `cumulative`.
         missing: As for `binary`.
 
     Returns:
@@ -126,6 +132,7 @@ def adjacent_category(
         categories=categories,
         weights=named_weights(counts, sampling_weights, expected_counts, weights),
         missing=missing,
+        levels=levels,
     )
     count, names = data.categories, (*intercept_names(data), *data.names)
     family = Family("adjacent-category", Utilities.of, (count, True), count)

@@ -1,6 +1,6 @@
 """Binary, cumulative and linear regression."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias, get_args
 
 from jaxord._base.aliases import Errors, LinkName, Missing, Numbers, Working
@@ -124,6 +124,7 @@ def cumulative(
     sampling_weights: Numbers | None = None,
     expected_counts: Numbers | None = None,
     weights: None = None,
+    levels: Sequence[Any] | None = None,
     missing: Missing | None = None,
     random_intercept: bool = False,
     nodes: int | None = None,
@@ -145,6 +146,7 @@ def cumulative(
         sampling_weights: As for `binary`.
         expected_counts: As for `binary`.
         weights: Refused, because it does not say which of those three it is.
+        levels: The labels of a text response, from lowest to highest.
         missing: As for `binary`.
         random_intercept: As for `binary`.
         nodes: As for `binary`.
@@ -169,6 +171,7 @@ def cumulative(
         categories=categories,
         weights=named_weights(counts, sampling_weights, expected_counts, weights),
         missing=missing,
+        levels=levels,
     )
     check_choice("link", link, LINKS)
     errors = read_errors(errors, data, random_intercept)

@@ -49,6 +49,7 @@ def test_suspect_tables(case):
 def test_codes_can_be_named_or_vouched_for():
     coded = SUSPECT["8 after 5"][0]
     assert jo.fit(coded, missing=()).margins["a"].values[-1] == 8
+    assert "missing={'a': [8]}" in refusal(jo.fit, coded.assign(years=np.arange(300) % 13))
     assert jo.fit(coded, missing=8).margins["a"].values[-1] == 5
 
 
@@ -60,10 +61,10 @@ def test_long_data():
         jo.fit(LONG)
 
 
-def test_the_row_numbers_of_a_csv_file_are_no_variable():
-    saved = CLEAN.to_csv()
-    assert jo.fit(pd.read_csv(io.StringIO(saved))).names == ("a", "b", "c")
-    assert jo.polychoric(polars().read_csv(saved.encode())).names == ("a", "b", "c")
+def test_what_a_csv_file_adds_changes_nothing():
+    saved = (CLEAN - [9, 0, 0]).to_csv(lineterminator=",\n").replace("-", "\u2212")
+    assert_close(jo.fit(pd.read_csv(io.StringIO(saved))).mean(), CLEAN.mean() - [9, 0, 0], 1e-12)
+    assert jo.fit(polars().read_csv(saved.encode())).names == ("a", "b", "c")
 
 
 def test_missing_codes_fold_typography_and_must_occur():

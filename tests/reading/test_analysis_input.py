@@ -211,7 +211,7 @@ def test_ordinary_calls():
     assert binary(VISITS[:, 0], {"z": DOSE}).names[1:] == ("z[0]", "z[1]", "z[2]")
     with pytest.raises(ValueError, match=r"\(3, 1\) for the clusters"):
         binary(VISITS[:3], {"time": time})
-    with pytest.raises(ValueError, match="y holds labels.*ordered=True"):
+    with pytest.raises(ValueError, match="y holds labels.*levels="):
         cumulative(pd.Categorical(np.array(SCALE)[ITEMS[:, 0]]), ITEMS[:, 1])
 
 
@@ -265,3 +265,21 @@ def test_a_series_whose_occasions_are_out_of_order():
     series = pd.DataFrame(VISITS, columns=["month 12", "month 2", "month 6"])
     with refuses("read in that order"):
         jo.urn_ar([0.5, 0.5], [0.4], 3).log_prob(series)
+
+
+def test_a_response_as_it_was_typed():
+    codes, expected = ITEMS[:, 0], cumulative(ITEMS[:, 0], ITEMS[:, 1])
+    typed = [
+        word.upper() + " " if at % 3 else word for at, word in enumerate(np.take(SCALE, codes))
+    ]
+    with refuses(r"levels=\['ALWAYS', 'NEVER', 'OFTEN', 'RARELY'\]"):
+        cumulative(typed, ITEMS[:, 1])
+    spellings = [each for word in SCALE for each in (word, word.upper() + " ")]
+    for found in (
+        cumulative(typed, ITEMS[:, 1], levels=SCALE),
+        cumulative(pd.Categorical(typed, spellings, ordered=True), ITEMS[:, 1]),
+        cumulative([*codes - 2, -99], [*ITEMS[:, 1], 0], levels=range(-2, 2), missing=-99),
+    ):
+        assert_same_fit(found, expected)
+    with refuses(r"Pass data\['w'\]"):
+        cumulative(codes, None, counts="w")

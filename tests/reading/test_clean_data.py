@@ -15,8 +15,8 @@ from jaxord._reading.weights import Weighting
 
 def likert(rng, size, points):
     """A latent normal variable, cut at uneven places, so that far categories can be empty."""
-    cuts = np.linspace(-2, 2, points + 1)[1:-1] + rng.normal(0, 0.1, points - 1)
-    return np.digitize(rng.normal(rng.uniform(-1, 1), rng.uniform(0.6, 1.5), size), np.sort(cuts))
+    cuts = np.linspace(-2, 2, points + 1)[1:-1] + rng.uniform(-0.05, 0.05, points - 1)
+    return np.digitize(rng.normal(rng.uniform(-1, 1), rng.uniform(0.6, 1.5), size), cuts)
 
 
 CODES = {

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import threading
 import time
+import types
 
 import jax
 import jax.numpy as jnp
@@ -238,6 +239,13 @@ def noise():
 def test_frozen_randomness_is_refused(draw):
     with pytest.raises(ValueError, match="every replication gets the same draw.*key"):
         _read_replicator(study.model(), lambda x: jnp.mean(x[:, 0] * draw()), 5)
+
+
+def test_a_generator_in_a_module_of_the_users_is_found(tmp_path):
+    helpers = types.ModuleType("helpers")
+    vars(helpers).update(__file__=str(tmp_path / "helpers.py"), rng=np.random.default_rng(0))
+    with pytest.raises(ValueError, match="^Your function draws from a NumPy"):
+        jo.study(KEY, lambda key, sd: helpers.rng.normal() * sd, {"sd": [1.0]}, reps=2)
 
 
 def test_fresh_or_deliberate_randomness_is_not():
