@@ -33,7 +33,7 @@ lint: $(VENV)/.has-dev
 docs: $(VENV)/.has-dev
 	$(BIN)/mkdocs build --strict
 
-notebooks: $(VENV)/.has-dev
+notebooks: $(VENV)/.has-release
 	$(CACHE) PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python notebooks/execute.py $(NOTEBOOK_FLAGS)
 
 bench: $(VENV)/.has-test
@@ -43,7 +43,7 @@ bench: $(VENV)/.has-test
 check-release:
 	bash .ci/check-release
 
-check-install: $(VENV)/.has-dev
+check-install: $(VENV)/.has-release
 	PYTHON="$(abspath $(BIN))/python" bash .ci/check-install
 
 check-lowest:

@@ -141,7 +141,8 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [
             item
             for item in items
-            if item.nodeid.startswith(in_full) or not item.get_closest_marker("slow")
+            if item.nodeid.startswith(in_full)
+            or not any(map(item.get_closest_marker, ("slow", "release")))
         ]
 
 
@@ -159,7 +160,7 @@ def _alternate_precisions(cases):
     )
     if len(double) == len(single) > 1:
         for case in (*double[::2], *single[1::2]):
-            case.add_marker(pytest.mark.other_precision)
+            case.add_marker(pytest.mark.release)
 
 
 def _runs_in_float32(item):

@@ -111,7 +111,7 @@ def split(request):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ambient", [False, True])
+@pytest.mark.parametrize("ambient", [pytest.param(False, marks=pytest.mark.release), True])
 @pytest.mark.parametrize("name", ["log_prob", "pairwise_log_prob", "polychoric", "match", "sample"])
 def test_sharded_arrays(name, split, ambient):
     model = jo.GaussianCopula(PROBS, CORR)

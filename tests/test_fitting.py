@@ -20,6 +20,7 @@ DATA = baseline.sample(
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_nuts_recovers_the_parameters():
     rows, counts = np.unique(DATA, axis=0, return_counts=True)
 

@@ -68,8 +68,8 @@ class FailedFitWarning(JaxordWarning):
 def warn(message: str, category: type[JaxordWarning] = JaxordWarning) -> None:
     """Warns at the user's line: the first outside jaxord and JAX, however deep the call is.
 
-    Python shows a warning once for each line. One that pointed into JAX, as from a derivative's
-    rule, would be shown for only the first call in a process.
+    Python shows a warning once for each line. One that pointed into JAX, as from inside a `jit`,
+    would be shown for only the first call in a process.
     """
     frame: FrameType | None = sys._getframe()
     level = 1

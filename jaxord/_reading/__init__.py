@@ -1,1 +1,1 @@
-"""Reading the data that users bring, with warnings where they probably mean something else."""
+"""Reading the data that users bring, and refusing those that could mean two things."""

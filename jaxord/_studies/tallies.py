@@ -40,7 +40,8 @@ class Moments(NamedTuple):
 
     def __add__(self, other: Any) -> "Moments":
         shift = np.where(self.size > 0, self.shift, other.shift)
-        step = other.shift - shift
+        with np.errstate(invalid="ignore"):  # A sum that has overflowed is reported later.
+            step = other.shift - shift
         squares = other.squares + step * (2 * other.total + step * other.size)
         total = self.total + other.total + step * other.size
         return Moments(self.size + other.size, shift, total, self.squares + squares)

@@ -90,6 +90,7 @@ def test_patterns_that_are_refused():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_size_and_coverage(single, optimised):
     loadings, reps = np.array([0.8, 0.7, 0.6, 0.6, -0.7, 0.5]), 1500
     root = np.linalg.cholesky([[1, 0.4], [0.4, 1]])

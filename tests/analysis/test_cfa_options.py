@@ -185,6 +185,7 @@ def test_models_that_are_refused():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_size_and_coverage_of_a_bifactor_model_with_correlated_residuals(single, optimised):
     general, narrow, reps = np.resize([0.7, 0.6, 0.5], 9), np.resize([0.4, 0.5, -0.5, 0.6], 9), 1000
     shared = np.isin(np.arange(9), (2, 4)) * 0.4

@@ -83,8 +83,16 @@ def fit_in_float64(fit, y, x):
         return jax.device_get(jax.jit(jax.vmap(fit))(y.astype(float), x.astype(float)))
 
 
-@pytest.mark.parametrize("categories", [2, 3])
-@pytest.mark.parametrize("link", ERRORS)
+@pytest.mark.parametrize(
+    ("link", "categories"),
+    [
+        *[("logit", 3), ("probit", 2), ("cloglog", 3), ("cauchit", 2)],
+        *(
+            pytest.param(*case, marks=pytest.mark.release)
+            for case in [("logit", 2), ("probit", 3), ("cloglog", 2), ("cauchit", 3)]
+        ),
+    ],
+)
 @pytest.mark.accelerator
 @pytest.mark.usefixtures("optimised")
 def test_tiny_samples(link, categories, dtype):

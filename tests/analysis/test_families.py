@@ -142,6 +142,7 @@ def test_labels_name_a_nominal_response():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [*FAMILIES, "linear"])
+@pytest.mark.release
 def test_they_estimate_what_is_simulated(name, single, optimised):
     x, reps, cuts = np.random.default_rng(0).normal(size=(400, 2, 2)), 2000, [-0.4, 0.3]
     eta, truth = 0.5 * x[..., 0], [*cuts, 0.5, 0]

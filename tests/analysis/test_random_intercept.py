@@ -52,6 +52,7 @@ def by_cluster(params, y, x, error):
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_the_cauchit_and_the_sandwich_by_brute_force():
     def each(params):
         return by_cluster(params, ANSWERS, X, stats.cauchy)
@@ -135,6 +136,7 @@ def test_derivatives():
 
 
 @pytest.mark.slow
+@pytest.mark.release
 def test_size_and_coverage(single):
     x, reps = np.random.default_rng(0).normal(size=(100, 4, 2)), 1000
     cuts = special.logit([0.25, 0.7])

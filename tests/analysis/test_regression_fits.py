@@ -221,6 +221,7 @@ def test_derivatives_are_those_of_the_solution():
         ("binary", 3, {"working": "ar1"}),
     ],
 )
+@pytest.mark.release
 def test_size_and_coverage(family, times, options, single, optimised):
     x, reps = np.random.default_rng(0).normal(size=(600, times, 2)), 3000
     cuts = [-0.3] if family == "binary" else special.logit([0.2, 0.5, 0.8])

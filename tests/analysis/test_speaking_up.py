@@ -39,7 +39,7 @@ def test_likelihoods_too_large_for_float32():
 
 def test_likelihoods_that_are_not_comparable(single):
     with pytest.warns(jo.JaxordWarning, match="is empty"):
-        fits = [baseline_category(Y + 1, x) for x in (X, None)]
+        fits = [baseline_category(Y + 1, x, Y.max() + 2) for x in (X, None)]
     with pytest.raises(ValueError, match="degrees of freedom"):
         likelihood_ratio(*fits)
     full, reduced = (

@@ -73,7 +73,7 @@ def test_tables_rules_blanks_and_weights_survive(dtype, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["anes", "fair"])
+@pytest.mark.parametrize("name", ["anes", pytest.param("fair", marks=pytest.mark.release)])
 def test_public_surveys(single, optimised, name):
     data = ANES if name == "anes" else fair.load_pandas().data.drop(columns="affairs")
     data = data.astype(np.float32)
@@ -128,6 +128,7 @@ def test_a_clean_survey_is_quiet():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.release
 def test_synthetic_is_not_anonymous():
     rows = np.random.default_rng(2).integers(0, 2, (15, 21))
     with pytest.warns(jo.JaxordWarning, match="not anonymous"):

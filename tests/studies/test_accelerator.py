@@ -115,6 +115,7 @@ def every_analysis(key, effect):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxord.JaxordWarning")
+@pytest.mark.release
 def test_analyses_give_the_same_results():
     def table():
         found = jo.study(KEY, every_analysis, {"effect": [0.0, 0.5]}, reps=16).to_frame()

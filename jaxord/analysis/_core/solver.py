@@ -265,7 +265,7 @@ def _in_moving_data(
 ) -> tuple[Callable[[list[Array], Array], Evaluation], list[Array], list[Array]]:
     """`evaluate` as a function of the arrays that have a tangent; those arrays; their tangents.
 
-    A tangent of zeros for the others would look like a derivative to a likelihood that warns of one
+    A tangent of zeros for the others would look like a derivative to a likelihood that refuses one
     in its discrete data.
     """
     leaves, structure = jax.tree.flatten(equations)
