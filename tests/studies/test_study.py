@@ -88,7 +88,7 @@ def test_a_frame_of_rows_with_python_values(library):
     assert len(found.summarize()) == 8
 
 
-@pytest.mark.accelerator
+@pytest.mark.cpu  # On an accelerator, rows share their batches.
 def test_a_checkpoint_computes_only_what_is_new(tmp_path, computed):
     designed.run(checkpoint=tmp_path)
     before = contents(tmp_path)
@@ -117,6 +117,7 @@ def test_another_study_is_refused_and_nothing_is_touched(tmp_path):
     assert contents(tmp_path) == before
 
 
+@pytest.mark.cpu
 def test_a_stopped_study_resumes(tmp_path, computed, monkeypatch):
     compute = Runner.compute
 
@@ -133,6 +134,7 @@ def test_a_stopped_study_resumes(tmp_path, computed, monkeypatch):
     chex.assert_trees_all_equal(list(found), list(designed.run()))
 
 
+@pytest.mark.accelerator
 def test_the_stored_checkpoint_opens_and_extends(tmp_path):
     path = shutil.copytree(ROOT / "tests" / "data" / "design_v1", tmp_path / "copy")
     before = contents(path)
