@@ -211,7 +211,9 @@ def compile_study(job, options):
         mock.patch("jaxord._studies.engine.runner.start_compiling", start_compiling),
         mock.patch("jaxord._runtime.platform._device_memory", return_value=H100_BYTES),
     ):
-        jobs = make_jobs(rows, trace_rows(job.replicate, key, rows), job.reps, keep=job.keep)
+        jobs = make_jobs(
+            key, job.replicate, rows, trace_rows(job.replicate, key, rows), job.reps, keep=job.keep
+        )
         runner = Runner(key, jobs, Resources(None, None, workers=2, compilers=None))
         runner.wait()
     return programs[-1], runner.plan.width * runner.plan.jobs
