@@ -174,14 +174,17 @@ def regressions(n, key):
 def table_kernels(x, codes, key):
     """`fit` and `population` are Python around these programs."""
     from jaxord._estimation import association, joint
-    from jaxord._population import tilting
+    from jaxord._population import tables, tilting
 
     d, weights, square = x.shape[1], x[:, 0], x[: x.shape[1]]
     probs = x[:5].T
     index = codes[:, 0][: 4 * d]
     goal = tilting.Goal(probs, x[:6].T, index, index, weights[: 4 * d], square)
     tilted = tilting.reweight(goal, codes, weights, x[0, 0], x[0, 1])
+    target = tables._Target(square, codes[0])
     return (
+        tables._draw(codes.T, target, probs, x.T, codes[0, 0], width=5),
+        tables._rake(weights, codes.T, target, codes[:, :2], 0, width=5),
         association.polyserial(codes, probs, x, weights, square),
         joint._round(key, joint._State(x.T, square, probs), codes.T, weights, probs),
         tilting.renew(key, goal, square, tilted.tilt, x, tilted.log_weights),

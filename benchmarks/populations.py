@@ -91,14 +91,22 @@ def reach():
     return rows
 
 
-def every_table():
-    from statsmodels.datasets import anes96
+def tables_from_cold(name, dropped):
+    from statsmodels import datasets
 
-    data = anes96.load_pandas().data.drop(columns="logpopul")
-    start = time.perf_counter()
+    data = getattr(datasets, name).load_pandas().data.drop(columns=dropped)
+    start = time.process_time()
     error = float(jo.fit(data, method="tables").info.max_error)
-    work, spent = '`fit(method="tables")`, ANES 1996, 944 x 10', time.perf_counter() - start
-    return [row(work, spent, "", f"error {error:.0e}", "1e-4", error < 1e-4)]
+    return time.process_time() - start, error, data.shape
+
+
+def every_table():
+    rows = []
+    for title, name, dropped in (("ANES 1996", "anes96", "logpopul"), ("Fair", "fair", "affairs")):
+        spent, error, shape = isolated(tables_from_cold, name, dropped)
+        work = f'`fit(method="tables")`, {title}, {shape[0]:,} x {shape[1]}, CPU time from cold'
+        rows.append(row(work, spent, "", f"error {error:.0e}", "1e-4", error < 1e-4))
+    return rows
 
 
 def population_sampling():

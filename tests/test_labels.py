@@ -50,7 +50,7 @@ def test_ordered_types_and_decimals(table):
         ["high", "low", None, "low", "high", "low"],
         [Decimal(x) for x in ("1.5", "0.1", "0.1", "0.1", "1.5", "1.5")],
     )
-    model = jo.fit(data)
+    model = jo.fit(data, method="match")
     assert model.margins["x"].labels == tuple(LEVELS)
     assert_close(model.margins["x"].probs, [0.6, 0, 0.4], 1e-15)
     assert model.margins["y"].values.tolist() == [0.1, 1.5]
@@ -140,12 +140,12 @@ def test_a_tables_own_values_come_back_in_float32(single):
             "code": 20230101 + 100 * day,
         }
     )
-    model = jo.fit(data)
+    model = jo.fit(data, allow_copies=True)
     frame = jo.to_frame(model, model.sample(KEY, 2000), categorical=False)
     assert all(frame[name].isin(data[name]).all() for name in data)
     data["code"] = 20230101 + day
     with pytest.warns(jo.JaxordWarning, match="to_frame restores them"):
-        model = jo.fit(data)
+        model = jo.fit(data, kind="pearson", allow_copies=True)
     frame = jo.to_frame(model, model.sample(KEY, 2000), categorical=False)
     assert set(frame["code"]) == set(data["code"])
     assert_close(model.var(), data.var(ddof=0), 1e-5)

@@ -205,10 +205,21 @@ def show(vector: AnyArray, most: int = 8) -> str:
     return "[" + ", ".join(items) + "]"
 
 
+def row_numbers(codes: np.ndarray) -> np.ndarray:
+    """Each row's place among the distinct rows, in their order. The codes are -1 or more."""
+    numbers, limit = np.zeros(len(codes), np.int64), 1
+    for column in codes.T:  # Far quicker than `unique` along an axis, which compares bytes.
+        width = int(column.max(initial=0)) + 2
+        if limit * width >= 2**63:
+            numbers, limit = np.unique(numbers, return_inverse=True)[1], len(codes)
+        numbers, limit = numbers * width + column + 1, limit * width
+    return np.unique(numbers, return_inverse=True)[1]
+
+
 def distinct_rows(codes: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
     """Each row once, in order, with its total weight or its count."""
-    rows, which = np.unique(codes, axis=0, return_inverse=True)
-    return rows, np.bincount(which.ravel(), weights)
+    which = row_numbers(codes)
+    return codes[np.unique(which, return_index=True)[1]], np.bincount(which, weights)
 
 
 def safe_log(p: AnyArray) -> Array:

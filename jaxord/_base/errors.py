@@ -32,6 +32,14 @@ class InfeasibleError(ValueError):
     """
 
 
+class NoCopulaError(ValueError):
+    """No copula can be fitted to a table, although its two-way tables can be kept."""
+
+    def __init__(self, message: str, cause: str = "") -> None:
+        super().__init__(message)
+        self.cause = cause
+
+
 class NotOfferedError(NotImplementedError, ValueError):
     """This model lacks a method or an option that other models have."""
 

@@ -1,84 +1,60 @@
 """From a real table to a model that simulates more of it."""
 
-import functools
 from collections.abc import Collection
-from typing import Any, Literal, get_args, overload
-
-import jax
-import numpy as np
+from typing import Any, Literal, TypedDict, Unpack, get_args, overload
 
 from jaxord._base.aliases import KINDS, REPAIRS, Codes, Data, FitMethod, Kind, Repair, Weights
 from jaxord._base.errors import check_choice, warn
-from jaxord._base.labels import Unordered
-from jaxord._estimation import association
-from jaxord._estimation.all_tables import fit_tables
-from jaxord._estimation.joint import estimate_jointly
-from jaxord._estimation.kendall import kendall
-from jaxord._estimation.latent import latent_estimates, zero_where_unknown
-from jaxord._estimation.misfit import warn_of_missed_tables
-from jaxord._estimation.nominal import order_nominal, refuse_free_text
+from jaxord._estimation import choice
+from jaxord._estimation.margins import classify
+from jaxord._estimation.nominal import refuse_free_text
 from jaxord._estimation.polychoric import check_empty_cell
-from jaxord._margins.collection import Margins, stack_of
-from jaxord._margins.discrete import check_width
-from jaxord._margins.empirical import Empirical, from_observed
-from jaxord._margins.interface import Margin
-from jaxord._margins.ordinal import Ordinal
-from jaxord._margins.reading import read_margins
-from jaxord._matching.pipeline import from_estimates
-from jaxord._matching.repair import factorize
-from jaxord._matching.reports import report_repair
+from jaxord._estimation.request import Request
 from jaxord._models.gaussian import GaussianCopula
-from jaxord._models.match import from_matched, match
 from jaxord._models.population import Population
 from jaxord._reading import odd_columns
-from jaxord._reading.columns import Column
 from jaxord._reading.missing_codes import refuse_unnamed_codes
 from jaxord._reading.odd_rows import long_layout_message, refuse_totals
-from jaxord._reading.tables import Table, find_columns, read_table
+from jaxord._reading.tables import find_columns, read_table
 from jaxord._reading.weights import Weighting
 
-_MOST_LEVELS = 20
+
+class _Options(TypedDict, total=False):
+    allow_copies: bool
+    repair: Repair
+    ordinal: Collection[Any]
+    continuous: Collection[Any]
+    weights: Weights | None
+    counts: Weights | None
+    levels: Codes | None
+    nominal: Collection[Any]
+    missing: Codes | None
+    empty_cell: float
+    progress: bool | None
 
 
 @overload
 def fit(
     data: Data,
     *,
-    method: Literal["match", "polychoric", "likelihood"] = ...,
-    kind: Kind = ...,
-    repair: Repair = ...,
-    ordinal: Collection[Any] = ...,
-    continuous: Collection[Any] = ...,
-    weights: Weights | None = ...,
-    counts: Weights | None = ...,
-    levels: Codes | None = ...,
-    nominal: Collection[Any] = ...,
-    missing: Codes | None = ...,
-    empty_cell: float = ...,
-    progress: bool | None = ...,
+    method: Literal["match", "polychoric", "likelihood"],
+    kind: Kind | None = ...,
+    **options: Unpack[_Options],
 ) -> GaussianCopula: ...
 @overload
 def fit(
-    data: Data,
-    *,
-    method: Literal["tables"],
-    kind: Kind = ...,
-    repair: Repair = ...,
-    ordinal: Collection[Any] = ...,
-    continuous: Collection[Any] = ...,
-    weights: Weights | None = ...,
-    counts: Weights | None = ...,
-    levels: Codes | None = ...,
-    nominal: Collection[Any] = ...,
-    missing: Codes | None = ...,
-    empty_cell: float = ...,
-    progress: bool | None = ...,
+    data: Data, *, method: Literal["tables"], kind: Kind | None = ..., **options: Unpack[_Options]
 ) -> Population: ...
+@overload
+def fit(
+    data: Data, *, method: None = ..., kind: Kind | None = ..., **options: Unpack[_Options]
+) -> GaussianCopula | Population: ...
 def fit(
     data: Data,
     *,
-    method: FitMethod = "match",
-    kind: Kind = "pearson",
+    method: FitMethod | None = None,
+    kind: Kind | None = None,
+    allow_copies: bool = False,
     repair: Repair = "nearest",
     ordinal: Collection[Any] = (),
     continuous: Collection[Any] = (),
@@ -93,20 +69,22 @@ def fit(
     """Builds a model with a table's names, values, labels, marginals and dependence.
 
     A column is ordinal if it is boolean, ordered or a categorical of numbers, or has at most 20
-    distinct numbers. Text without an order is nominal. Any other column is continuous, and keeps
-    its own distribution as an `Empirical` margin. The model draws only values that the table has.
-    It is not anonymous: rare values, and even whole rows, can come back.
+    distinct numbers. Text without an order is nominal. Any other column is continuous, and gets a
+    smooth margin. The method follows from the table, and the printed model says which and why.
 
     Args:
         data: A data frame, a dict of columns, or an array with a row per observation.
-        method: `"match"` reproduces the table's correlations. `"polychoric"` estimates the latent
+        method: By default, a copula if that describes every pair, and otherwise the tables.
+            `"match"` reproduces the table's correlations. `"polychoric"` estimates the latent
             ones instead, pair by pair. Both leave missing values out pair by pair.
             `"likelihood"` estimates margins and latent correlations together, which is right also
-            when whether a value is missing depends on the others in its row. These three keep one
-            number for a pair, draw no blanks, and warn if they miss a pair's table by a lot.
-            `"tables"` keeps every two-way table, with blanks as a category. Its search can take
-            minutes if the tables are sparse.
-        kind: With `"match"`, the correlation to reproduce.
+            when whether a value is missing depends on the others in its row. These three give a
+            copula, draw no blanks, and warn if they miss a pair's table.
+            `"tables"` keeps every two-way table, with blanks as a category.
+        kind: The correlation that `"match"` reproduces: by default Spearman's if a column is
+            continuous, and otherwise Pearson's. Naming it alone chooses `"match"`.
+        allow_copies: Whether the model may hold and draw the respondents' own values and rows.
+            Continuous columns then get `Empirical` margins.
         repair: As for `match`, but by default `"nearest"`, with a warning, because estimates from a
             small table often need it. Pairwise deletion can also put a correlation outside its
             bounds; it is then clipped, with a warning.
@@ -125,10 +103,11 @@ def fit(
         progress: Whether a long search shows a bar. By default, in interactive runs.
 
     Returns:
-        A `GaussianCopula`; or, with `"tables"`, a `Population`.
+        A `GaussianCopula`; or, by `"tables"`, a `Population`.
 
     Raises:
-        ValueError: If a column cannot be read, as free text and dates cannot.
+        ValueError: If a column cannot be read, as free text and dates cannot; or if no model is
+            like the table without copying its respondents.
 
     Examples:
         >>> table = {"rating": [1, 2, 2, 5, 5, 1], "returned": [1, 1, 0, 0, 1, 0]}
@@ -136,8 +115,8 @@ def fit(
         >>> model.margins["rating"].values.tolist()
         [1, 2, 5]
     """
-    check_choice("method", method, get_args(FitMethod))
-    check_choice("kind", kind, KINDS)
+    check_choice("method", "match" if method is None else method, get_args(FitMethod))
+    check_choice("kind", "pearson" if kind is None else kind, KINDS)
     check_choice("repair", repair, REPAIRS)
     check_empty_cell(empty_cell)
     weighting = Weighting.of(weights=weights, counts=counts)
@@ -146,79 +125,11 @@ def fit(
     if message := long_layout_message(table):
         warn(message)
     refuse_free_text(table)
-    is_ordinal = _classify(table, ordinal, continuous)
+    is_ordinal = classify(table, ordinal, continuous, allow_copies)
     refuse_unnamed_codes(table.columns, table.counts)
     odd_columns.warn_of_identifiers(table)
-    if method != "tables":
-        odd_columns.refuse_tick_boxes(table)
-        table = order_nominal(table, find_columns(table.names, ordinal))
-    if method == "likelihood":
-        shares, latent = estimate_jointly(table, progress)
-    else:
-        shares = [column.totals(table.weights) for column in table.columns]
-    parts = [
-        _margin(column, totals, has_categories, table.dtype)
-        for column, totals, has_categories in zip(table.columns, shares, is_ordinal, strict=True)
-    ]
-    margins = read_margins(dict(zip(table.names, parts, strict=True)) if table.named else parts)
-    del parts, shares  # With a million rows they are as large as the model.
-    if method == "tables":
-        return fit_tables(table, is_ordinal, margins, progress)
-    if method == "match":
-        model = match(margins, _sample_corr(table, kind), kind=kind, repair=repair, clip=True)
-    else:
-        if method == "polychoric":
-            latent = latent_estimates(table, is_ordinal, empty_cell)
-        model = _from_latent(margins, latent.astype(stack_of(margins).dtype), repair)
-    warn_of_missed_tables(table, is_ordinal, jax.device_get(model.latent_corr))
-    return model
-
-
-def _classify(table: Table, ordinal: Collection[Any], continuous: Collection[Any]) -> np.ndarray:
-    """Which columns are ordinal: by the rule in `fit`'s docstring, unless the user chose."""
-    names = table.names
-    as_ordinal, as_continuous = find_columns(names, ordinal), find_columns(names, continuous)
-    if both := as_ordinal & as_continuous:
-        raise ValueError(
-            f"Column {names[min(both)]!r} is listed as ordinal and as continuous. Pick one."
-        )
-    for i in as_ordinal | as_continuous:
-        column = table.columns[i]
-        if column.kind == "nominal" and (len(column.levels) > 2 or i in as_continuous):
-            raise ValueError(
-                f"Column {names[i]!r} has no order, so it cannot be ordinal or continuous. Give "
-                f"its labels from lowest to highest with levels={{{names[i]!r}: [...]}}."
-            )
-    flags = np.array([c.kind != "number" or len(c.levels) <= _MOST_LEVELS for c in table.columns])
-    flags[list(as_ordinal)], flags[list(as_continuous)] = True, False
-    return flags
-
-
-def _margin(column: Column, shares: np.ndarray, is_ordinal: bool, dtype: np.dtype) -> Margin:
-    """The margin with the column's values and labels, in proportion to `shares`."""
-    if not is_ordinal:
-        block = from_observed(column.levels[shares > 0], shares[shares > 0], dtype)
-        return Empirical._of(block, None)
-    check_width(f"Column {column.name!r}", len(shares), "Treat it as continuous.")
-    labels = tuple(column.labels or ())
-    if column.kind == "nominal":
-        labels = Unordered(labels)
-    block = from_observed(column.levels, shares, dtype)
-    return Ordinal._of(block, labels)
-
-
-def _sample_corr(table: Table, kind: Kind) -> np.ndarray:
-    if kind == "kendall":
-        return zero_where_unknown(table, kendall(table))
-    scores = association.score_table(table, kind)
-    return zero_where_unknown(table, association.pearson(scores, association.unit_weights(table)))
-
-
-def _from_latent(margins: Margins, latent: np.ndarray, repair: Repair) -> GaussianCopula:
-    """The copula with these latent correlations, repaired if they are indefinite."""
-    if not factorize(latent).indefinite:
-        return GaussianCopula(margins, latent)
-    solve = functools.partial(from_estimates, stack_of(margins), latent)
-    matched = solve(repair=repair)
-    report_repair(matched, None, repair, solve)
-    return from_matched(margins, matched, repair)
+    called_ordinal = find_columns(table.names, ordinal)
+    request = Request(table, is_ordinal, called_ordinal, repair, empty_cell, allow_copies, progress)
+    if method is None and kind is None:
+        return choice.by_default(request)
+    return choice.by_name(request, method or "match", kind)

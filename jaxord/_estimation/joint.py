@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import distinct_rows, matmul, outer
+from jaxord._base.errors import NoCopulaError
 from jaxord._estimation import association
 from jaxord._estimation.weak_pairs import refuse_unknown_pairs
 from jaxord._margins.discrete import Discrete, search_rows
@@ -62,10 +63,11 @@ def estimate_jointly(table: Table, progress: bool | None) -> tuple[list[np.ndarr
             history.append((np.where(np.isnan(pairwise), 0, latent), shares))
             bar.update(_SWEEPS)
     if not _has_settled(history, weights):
-        raise ValueError(
+        raise NoCopulaError(
             f'fit(method="likelihood") has not converged after {MOST_ROUNDS * _SWEEPS:,} sweeps. '
             "The data say little about some columns: drop those that are mostly missing, or that "
-            'nearly repeat another; or use method="tables".'
+            'nearly repeat another; or use method="tables".',
+            "the blanks leave some correlations undecided",
         )
     later = history[len(history) // 2 :]
     latent, shares = (np.mean(part, axis=0, dtype=float) for part in zip(*later, strict=True))

@@ -1,70 +1,85 @@
-"""Warning when one correlation cannot describe a pair of a table's columns."""
+"""Which of a table's two-way tables a model misses."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxord._base.errors import warn
-from jaxord._estimation.all_tables import level_groups
+from jaxord._base.arrays import row_numbers
+from jaxord._estimation.groups import group
+from jaxord._population.tables import Layout
+from jaxord._reading.odd_columns import is_unordered
 from jaxord._reading.tables import Table
 
-# On the scale of Cramér's V. Real rating scales, with their response styles, stay below this.
-_A_LOT = 0.27
-_FEWEST_ROWS, _MOST_ROWS, _MOST_COLUMNS = 30, 20_000, 150
+# On the scale of Cramér's V. Real rating scales, with their response styles, stay below the first.
+_A_LOT, _ANYTHING = 0.2, 0.01
+_FALSE_ALARMS = 0.01  # The share of tables in which sampling error alone gives a miss.
+_MOST_ROWS, _MOST_COLUMNS = 20_000, 150
 _BINS, _MOST_GROUPS, _MOST_TERMS = 4, 30, 300
 
 
-def warn_of_missed_tables(table: Table, is_ordinal: np.ndarray, latent: np.ndarray) -> None:
-    """Warns of the pairs whose two-way tables the Gaussian copula with `latent` misses most."""
-    if len(table.columns[0].codes) < _FEWEST_ROWS or len(table.columns) < 2:
-        return
+class Miss(NamedTuple):
+    """Two columns' names, and the gap between their tables on the scale of Cramér's V."""
+
+    first: object
+    second: object
+    size: float
+
+
+def describe(missed: Sequence[Miss], most: int = 5) -> str:
+    """Lists the worst pairs."""
+    shown = [f"({first!r}, {second!r}) by {size:.2f}" for first, second, size in missed[:most]]
+    more = f" and {len(missed) - most:,} more" if len(missed) > most else ""
+    return ", ".join(shown) + more
+
+
+def missed_by_copula(
+    table: Table, is_ordinal: np.ndarray, shares: list[np.ndarray], latent: np.ndarray
+) -> list[Miss]:
+    """The pairs that the Gaussian copula with these shares and latent correlations misses."""
     # Of a very wide table we check some columns, and first those that are not plain numbers.
     by_priority = np.argsort([column.kind == "number" for column in table.columns], kind="stable")
     chosen = np.sort(by_priority[:_MOST_COLUMNS])
-    seen, shares = _observed_tables(table, is_ordinal, chosen)
-    owner = np.repeat(np.arange(len(chosen)), list(map(len, shares)))
-    expected = _copula_tables(shares, latent[np.ix_(chosen[owner], chosen[owner])], owner)
-    missed = np.triu(_misses(seen, expected, owner), 1)
-    worst = [np.unravel_index(at, missed.shape) for at in np.argsort(-missed, None)[:3]]
-    pairs = [(i, j) for i, j in worst if missed[i, j] > _A_LOT]
-    if not pairs:
-        return
-    names = [table.names[at] for at in chosen]
-    shown = "; ".join(f"({names[i]!r}, {names[j]!r}) by {missed[i, j]:.2f}" for i, j in pairs)
-    named = [table.columns[chosen[at]] for pair in pairs for at in pair]
-    remedy = 'Use method="tables"'
-    if any(column.kind != "nominal" and 2 < len(column.levels) <= _MOST_GROUPS for column in named):
-        remedy += "; or, if a column's categories have no order, name it in nominal="
-    warn(
-        f"The model misses the two-way tables of {np.sum(missed > _A_LOT):,} pair(s) of "
-        f"columns, on the scale of Cramér's V: {shown}. It keeps one correlation for a pair, "
-        f"which cannot describe these. {remedy}."
-    )
+    rows = len(table.columns[0].codes)
+    weights = np.ones(rows) if table.weights is None else table.weights
+    weights, size = weights / weights.sum(), table.effective_size
+    some: slice | np.ndarray = slice(None)
+    if rows > _MOST_ROWS:
+        some = np.random.default_rng(0).choice(rows, _MOST_ROWS, p=weights)
+        weights, size = np.full(_MOST_ROWS, 1 / _MOST_ROWS), 1 / (1 / size + 1 / _MOST_ROWS)
+    codes, grouped = [], []
+    for at in chosen:
+        column = table.columns[at]._replace(kind="ordered")  # The copula has given it an order.
+        few = is_ordinal[at] and np.count_nonzero(shares[at]) <= _MOST_GROUPS
+        groups = group(table, column, None if few else 10 if is_ordinal[at] else _BINS, False)
+        grouped.append(np.bincount(groups.of_level[:-1], shares[at]))
+        codes.append(np.append(groups.of_level[:-1], -1)[column.codes[some]])
+    layout = Layout(np.array(list(map(len, grouped))))
+    seen = layout.tables(np.stack(codes, axis=1), weights)
+    if _is_a_cross_table(table):
+        size = _MOST_ROWS
+    owner = chosen[layout.owner]
+    expected = copula_tables(grouped, latent[np.ix_(owner, owner)], owner)
+    # With missing values, the rows that a pair shares have other margins than the whole columns.
+    expected = layout.with_margins(expected, seen, passes=4)
+    checked = table._replace(columns=[table.columns[at] for at in chosen])
+    return misses(checked, layout, size * seen, size * expected)
 
 
-def _observed_tables(
-    table: Table, is_ordinal: np.ndarray, chosen: np.ndarray
-) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The two-way tables of the chosen columns as blocks of one matrix, and each column's totals.
+def _is_a_cross_table(table: Table) -> bool:
+    """Whether weighted rows all differ, in so few cells that a sample's would not.
 
-    Columns with many values are binned, and a long table is thinned.
+    Each row may then stand for any number of people, so a miss cannot be put down to chance.
     """
     rows = len(table.columns[0].codes)
-    some = slice(None, None, 1 + rows // _MOST_ROWS)
-    weights = np.ones(rows)[some] if table.weights is None else table.weights[some]
-    indicators, shares = [], []
-    for at in chosen:
-        column = table.columns[at]
-        few = bool(is_ordinal[at] and np.count_nonzero(column.totals()) <= _MOST_GROUPS)
-        groups = level_groups(column, table.weights, few, 10 if is_ordinal[at] else _BINS)
-        shares.append(np.bincount(groups, column.totals(table.weights)))
-        codes = np.append(groups, -1)[column.codes[some]]
-        indicators.append(codes[:, None] == np.arange(len(shares[-1])))
-    x = np.concatenate(indicators, axis=1).astype(np.float32)
-    # The counts add up to Kish's effective sample size, which sets their sampling error.
-    counts = weights / np.sum(weights**2) * weights.sum()
-    return (x.T @ (x * counts[:, None].astype(x.dtype))).astype(float), shares
+    cells = np.prod([float(len(column.levels)) for column in table.columns[:64]])
+    if table.weight_kind != "weights" or not rows <= cells <= max(1.5 * rows, rows**2 / 12):
+        return False
+    codes = np.stack([column.codes for column in table.columns], axis=1)
+    return bool(row_numbers(codes).max() == rows - 1)
 
 
-def _copula_tables(shares: list[np.ndarray], rho: np.ndarray, owner: np.ndarray) -> np.ndarray:
+def copula_tables(shares: list[np.ndarray], rho: np.ndarray, owner: np.ndarray) -> np.ndarray:
     """Every cell's probability, to about three digits, by Mehler's series.
 
     Rows and columns are the categories of all the variables, and `owner` says whose each is. A cell
@@ -88,27 +103,26 @@ def _copula_tables(shares: list[np.ndarray], rho: np.ndarray, owner: np.ndarray)
     return np.maximum(total, 1e-9).astype(float)
 
 
-def _misses(seen: np.ndarray, expected: np.ndarray, owner: np.ndarray) -> np.ndarray:
-    """For each pair, Cramér's V of the gap between its tables; 0 if sampling error may explain it.
+def misses(table: Table, layout: Layout, seen: np.ndarray, expected: np.ndarray) -> list[Miss]:
+    """The pairs whose counts differ beyond sampling error and by enough to matter, the worst first.
 
-    That is the root of `(X^2 - df) / (n (k - 1))`, where `k` is the table's shorter side.
+    The size of a gap is the root of `(X^2 - df) / (n (k - 1))`, where `k` is the table's shorter
+    side. Any size matters if a column has no order.
     """
-    starts = np.flatnonzero(np.diff(owner, prepend=-1))
+    from scipy import special
 
-    def by_row(cells: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(cells, starts, axis=1)[:, owner]
-
-    def by_pair(cells: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(np.add.reduceat(cells, starts, axis=0), starts, axis=1)
-
-    # With missing values, the rows that a pair shares have other margins than the whole columns.
-    # Iterative proportional fitting gives those margins to the expected table.
-    margins, count = by_row(seen), np.maximum(by_pair(seen), 1)
-    for _ in range(8):
-        expected = (expected * margins / np.maximum(by_row(expected), 1e-30)).T
-    independent = margins * margins.T / count[np.ix_(owner, owner)]
-    squares = by_pair((seen - expected) ** 2 / np.maximum(independent, 5))
-    sizes = np.bincount(owner) - 1
-    freedom, smaller = np.outer(sizes, sizes), np.maximum(np.minimum.outer(sizes, sizes), 1)
-    size = np.sqrt(np.maximum(squares - freedom, 0) / count / smaller)
-    return np.where(squares > freedom + 5 * np.sqrt(2 * freedom) + 10, size, 0)
+    margins, count = layout.row_totals(seen), np.maximum(layout.totals(seen), 1e-30)
+    independent = margins * margins.T / count[np.ix_(layout.owner, layout.owner)]
+    squares = layout.totals((seen - expected) ** 2 / np.maximum(independent, 1))
+    sides = np.maximum(layout.widths - 1, 1)
+    freedom = np.outer(sides, sides)
+    size = np.sqrt(np.maximum(squares - freedom, 0) / count / np.minimum.outer(sides, sides))
+    # Differences of roots have the same variance in every cell that is not nearly empty.
+    surprise = layout.totals(4 * (np.sqrt(seen + 3 / 8) - np.sqrt(expected + 3 / 8)) ** 2)
+    pairs = max(1, len(sides) * (len(sides) - 1) // 2)
+    is_real = special.chdtrc(freedom, surprise) < _FALSE_ALARMS / pairs
+    unordered = np.array(list(map(is_unordered, table.columns)))
+    matters = size > np.where(unordered[:, None] | unordered[None], _ANYTHING, _A_LOT)
+    found = np.argwhere(np.triu(is_real & matters, 1))
+    missed = [Miss(table.names[i], table.names[j], float(size[i, j])) for i, j in found]
+    return sorted(missed, key=lambda miss: -miss.size)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxord._base.arrays import AnyArray, numpy_unless_traced, outer
-from jaxord._base.errors import warn
+from jaxord._base.errors import NoCopulaError, warn
 from jaxord._estimation.pairs import Estimates
 from jaxord._reading.columns import Column
 
@@ -29,9 +29,11 @@ def refuse_unknown_pairs(columns: list[Column], unknown: np.ndarray) -> None:
     """Raises if a model would need a correlation that the table does not have."""
     varies = np.array([np.count_nonzero(column.totals()) > 1 for column in columns])
     if (unknown := np.triu(unknown & np.outer(varies, varies), 1)).any():
-        raise ValueError(
+        first, second = (columns[at].name for at in np.argwhere(unknown)[0])
+        raise NoCopulaError(
             f"{describe_unknown([column.name for column in columns], unknown)} Use "
-            'method="tables", which keeps the blanks; or impute them, or drop one of the columns.'
+            'method="tables", which keeps the blanks; or impute them, or drop one of the columns.',
+            f"{first!r} and {second!r} never vary in the same rows",
         )
 
 

@@ -70,16 +70,30 @@ def from_observed(levels: np.ndarray, weights: np.ndarray, dtype: np.dtype) -> D
     Values that `dtype` would round keep their rounding errors, in `Discrete.rest`. If those that
     rounding would merge are all negligibly far apart, they become one category each.
     """
-    if levels.dtype.kind != "f" and np.abs(levels.astype(float)).max() < 2**30:
+    levels, weights = merged_by_rounding(levels, weights, dtype)
+    if _is_storable(levels, dtype):
         return Discrete(_shares(weights, dtype), storable(levels, dtype)[None])
-    if levels.dtype.kind == "f" and levels.dtype.itemsize <= dtype.itemsize:
-        return Discrete(_shares(weights, dtype), levels.astype(dtype)[None])
-    levels = levels.astype(float)
-    merged = np.diff(levels.astype(dtype)) == 0
-    if np.diff(levels)[merged].max(initial=0) <= _NEGLIGIBLE * (levels[-1] - levels[0]):
-        first = np.flatnonzero(np.append(True, ~merged))
-        levels, weights = levels[first], np.add.reduceat(weights, first)
-    return Discrete(_shares(weights, dtype), *rounding_errors(levels[None], dtype))
+    return Discrete(_shares(weights, dtype), *rounding_errors(levels.astype(float)[None], dtype))
+
+
+def merged_by_rounding(
+    levels: np.ndarray, weights: np.ndarray, dtype: np.dtype
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values and weights that `from_observed` keeps."""
+    if _is_storable(levels, dtype):
+        return levels, weights
+    exact = levels.astype(float)
+    merged = np.diff(exact.astype(dtype)) == 0
+    if np.diff(exact)[merged].max(initial=0) > _NEGLIGIBLE * (exact[-1] - exact[0]):
+        return levels, weights
+    first = np.flatnonzero(np.append(True, ~merged))
+    return levels[first], np.add.reduceat(weights, first)
+
+
+def _is_storable(levels: np.ndarray, dtype: np.dtype) -> bool:
+    if levels.dtype.kind == "f":
+        return levels.dtype.itemsize <= dtype.itemsize
+    return bool(np.abs(levels.astype(float)).max() < 2**30)
 
 
 def _shares(weights: np.ndarray, dtype: np.dtype) -> np.ndarray:

@@ -1,6 +1,7 @@
 """`match`, which builds the copula whose variables have the wanted correlations."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, overload
 
 import numpy as np
@@ -95,6 +96,16 @@ def match(
         >>> model.sample(jax.random.key(0), 1000).shape
         (1000, 2)
     """
+    model, report = match_quietly(margins, corr, kind, repair, clip, df)
+    report()
+    refuse_rare_categories(model.margins)
+    return model
+
+
+def match_quietly(
+    margins: MarginsLike, corr: Corr, kind: Kind, repair: Repair, clip: bool, df: Scalar | None
+) -> tuple[Any, Callable[[], None]]:
+    """The model of `match`, and the function that raises or warns if it misses its target."""
     check_choice("repair", repair, REPAIRS)
     read, target = read_problem(margins, corr, "corr", latent=False)
     freedom = None if df is None else read_df(df, stack_of(read).dtype)
@@ -102,17 +113,14 @@ def match(
     check_kind(read, kind, stack)
     solve = functools.partial(match_arrays, stack, target, kind=kind, clip=bool(clip))
     matched = solve(repair=repair)
-    report_bounds(read, target, matched.status, lambda: bound_matrices(stack_of(read), kind=kind))
-    report_repair(
-        matched,
-        target,
-        repair,
-        solve,
-        copula="Gaussian" if df is None else "t",
-        exact=stack.discrete,
-    )
-    refuse_rare_categories(read)
+
+    def report() -> None:
+        bounds = functools.partial(bound_matrices, stack_of(read), kind=kind)
+        report_bounds(read, target, matched.status, bounds)
+        copula = "Gaussian" if df is None else "t"
+        report_repair(matched, target, repair, solve, copula=copula, exact=stack.discrete)
+
     model = from_matched(read, matched, repair, kind)
     if freedom is None:
-        return model
-    return StudentCopula._make(**vars(model), **df_fields(freedom))
+        return model, report
+    return StudentCopula._make(**vars(model), **df_fields(freedom)), report

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -261,7 +261,15 @@ class Model(Drawable, PyTree):
                 parts.append("repaired")
             if error > 1e-5:
                 parts.append(f"max_error={error:.2g}")
-        return f"{type(self).__name__}({'; '.join(parts)})"
+        reason = vars(self).get("_reason")
+        return f"{type(self).__name__}({'; '.join(parts)})" + (f"\n{reason}" if reason else "")
+
+    def _explained(self, reason: str | None) -> Self:
+        """The model, with a line for its printed form that says how it was chosen.
+
+        That is no field, so that models with different reasons can be stacked and share programs.
+        """
+        return self._replace(_reason=reason) if reason else self
 
 
 def read_sizes(shape: Shape) -> tuple[int, ...]:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable
+from typing import NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jax.typing import DTypeLike
 
 from jaxord._base.aliases import KINDS, Kind
 from jaxord._base.arrays import matmul, poison, with_diagonal
-from jaxord._base.errors import check_choice
+from jaxord._base.errors import NotOfferedError, check_choice
 from jaxord._base.placement import is_traced
 from jaxord._margins.collection import block_at, position_of, stack_of, widths_of
 from jaxord._margins.discrete import Discrete
@@ -21,6 +22,14 @@ from jaxord._models.soundness import SLACK, Laws
 from jaxord._numerics.concordance import by_sorting
 from jaxord._numerics.draws import uniforms
 from jaxord._sampling.drawable import Sampler
+
+_OF_COPULAS = (
+    "log_prob",
+    "pairwise_log_prob",
+    "sample_conditional",
+    "sample_exact",
+    "sample_relaxed",
+)
 
 
 class Population(MarginalModel):
@@ -69,6 +78,22 @@ class Population(MarginalModel):
     def outcomes(self) -> tuple[Array, Array]:
         """`rows` and `weights`: every row that the model can draw, and its probability."""
         return self.rows, poison(self.info.ok, self.weights)
+
+    def __getattr__(self, name: str) -> Callable[..., NoReturn]:
+        """Explains that a copula's methods are lacking, since `fit` may return either model."""
+        message = (
+            f"A Population is a list of weighted rows, and has no {name}, which a copula has. Use "
+            'sample or outcomes; or build a copula, with match or with fit(data, method="match").'
+        )
+        if name not in _OF_COPULAS:
+            raise AttributeError(
+                message if name == "latent_corr" else f"Population has no {name!r}."
+            )
+
+        def refuse(*args: object, **kwargs: object) -> NoReturn:
+            raise NotOfferedError(message)
+
+        return refuse
 
     def _read_dtype(self, dtype: DTypeLike | None) -> np.dtype:
         if self._blank_shares is None:

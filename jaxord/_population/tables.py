@@ -1,225 +1,221 @@
-"""A pool of weighted rows that has every two-way table of some data.
+"""A pool of weighted rows that has given two-way tables, and is made from those tables alone.
 
-The distribution of greatest entropy with those tables is a Potts model, which we fit roughly, by
-pseudo-likelihood. Real rows are resampled, and moved by Gibbs sweeps under that model. Tilting
-their weights then makes the tables exact, or as close as it can without copying the real rows.
+Its candidates are every possible row, or else rows that are drawn a variable at a time. Iterative
+proportional fitting then gives them the weights of greatest entropy that have the tables.
 """
 
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxord._base.arrays import AnyArray, distinct_rows, matmul
-from jaxord._numerics.conjugate_gradients import conjugate_gradients
-from jaxord._numerics.keys import fold
-from jaxord._numerics.minimize import minimize
-from jaxord._population.tilting import Features, tilt_weights
+from jaxord._base.arrays import AnyArray, distinct_rows
+from jaxord._runtime.compilation import kernel
+from jaxord._runtime.sizes import pad
 
-_POOL, _SWEEPS = 2**15, 3
-_FITTED_ROWS = 2**13
+POOL = 2**15
 _CLOSE = 2e-5
-_FEWEST_EFFECTIVE = _POOL / 8  # A closer fit to sparse tables would only copy their rows.
-_BUDGET = 1.5e12  # Multiplications, after which no new round starts.
+_PATIENCE = 12  # Passes in which the error must fall by a tenth.
+_MOST_PASSES, _MOST_PASSES_IN_DRAWING = 300, 6
+_MOST_TABLES = 20_000  # Fitted to the pool in all, after which no new pass starts.
 
 
 class Layout(NamedTuple):
-    """The columns of the one-hot coding: the variable that owns each, and the code it marks."""
+    """All two-way tables as one matrix, which has a row and a column for each category.
 
-    owner: AnyArray
-    code: AnyArray
+    Attributes:
+        widths: Each variable's number of categories.
+    """
 
-    def indicators(self, codes: AnyArray, dtype: np.dtype) -> Any:
-        return (codes[:, self.owner] == self.code[None]).astype(dtype)
+    widths: np.ndarray
+
+    @property
+    def starts(self) -> np.ndarray:
+        return np.cumsum(self.widths) - self.widths
+
+    @property
+    def owner(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.widths)), self.widths)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether a pool can hold every possible row."""
+        return math.prod(self.widths.tolist()) <= POOL
+
+    def indicators(self, codes: np.ndarray) -> np.ndarray:
+        """Marks each row's categories. A code of -1 marks none."""
+        return codes[:, self.owner] == np.arange(self.widths.sum()) - self.starts[self.owner]
+
+    def tables(self, codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The tables of weighted rows, with the margins on the diagonal."""
+        total = np.zeros((self.widths.sum(),) * 2)
+        for start in range(0, len(codes), 4096):
+            x = self.indicators(codes[start : start + 4096]).astype(float)
+            total += x.T @ (x * weights[start : start + 4096, None])
+        return total
+
+    def row_totals(self, tables: np.ndarray) -> np.ndarray:
+        """For each cell, the total of its row in its own table."""
+        return np.add.reduceat(tables, self.starts, axis=1)[:, self.owner]
+
+    def totals(self, tables: np.ndarray) -> np.ndarray:
+        """The total of each pair's table."""
+        return np.add.reduceat(np.add.reduceat(tables, self.starts, axis=0), self.starts, axis=1)
+
+    def with_margins(self, tables: np.ndarray, like: np.ndarray, passes: int) -> np.ndarray:
+        """The tables with their odds ratios as they are, and with the margins of `like`."""
+        wanted = self.row_totals(like)
+        for _ in range(2 * passes):
+            tables = (tables * wanted / np.maximum(self.row_totals(tables), 1e-300)).T
+        return tables
 
 
 class Pool(NamedTuple):
-    """Distinct rows, their probabilities, and the largest error of a cell."""
+    """Distinct rows of codes, and their weights."""
 
     codes: np.ndarray
     weights: np.ndarray
-    error: float
 
 
-def pool_with_tables(
-    key: Array,
-    codes: np.ndarray,
-    weights: np.ndarray,
-    dtype: np.dtype,
-    advance: Callable[[int], object],
-) -> Pool:
-    """Builds the pool from rows of codes and their positive weights.
+class _Target(NamedTuple):
+    """The tables, padded so that a slice of the widest one fits anywhere; and where each starts."""
 
-    Every category must occur. `advance(1)` is called after each round, for a progress bar.
-    """
-    widths = codes.max(axis=0) + 1
-    owner = np.repeat(np.arange(len(widths)), widths)
-    layout = Layout(owner, np.arange(len(owner)) - (np.cumsum(widths) - widths)[owner])
-    count = weights.sum() ** 2 / np.sum(weights**2)  # The effective sample size.
-    rows, shares = distinct_rows(codes, weights / weights.sum())
-    target = _tables(layout, rows, shares)
+    tables: AnyArray
+    starts: AnyArray
 
-    def resampled(number: int, size: int) -> np.ndarray:
-        spots = (np.arange(size) + float(jax.random.uniform(fold(key, np.uint32(number))))) / size
-        return rows[np.minimum(np.searchsorted(np.cumsum(shares), spots), len(rows) - 1)]
+    @classmethod
+    def of(cls, layout: Layout, tables: np.ndarray, dtype: np.dtype) -> "_Target":
+        size = len(tables) + layout.widths.max()
+        return cls(*jax.device_put((pad(tables.astype(dtype), (size, size)), layout.starts)))
 
-    few = len(rows) <= _FITTED_ROWS
-    fitted_rows, fitted_shares = rows, shares
-    if not few:
-        fitted_rows = resampled(0, _FITTED_ROWS)
-        fitted_shares = np.full(_FITTED_ROWS, 1 / _FITTED_ROWS)
-    rules = _rules(layout, target, _tables(layout, rows, np.ones(len(rows)))).astype(dtype)
-    couplings = _pseudo_likelihood(
-        layout, fitted_rows, (fitted_shares * count).astype(dtype), (target == 0).astype(dtype)
-    )
-    moved = _sweep(
-        fold(key, np.uint32(2)),
-        layout,
-        resampled(1, _POOL),
-        couplings,
-        rules,
-        np.arange(widths.max()),
-    )
-    advance(1)
-    # A few real rows, hardly weighted, keep every category within reach.
-    witnesses = rows if few else rows[layout.indicators(rows, np.dtype(bool)).argmax(axis=0)]
-    start = np.concatenate([np.ones(_POOL), np.full(len(witnesses), 0.01)])
-    pool, start = distinct_rows(np.concatenate([np.asarray(moved), witnesses]), start)
-    return _tilted(layout, pool, start, target, count, dtype, advance)
+    def of_pair(self, i: Array, j: Array, shape: tuple[int, int]) -> Array:
+        """A pair's table, with other tables' cells beyond the pair's own categories."""
+        return lax.dynamic_slice(self.tables, (self.starts[i], self.starts[j]), shape)
 
 
-def _tables(layout: Layout, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Every two-way table, in one matrix with the margins on its diagonal."""
-    total = np.zeros((len(layout.owner),) * 2)
-    for start in range(0, len(rows), _POOL):
-        x = layout.indicators(rows[start : start + _POOL], np.dtype(float))
-        total += x.T @ (x * weights[start : start + _POOL, None])
-    return total
+def candidates(layout: Layout, tables: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """At most `POOL` rows that roughly have the tables; or all rows, if there are no more."""
+    widths = layout.widths
+    if layout.is_small:
+        strides = np.cumprod(widths[::-1])[::-1] // widths
+        return (np.arange(widths.prod())[:, None] // strides % widths).astype(np.int32)
+    # The first variable is not fitted, so the widest costs least there.
+    order = np.argsort(-widths, kind="stable")
+    target = _Target.of(layout, tables, dtype)._replace(starts=layout.starts[order])
+    uniform = np.random.default_rng(0).random((len(widths), POOL)).astype(dtype)
+    codes = np.zeros(uniform.shape, np.int32)
+    first = np.diag(tables)[layout.owner == order[0]]
+    codes[0] = np.searchsorted(np.cumsum(first)[:-1], (np.arange(POOL) + 0.5) / POOL)
+    shares = pad(np.diag(tables), (len(tables) + widths.max(),))
+    places = np.arange(widths[order[1]])
+    margins = shares[layout.starts[order, None] + places] * (places < widths[order, None])
+    passes = np.clip(_MOST_TABLES // len(widths) ** 2, 2, _MOST_PASSES_IN_DRAWING)
+    drawn = _draw(codes, target, margins.astype(dtype), uniform, passes, width=int(widths.max()))
+    return np.asarray(drawn).T[:, np.argsort(order)]
 
 
-def _rules(layout: Layout, target: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """A matrix `Q` such that `x Q x` is zero only for rows that the tables allow.
-
-    They forbid the empty cells, and also hold every row to the linear relations of the data, such
-    as that one-hot columns sum to 1.
-    """
-    values, vectors = np.linalg.eigh(counts)
-    relations = vectors[:, values < 1e-7 + 1e-13 * values[-1]]
-    return relations @ relations.T + ((target == 0) & (layout.owner[:, None] != layout.owner[None]))
-
-
-@jax.jit
-def _pseudo_likelihood(layout: Layout, codes: Array, counts: Array, empty: Array) -> Array:
-    """Fits the Potts model by maximising `sum_i log P(x_i | the other variables)` (Besag 1975).
-
-    It returns the matrix of couplings between categories, which have a unit ridge penalty, with
-    each category's main effect on the diagonal. `empty` marks the pairs that never occur together.
-    """
-    x, apart = layout.indicators(codes, counts.dtype), layout.owner[:, None] != layout.owner[None]
-    members = (layout.owner[:, None] == jnp.arange(codes.shape[1])[None]).astype(x.dtype)
-    allowed = matmul(x, jnp.where(apart, empty, 0)) == 0
-    # In units of each coupling's own precision, so that rare categories converge as fast.
-    unit = lax.rsqrt(1 + matmul(x.T, x * counts[:, None]))
-
-    def couplings(free: Array) -> Array:
-        return unit * (free + free.T) / 2
-
-    def loss(free: Array) -> Array:
-        matrix = couplings(free)
-        logits = matmul(x, jnp.where(apart, matrix, 0)) + jnp.diagonal(matrix)[None]
-        odds = jnp.where(allowed, jnp.exp(jnp.clip(logits, -40, 40)), 0)
-        each = jnp.sum(jnp.log(matmul(odds, members)), axis=1) - jnp.sum(x * logits, axis=1)
-        return matmul(counts, each) + jnp.sum(jnp.where(apart, 0.5, 0.01) * matrix**2) / 2
-
-    return couplings(minimize(loss, jnp.zeros_like(empty), max_steps=150))
-
-
-@jax.jit
-def _sweep(
-    key: Array, layout: Layout, codes: Array, couplings: Array, rules: Array, categories: Array
+@kernel(effort="light")
+def _draw(
+    codes: AnyArray,
+    target: _Target,
+    margins: AnyArray,
+    uniform: AnyArray,
+    passes: AnyArray,
+    *,
+    width: int,
 ) -> Array:
-    """Moves each row by Gibbs sweeps under the Potts model.
+    """Draws each variable after the first, given those before it, in `(d, rows)` codes.
 
-    A variable takes no category with which its row would break the `rules` more than it does.
+    Its chances in every row are scaled until they have its table with each earlier variable, which
+    amounts to fitting a multinomial logit.
     """
-    d = codes.shape[1]
+    rows, shape = codes.shape[1], (width, margins.shape[1])
 
-    def redraw(step: Array, codes: Array) -> Array:
-        columns = layout.owner == step % d
-        at = jnp.minimum(jnp.argmax(columns) + categories, len(columns) - 1)
-        others = jnp.where(columns[None], 0, layout.indicators(codes, couplings.dtype))
-        logits = matmul(others, couplings[:, at]) + jnp.diagonal(couplings)[at][None]
-        breach = 2 * matmul(others, rules[:, at]) + jnp.diagonal(rules)[at][None]
-        now = jnp.take_along_axis(breach, codes[:, step % d, None], axis=1)
-        allowed = (breach < now + 1e-3) & (categories < jnp.sum(columns))[None]
-        drawn = jax.random.categorical(fold(key, step), jnp.where(allowed, logits, -jnp.inf))
-        return codes.at[:, step % d].set(drawn.astype(codes.dtype))
+    def draw_variable(j: Array, codes: Array) -> Array:
+        def scale(step: Array, chances: Array) -> Array:
+            given = codes[step % j]
+            found = jax.ops.segment_sum(chances, given, width) / rows
+            # A floor in place of zero leaves a row something to draw when all is forbidden.
+            ratio = jnp.clip(target.of_pair(step % j, j, shape) / (found + 1e-20), 1e-6, 1e6)
+            chances *= ratio[given]
+            return chances / jnp.sum(chances, axis=1, keepdims=True)
 
-    return lax.fori_loop(0, _SWEEPS * d, redraw, codes)
+        start = jnp.broadcast_to(margins[j], (rows, shape[1]))
+        chances = lax.fori_loop(0, passes * j, scale, start)
+        below = jnp.matmul(chances, np.tri(shape[1], dtype=start.dtype).T, precision="highest")
+        spot = uniform[j][:, None] * below[:, -1:]
+        return codes.at[j].set(jnp.sum(below < spot, axis=1, dtype=codes.dtype))
+
+    return lax.fori_loop(1, len(codes), draw_variable, codes)
 
 
-def _tilted(
+def raked(
     layout: Layout,
-    pool: np.ndarray,
-    start: np.ndarray,
-    target: np.ndarray,
-    count: float,
+    tables: np.ndarray,
+    start: Pool,
     dtype: np.dtype,
     advance: Callable[[int], object],
 ) -> Pool:
-    """Tilts the pool toward the tables, with an ever smaller ridge.
+    """The pool with weights that meet the margins, and the tables as closely as they can.
 
-    It stops when they are met, or when the budget is spent. It also stops once they are within
-    their sampling noise, if a closer fit would leave the weight on few rows.
+    `advance(1)` is called after each pass over the tables, for a progress bar.
     """
-    x, budget = layout.indicators(pool, dtype), _BUDGET
-    noise = np.sqrt(np.maximum(target * (1 - target), 1 / count) / count)
-    best, within_noise, weights = None, False, start / start.sum()
-    for ridge in 10.0 ** -np.arange(2, 7.5, 0.5):
-        arguments = (target, np.log(weights + 1e-30), ridge)
-        logs, products = _reweight(x, *(np.asarray(a, dtype) for a in arguments))
-        budget -= 2.0 * int(products) * x.size * len(target)
-        weights = np.exp(np.asarray(logs, float))
-        weights /= weights.sum()
-        gaps = np.abs(_tables(layout, pool, weights) - target)
-        thinned = start.sum() * np.sum(weights**2 / start) > _POOL / _FEWEST_EFFECTIVE
+    d, size = len(layout.widths), len(start.codes)
+    target, width = _Target.of(layout, tables, dtype), int(layout.widths.max())
+    # One number of rows serves every attempt at a table.
+    rows = -(-size // 4096) * 4096 if size < 4096 else -(-size // POOL) * POOL
+    codes = jax.device_put(pad(start.codes.T, (d, rows)))
+    # A variable's table with itself is its margin. Those come last, so that they can run alone.
+    pairs = np.concatenate([np.triu_indices(d, 1), np.diag_indices(d)], axis=1).T.astype(np.int32)
+
+    def one_pass(weights: np.ndarray, first: int) -> tuple[np.ndarray, float]:
+        found = _rake(pad(weights.astype(dtype), (rows,)), codes, target, pairs, first, width=width)
+        return np.asarray(found[0], float)[:size], float(found[1])
+
+    weights = before = best = start.weights / start.weights.sum()
+    errors, run = [np.inf], 0
+    for _ in range(np.clip(_MOST_TABLES // len(pairs), 3, _MOST_PASSES)):
+        # Nesterov's momentum, on the logarithms, which starts again when the error rises.
+        change = np.clip(weights / np.maximum(before, 1e-300), 0.5, 2) ** (run / (run + 3))
+        before, (weights, error) = weights, one_pass(weights * change, 0)
         advance(1)
-        if best is not None and thinned and gaps.max() > 5 * _CLOSE and within_noise:
+        if not weights.sum() > 0.5:  # The empty cells forbid most of the pool.
             break
-        best, within_noise = Pool(pool, weights, float(gaps.max())), bool(np.all(gaps <= noise))
-        if best.error < _CLOSE or budget < 0:
+        run = run + 1 if error < errors[-1] else 0
+        best = weights if error < min(errors) else best
+        errors.append(error)
+        if error < _CLOSE or min(errors) > 0.9 * min(errors[:-_PATIENCE], default=np.inf):
             break
-    assert best is not None
-    return best
+    for _ in range(_MOST_PASSES):
+        best, error = one_pass(best, len(pairs) - d)
+        if error < _CLOSE / 50:
+            break
+    return Pool(start.codes, best / best.sum())
 
 
-@jax.jit
-def _reweight(x: Array, target: Array, log_weights: Array, ridge: Array) -> tuple[Array, Array]:
-    """One round of tilting: the new log-weights, and the number of Hessian products it took.
+@kernel(effort="light")
+def _rake(
+    weights: AnyArray, codes: Array, target: _Target, pairs: AnyArray, first: int, *, width: int
+) -> tuple[Array, Array]:
+    """Scales the weights to each table in turn. Also returns the worst error that it met."""
+    # Float32 would lose digits in one long sum, so every cell has several.
+    lanes = max(1, min(64, 4096 // width**2))
 
-    The tilt is a flattened symmetric matrix, like `target`. Its diagonal is for the margins, which
-    have next to no ridge.
-    """
-    ridges = jnp.where(jnp.eye(len(target), dtype=bool), 1e-8, ridge).ravel()
+    def scale(at: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        (weights, error), (i, j) = state, pairs[at]
+        cells = codes[i] * width + codes[j]
+        spread = cells * lanes + jnp.arange(len(cells), dtype=cells.dtype) % lanes
+        found = jax.ops.segment_sum(weights, spread, lanes * width**2).reshape(-1, lanes).sum(1)
+        wanted = jnp.where(found > 1e-30, target.of_pair(i, j, (width, width)).ravel(), found)
+        ratio = wanted / jnp.maximum(found, 1e-30)
+        return weights * ratio[cells], jnp.maximum(error, jnp.max(jnp.abs(wanted - found)))
 
-    def energy(tilt: Array) -> Array:
-        matrix = tilt.reshape(target.shape)
-        return jnp.sum(matmul(x, matrix) * x, axis=1) - jnp.sum(matrix * target)
+    return lax.fori_loop(first, len(pairs), scale, (weights, jnp.zeros((), weights.dtype)))
 
-    def moments(weights: Array) -> Array:
-        return (matmul(x.T, x * weights[:, None]) - target * jnp.sum(weights)).ravel()
 
-    def direction(weights: Array, gap: Array, gradient: Array) -> tuple[Any, Array]:
-        def apply(v: Array) -> Array:
-            change = energy(v)
-            return moments(weights * (change - matmul(weights, change))) + ridges * v
-
-        return conjugate_gradients(apply, -gradient, target.ravel() + ridges, 0.1)
-
-    found = tilt_weights(
-        Features(energy, moments, direction), ridges, log_weights, ridge, _CLOSE / 50
-    )
-    return found.log_weights, found.products
+def pool_of(codes: np.ndarray, weights: np.ndarray | None = None) -> Pool:
+    return Pool(*distinct_rows(codes, weights))

@@ -88,7 +88,7 @@ def read_column(
         if not vector.ordered or np.all(np.diff(scores) > 0):
             codes = np.where(vector.missing, -1, vector.data).astype(np.int32)
             column = Column(name, codes, scores, None, "ordered" if vector.ordered else "coded")
-            column = column.reordered(np.argsort(scores), _whole_if_possible(np.sort(scores)))
+            column = column.reordered(np.argsort(scores), whole_if_possible(np.sort(scores)))
             return column if vector.declared else column._replace(kind="number")
     return _from_text(name, vector, nominal, has_codes)
 
@@ -142,7 +142,7 @@ def _from_numbers(name: Hashable, vector: Vector) -> Column:
             "with a number, or with NaN if it is missing."
         )
     codes = np.full(len(data), -1, np.int32)
-    observed = _whole_if_possible(observed)
+    observed = whole_if_possible(observed)
     if observed.dtype.kind != "f" and float(high) - float(low) < len(data):
         # Integers in a short range are faster to count than to sort.
         offsets = (observed - observed.min()).astype(np.intp)
@@ -154,7 +154,7 @@ def _from_numbers(name: Hashable, vector: Vector) -> Column:
     return Column(name, codes, levels, None, "number")
 
 
-def _whole_if_possible(numbers: np.ndarray) -> np.ndarray:
+def whole_if_possible(numbers: np.ndarray) -> np.ndarray:
     fits = max(-float(numbers.min()), float(numbers.max())) < 2**63
     whole = fits and (numbers.dtype.kind != "f" or np.array_equal(numbers, np.floor(numbers)))
     return numbers.astype(np.int64) if whole else numbers

@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from jaxord._base.errors import warn
+from jaxord._base.errors import NoCopulaError, warn
 from jaxord._reading.columns import Column
 from jaxord._reading.labels import PLAIN_PAIRS, canonical
 from jaxord._reading.tables import Table
@@ -40,19 +40,25 @@ def refuse_tick_boxes(table: Table) -> None:
 
     if names := [column.name for column in table.columns if is_ticked_or_blank(column)]:
         others = f" (so do {names[1:9]})" if len(names) > 1 else ""
-        raise ValueError(
+        raise NoCopulaError(
             f"Column {names[0]!r} has one value and otherwise blanks, like a tick box{others}. If "
             'the blanks mean no, fill them in, as with .notna(), or use fit(method="tables"), '
-            "which keeps blanks. If they are missing, the column is constant: drop it."
+            "which keeps blanks. If they are missing, the column is constant: drop it.",
+            f"the blanks of {names[0]!r} may be answers, as in a tick box",
         )
 
 
+def is_unordered(column: Column) -> bool:
+    """Whether a column is text whose order is not known. That of no and yes is."""
+    labels = column.labels or ()
+    is_plain = len(labels) < 2 or tuple(map(canonical, labels)) in PLAIN_PAIRS
+    return column.kind == "nominal" and not is_plain
+
+
 def refuse_unordered(table: Table) -> None:
-    """Raises for text whose order is not known. That of no and yes is."""
     for column in table.columns:
-        labels = list(column.labels or ())
-        is_plain = len(labels) < 2 or tuple(map(canonical, labels)) in PLAIN_PAIRS
-        if column.kind == "nominal" and not is_plain:
+        if is_unordered(column):
+            labels = list(column.labels or ())
             shown = repr(labels) if len(labels) <= 12 else f"{labels[:12]!r}"[:-1] + ", ...]"
             raise ValueError(
                 f"Column {column.name!r} holds unordered text. Give its labels from lowest to "

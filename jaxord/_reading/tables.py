@@ -46,6 +46,18 @@ class Table(NamedTuple):
         """The weights, if they are numbers of respondents."""
         return self.weights if self.weight_kind == "counts" else None
 
+    @property
+    def people(self) -> np.ndarray:
+        """How many respondents each row stands for."""
+        return np.ones(len(self.columns[0].codes)) if self.counts is None else self.counts
+
+    @property
+    def effective_size(self) -> float:
+        """The number of respondents; or, for other weights than counts, Kish's."""
+        if self.weights is None or self.counts is not None:
+            return float(self.people.sum())
+        return float(1 / np.sum((self.weights / self.weights.sum()) ** 2))
+
     def only(self, chosen: np.ndarray) -> "Table":
         """The table with only the columns that `chosen` marks."""
         return self._replace(columns=[self.columns[i] for i in np.flatnonzero(chosen)])

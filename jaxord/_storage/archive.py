@@ -1,10 +1,12 @@
 """NumPy archives that are written whole or not at all, and read with their checksums."""
 
 import contextlib
+import errno
 import io
 import math
 import os
 import re
+import stat
 import uuid
 import zipfile
 from pathlib import Path
@@ -32,9 +34,17 @@ def local_path(path: str | os.PathLike[str]) -> Path:
 
 def write_archive(path: Path, arrays: dict[str, Any]) -> None:
     """Writes under a temporary name, and renames the file once it is safely on disk."""
+    path = Path(os.path.realpath(path))
+    earlier = path.stat() if os.path.lexists(path) else None
+    if earlier and not stat.S_ISREG(earlier.st_mode):
+        raise OSError(errno.EINVAL, "it is not an ordinary file")
     temporary = path.with_name(f"{UNFINISHED}{uuid.uuid4().hex}")
     try:
+        # Whoever opens the file before its mode is narrowed could go on reading it.
+        temporary.touch(0o600 if earlier else 0o666, exist_ok=False)
         with temporary.open("wb") as file:
+            if earlier:
+                _give_access(temporary, earlier)
             np.savez(file, **arrays)
             file.flush()
             os.fsync(file.fileno())
@@ -48,6 +58,17 @@ def write_archive(path: Path, arrays: dict[str, Any]) -> None:
             os.fsync(directory)
         finally:
             os.close(directory)
+
+
+def _give_access(path: Path, earlier: os.stat_result) -> None:
+    """Gives a file the owner, group and mode of an earlier one, as far as we may."""
+    if (path.stat().st_uid, path.stat().st_gid) != (earlier.st_uid, earlier.st_gid):
+        with contextlib.suppress(OSError):
+            os.chown(path, -1, earlier.st_gid)
+            os.chown(path, earlier.st_uid, -1)
+    has_its_group = path.stat().st_gid == earlier.st_gid
+    with contextlib.suppress(OSError):  # Some mounts have no modes.
+        path.chmod(earlier.st_mode & (0o777 if has_its_group else 0o707))
 
 
 def read_archive(path: Path) -> dict[str, np.ndarray]:

@@ -51,7 +51,8 @@ def save(path: str | os.PathLike[str], model: Model) -> None:
     The file is replaced only once the new one is safely on disk. Nothing in it is pickled.
 
     Args:
-        path: The file's name, which is used as it is.
+        path: The file's name, which is used as it is. A link is followed, and a file that is
+            replaced keeps its permissions.
         model: Any model, or a batch of models made with `vmap`.
 
     Returns:
@@ -76,7 +77,7 @@ def save(path: str | os.PathLike[str], model: Model) -> None:
             f"{type(model).__name__} is not one of jaxord's models, so cannot be saved."
         )
     header: dict[str, Any] = {"format": _FORMAT, "version": VERSION, "model": type(model).__name__}
-    header["settings"] = {}
+    header |= {"settings": {}, "reason": vars(model).get("_reason")}
     arrays: dict[str, Any] = {}
     for field in dataclasses.fields(model):  # type: ignore[arg-type]
         name, value = _stored_name(field.name), getattr(model, field.name)
@@ -176,7 +177,7 @@ def load(path: str | os.PathLike[str]) -> Any:
             "differ. Set the environment variable JAX_ENABLE_X64=1 to load it as it was."
         )
         model = jax.tree.map(_rounded, model, is_leaf=lambda node: isinstance(node, Discrete))
-    return on_device(model)
+    return on_device(model)._explained(str(header.get("reason") or ""))
 
 
 def _numbers(array: np.ndarray) -> np.ndarray:

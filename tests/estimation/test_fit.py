@@ -9,6 +9,8 @@ from scipy import optimize, stats
 import jaxord as jo
 from tests.support import KEY, assert_close, assert_corr, tolerance
 
+EXACT = {"method": "match", "kind": "pearson", "allow_copies": True}
+
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The model misses the two-way tables.*DoleLR")
@@ -18,13 +20,13 @@ def test_real_tables(name):
     if name == "anes96":
         # logpopul is a function of popul, so their other correlations cannot both be kept.
         with pytest.warns(jo.RepairWarning):
-            whole = jo.fit(data)
+            whole = jo.fit(data, **EXACT)
         assert_close(
             whole.info.max_error, np.abs(whole.corr() - data.corr().to_numpy()).max(), 1e-12
         )
         assert whole.info.max_error < 0.01
         data = data.drop(columns="logpopul")
-    model = jo.fit(data)
+    model = jo.fit(data, **EXACT)
     assert model.names == tuple(data.columns)
     np.testing.assert_allclose([model.mean(), model.var()], [data.mean(), data.var(ddof=0)], 1e-10)
     assert not model.info.repaired
@@ -60,7 +62,7 @@ def as_numbers(frame):
 @pytest.mark.accelerator
 def test_column_types_labels_and_missing_values(dtype):
     data = survey()
-    model = jo.fit(data)
+    model = jo.fit(data, **EXACT)
     assert_close(
         model.corr(),
         as_numbers(data).corr().fillna(0) + np.diag([0, 0, 0, 1, 0]),

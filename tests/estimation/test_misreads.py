@@ -41,9 +41,12 @@ def refusal(function, *args, **kwargs):
 @pytest.mark.parametrize("case", SUSPECT)
 def test_suspect_tables(case):
     table, remedy = SUSPECT[case]
-    for function in (jo.fit, jo.polychoric):
+    for function in (lambda table: jo.fit(table, method="match"), jo.polychoric):
         with pytest.raises(ValueError, match=remedy):
             function(table)
+    if "tick box" in remedy:
+        ticked = jo.fit(table).pair_probs("a", "b")[0].sum()
+        assert abs(ticked - SOME.mean()) < 1e-5
 
 
 def test_codes_can_be_named_or_vouched_for():

@@ -60,7 +60,7 @@ def test_closed_form_empty_cells_and_uninformative_pairs():
     with pytest.warns(jo.JaxordWarning, match="share no rows"):
         assert np.isnan(jo.polychoric(disjoint).corr[0, 1])
     with pytest.raises(ValueError, match="share no rows"):
-        jo.fit(disjoint)
+        jo.fit(disjoint, method="match")
 
 
 @pytest.mark.slow

@@ -82,11 +82,16 @@ def test_nominal_columns_keep_their_shares_and_their_means(method):
 @pytest.mark.filterwarnings("ignore:The model misses the two-way tables.*group")
 def test_numbers_as_names_and_free_text():
     data = incomes(1000)
-    assert jo.fit(data, nominal=["group"]).margins["group"].labels == (2, 0, 3, 1)
+    assert jo.fit(data, method="match", nominal=["group"]).margins["group"].labels == (2, 0, 3, 1)
     coded = data.astype({"group": "category"})
     with pytest.raises(ValueError, match=r"nominal=\['group'\].*ordinal="):
         jo.fit(coded)
-    assert jo.fit(coded, ordinal=["group"]).margins["group"].values.tolist() == [0, 1, 2, 3]
+    assert jo.fit(coded, method="match", ordinal=["group"]).margins["group"].values.tolist() == [
+        0,
+        1,
+        2,
+        3,
+    ]
     assert jo.fit(NUMBERS.astype("category")).info.ok
     with pytest.raises(ValueError, match="'comment' has 1,000 different labels"):
         jo.fit(data.assign(comment=[f"remark {i}" for i in range(1000)]))
@@ -121,7 +126,7 @@ def test_whole_weights_repeat_rows(options, dtype, optimised):
     data = data.mask(rng.random(data.shape) < 0.05)
     weights = rng.integers(0, 4, 150)
     repeated = jo.fit(data.loc[data.index.repeat(weights)], **options)
-    weighted = jo.fit(data.assign(w=weights), weights="w", **options)
+    weighted = jo.fit(data.assign(w=weights), counts="w", **options)
     assert_close(weighted.latent_corr, repeated.latent_corr, tolerance(dtype, 1e-9, 1e-5))
     assert_close(weighted.mean(), repeated.mean(), tolerance(dtype, 1e-9, 1e-5))
 
@@ -245,7 +250,7 @@ def waves(n=20_000):
 def test_the_likelihood_is_right_under_dropout(dtype, optimised):
     x = waves()
     model = jo.fit(x, method="likelihood")
-    assert abs(jo.fit(x).mean()[1] - 1.5) > 0.2
+    assert abs(jo.fit(x, method="match").mean()[1] - 1.5) > 0.2
     # With 30% kept, the errors are at most those of 30% of the rows.
     assert abs(model.latent_corr[0, 1] - 0.7) < 3.5 * 0.65 / (0.3 * len(x)) ** 0.5
     assert abs(model.mean()[1] - 1.5) < 3.5 * 1.12 / (0.3 * len(x)) ** 0.5

@@ -88,7 +88,7 @@ def test_continuous_columns_keep_their_values_and_a_bend(single):
     rng = np.random.default_rng(1)
     x = np.round(rng.normal(size=800) * 64) / 64 + 1000
     data = pd.DataFrame({"x": x, "far": abs(x - 1000) + 0.3 * rng.normal(size=800) > 0.8})
-    model = jo.fit(data, method="tables")
+    model = jo.fit(data, method="tables", allow_copies=True)
     rows, weights = np.asarray(model.rows, float), np.asarray(model.weights, float)
     values, counts = np.unique(x, return_counts=True)
     assert np.isin(rows[:, 0], values).all()
@@ -101,37 +101,29 @@ def test_continuous_columns_keep_their_values_and_a_bend(single):
 @pytest.mark.usefixtures("optimised")
 def test_a_missed_table_is_named():
     with pytest.warns(jo.JaxordWarning, match=r"\('DoleLR', 'vote'\).*method=\"tables\""):
-        jo.fit(ANES)
+        jo.fit(ANES, method="match")
     group = np.repeat([0, 1, 2], 300)
     data = {
         "group": pd.Categorical.from_codes(group, list("abc"), ordered=True),
         "event": np.arange(900) % 20 < np.array([12, 1, 12])[group],
     }
     for method in ("match", "polychoric", "likelihood"):
-        with pytest.warns(jo.JaxordWarning, match=r"\('group', 'event'\).*nominal="):
+        with pytest.warns(jo.JaxordWarning, match=r"\('group', 'event'\)"):
             jo.fit(data, method=method)
     pair = jo.fit(data, method="tables").pair_probs("group", "event")
     assert_close(3 * pair[:, 1], [0.6, 0.05, 0.6], 3e-4)
 
 
-def test_nominal_columns_are_not_told_to_become_nominal():
-    pet = np.arange(900) % 6
-    with pytest.warns(jo.JaxordWarning, match=r'Use method="tables"\.$'):
-        jo.fit({"pet": pet, "food": (pet + np.arange(900) // 450) % 6}, nominal=["pet", "food"])
-
-
 def test_a_clean_survey_is_quiet():
     data = packaged("bfi")
     model = jo.match(jo.Ordinal.from_counts(data["counts"], values=data["values"]), data["corr"])
-    assert jo.fit(model.sample(KEY, data["n"])).info.ok
+    assert isinstance(jo.fit(model.sample(KEY, data["n"])), jo.GaussianCopula)
 
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 @pytest.mark.release
-def test_synthetic_is_not_anonymous():
+def test_a_population_of_few_rows_is_not_anonymous():
     rows = np.random.default_rng(2).integers(0, 2, (15, 21))
-    with pytest.warns(jo.JaxordWarning, match="not anonymous"):
-        jo.fit(rows, method="tables")
     with pytest.warns(jo.JaxordWarning, match="not anonymous"):
         jo.population([[1 - p, p] for p in rows.mean(axis=0)], np.corrcoef(rows.T))

@@ -229,7 +229,7 @@ def test_a_labelled_survey_from_its_frame_to_a_regression(single):
     region = np.array(["north", "south", "west"])[np.minimum(ITEMS[:, 1], 2)]
     answers = pd.Categorical.from_codes(ITEMS[:, 0], SCALE, ordered=True)
     survey = pd.DataFrame({"flies": answers, "region": region})
-    matched = jo.fit(survey.replace({"north": "valley"}))
+    matched = jo.fit(survey.replace({"north": "valley"}), method="match")
     drawn = jo.to_frame(matched, matched.sample(KEY, 300))
     assert matched.margins["region"].labels[1] == "south"
     assert cumulative(drawn["flies"], drawn[["region"]]).names[3:] == (

@@ -6,7 +6,6 @@ import pytest
 from statsmodels import datasets
 
 import jaxord as jo
-from jaxord._estimation import fit
 from jaxord._reading.covariates import read_covariate
 from jaxord._reading.items import read_items
 from jaxord._reading.samples import read_samples
@@ -51,7 +50,7 @@ def check(monkeypatch):
         with pytest.raises(Accepted):
             jo.fit(table)
 
-    monkeypatch.setattr(fit, "order_nominal", stop)
+    monkeypatch.setattr("jaxord._estimation.choice.fit_copula", stop)
     return run
 
 
