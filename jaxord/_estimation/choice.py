@@ -8,11 +8,14 @@ from jaxord._estimation.all_tables import TooManyCategoriesError, fit_tables
 from jaxord._estimation.copulas import fit_copula
 from jaxord._estimation.misfit import describe
 from jaxord._estimation.request import Request
+from jaxord._estimation.skips import find_skip
 from jaxord._estimation.sums import Sum, find_sums
 from jaxord._models.gaussian import GaussianCopula
 from jaxord._models.population import Population
+from jaxord._reading.tables import Table
 
 _WORTH_A_WARNING = 0.27  # On Cramér's V. Who names a copula expects it to miss a little.
+_LONGEST_TOTAL = 60
 _FEW_BLANKS = 1e-3  # In so small a share of the rows, no reason for them could move a result.
 
 
@@ -45,12 +48,13 @@ def by_default(request: Request) -> GaussianCopula | Population:
     for rule in sums:
         if not _can_keep(request, rule):
             raise ValueError(
-                f"Column {rule.describe(table)}, and a model with a continuous column among them "
-                f"would break that rule. Drop {table.names[rule.total]!r}, and compute it "
-                "afterwards from the simulated columns."
+                f"Column {rule.describe(table)}, and with so many different values a model would "
+                f"break that rule. {_afterwards(table, rule)}"
             )
     if sums:
         return _tables(request, sums, f"column {sums[0].describe(table)}")
+    if skip := find_skip(table, request.is_ordinal):
+        return _tables(request, sums, "some answers to {1!r} leave {0!r} blank".format(*skip))
     has_blanks = np.logical_or.reduce([column.codes < 0 for column in table.columns])
     is_complete = np.average(has_blanks, weights=table.weights) < _FEW_BLANKS
     kind = _kind_for(request)
@@ -64,7 +68,7 @@ def by_default(request: Request) -> GaussianCopula | Population:
         fitted.report()  # A smaller repair is lost in sampling error, and the printed model has it.
     reason = "a copula describes every pair"
     if not is_complete:
-        reason = f'method="likelihood", because {reason} and some answers are blank.'
+        reason = f'method="likelihood", because {reason} and it fills in blanks.'
     else:
         reason += " and a column is continuous." if kind == "spearman" else "."
         reason = f'method="match", kind="{kind}", because {reason}'
@@ -81,14 +85,26 @@ def _kind_for(request: Request) -> Kind:
 
 
 def _can_keep(request: Request, rule: Sum) -> bool:
-    return bool(request.is_ordinal[[rule.column, *rule.parts]].all())
+    has_few = len(request.table.columns[rule.column].levels) <= _LONGEST_TOTAL
+    return bool(
+        request.is_ordinal[rule.parts].all() and (has_few or request.is_ordinal[rule.column])
+    )
+
+
+def _afterwards(table: Table, rule: Sum) -> str:
+    return (
+        f"Drop {table.names[rule.total]!r}, and compute it afterwards from the simulated columns."
+    )
 
 
 def _tables(request: Request, sums: list[Sum], cause: str) -> Population:
     """The population with every table. `cause` is why no copula will do, if that was asked."""
     opening = cause and f"No copula describes this table, because {cause}. "
+    opening += f"{_afterwards(request.table, sums[0])} " if cause and sums else ""
+    is_ordinal = request.is_ordinal.copy()
+    is_ordinal[[rule.column for rule in sums]] = True
     try:
-        model, missed = fit_tables(request, sums)
+        model, missed = fit_tables(request._replace(is_ordinal=is_ordinal), sums)
     except TooManyCategoriesError as error:
         raise ValueError(f"{opening}{error}") from None
     if missed:

@@ -14,6 +14,7 @@ from jaxord._reading.tables import Table
 # On the scale of Cramér's V. Real rating scales, with their response styles, stay below the first.
 _A_LOT, _ANYTHING = 0.2, 0.01
 _FALSE_ALARMS = 0.01  # The share of tables in which sampling error alone gives a miss.
+_SURELY_SOMEBODY = 15
 _MOST_ROWS, _MOST_COLUMNS = 20_000, 150
 _BINS, _MOST_GROUPS, _MOST_TERMS = 4, 30, 300
 
@@ -107,7 +108,7 @@ def misses(table: Table, layout: Layout, seen: np.ndarray, expected: np.ndarray)
     """The pairs whose counts differ beyond sampling error and by enough to matter, the worst first.
 
     The size of a gap is the root of `(X^2 - df) / (n (k - 1))`, where `k` is the table's shorter
-    side. Any size matters if a column has no order.
+    side. Any size matters if a column has no order, or if the model fills cells that are empty.
     """
     from scipy import special
 
@@ -123,6 +124,8 @@ def misses(table: Table, layout: Layout, seen: np.ndarray, expected: np.ndarray)
     is_real = special.chdtrc(freedom, surprise) < _FALSE_ALARMS / pairs
     unordered = np.array(list(map(is_unordered, table.columns)))
     matters = size > np.where(unordered[:, None] | unordered[None], _ANYTHING, _A_LOT)
-    found = np.argwhere(np.triu(is_real & matters, 1))
+    in_empty = layout.totals(np.where((seen == 0) & (expected > 1), expected, 0))
+    breaks_a_rule = in_empty > np.maximum(_SURELY_SOMEBODY, _ANYTHING / 5 * count)
+    found = np.argwhere(np.triu(is_real & (matters | breaks_a_rule), 1))
     missed = [Miss(table.names[i], table.names[j], float(size[i, j])) for i, j in found]
     return sorted(missed, key=lambda miss: -miss.size)

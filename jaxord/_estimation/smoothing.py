@@ -19,14 +19,15 @@ _MOST_DECIMALS, _LONGEST_SCALE = 4, 40
 
 
 def holds_own_values(column: Column, counts: np.ndarray | None) -> bool:
-    """Whether a column's few numbers are measurements of single people, and not a scale."""
-    levels, people = column.levels.astype(float), column.totals(counts)
-    steps = np.ptp(levels) / np.diff(levels).min(initial=np.inf)
-    is_scale = steps <= _LONGEST_SCALE and _decimals(levels) in (0, 1)
-    alone = np.count_nonzero(people < 1.5)
-    # In a handful of rows, a scale's values may each occur once too.
-    is_evident = alone >= FEWEST_PEOPLE or people.sum() >= 4 * FEWEST_PEOPLE
-    return bool(not is_scale and is_evident and alone >= len(levels) / 2)
+    """Whether one of a column's few numbers is a single person's, and they are no scale."""
+    levels = column.levels.astype(float)
+    if len(levels) < 2 or column.totals(counts).min() >= 1.5:
+        return False
+    steps = (levels - levels[0]) / np.diff(levels).min()
+    is_even = len(levels) > 2 and steps[-1] <= _LONGEST_SCALE and np.allclose(steps, steps.round())
+    places = decimals(levels)
+    is_short = places in (0, 1) and np.ptp(levels) * 10**places <= _LONGEST_SCALE
+    return not (is_even or is_short)
 
 
 def refuse_too_few(column: Column, people: np.ndarray) -> None:
@@ -42,7 +43,7 @@ def has_a_density(values: np.ndarray, people: np.ndarray, dtype: np.dtype) -> bo
     """Whether `smooth_quantile` alone describes the values, so that none needs its own place."""
     x = values.astype(float)
     is_coarse = np.ptp(x) < 2**14 * np.finfo(dtype).eps * np.abs(x).max()
-    return not (is_coarse or people.max() >= FEWEST_PEOPLE or _decimals(x) == 0)
+    return not (is_coarse or people.max() >= FEWEST_PEOPLE or decimals(x) == 0)
 
 
 def smooth_values(
@@ -53,20 +54,20 @@ def smooth_values(
     if people[rare].sum() < FEWEST_PEOPLE:  # They join the nearest common value.
         nearest = np.abs(x[rare, None] - x[~rare]).argmin(axis=1)
         return values[~rare], shares[~rare] + np.bincount(nearest, shares[rare], int(np.sum(~rare)))
-    decimals = _decimals(x)
-    is_short = decimals is not None and np.ptp(x[rare]) * 10**decimals < _POINTS / 2
+    places = decimals(x)
+    is_short = places is not None and np.ptp(x[rare]) * 10**places < _POINTS / 2
     ends = np.sin(np.linspace(0, np.pi / 2, (_FINE_POINTS if is_short else _POINTS) + 1)) ** 2
     points = smooth_quantile(x[rare], shares[rare], people[rare])((ends[1:] + ends[:-1]) / 2)
-    if decimals is not None:
-        points = points.round(decimals) + 0
+    if places is not None:
+        points = points.round(places) + 0
         if (side := np.sign(x[rare][0])) == np.sign(x[rare][-1]):  # None may round to zero.
-            points[points == 0] = side * 10.0**-decimals
+            points[points == 0] = side * 10.0**-places
     found, which = np.unique(np.append(x[~rare], points), return_inverse=True)
     weights = np.append(shares[~rare], np.diff(ends) * shares[rare].sum())
     return whole_if_possible(found), np.bincount(which, weights)
 
 
-def _decimals(x: np.ndarray) -> int | None:
+def decimals(x: np.ndarray) -> int | None:
     """The number of decimals to which the values were recorded, if it is small."""
     return next((k for k in range(_MOST_DECIMALS + 1) if np.array_equal(x.round(k), x)), None)
 

@@ -4,9 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxord._estimation.smoothing import decimals
 from jaxord._reading.tables import Table
 
 _MOST_ROWS, _SPARE_ROWS = 5000, 10
+_EXACT, _ROUNDED = 1e-8, 1e-2  # The share of a column's variance that a rule may leave.
 
 
 class Sum(NamedTuple):
@@ -44,7 +46,7 @@ class Sum(NamedTuple):
         gaps = np.abs(np.nan_to_num(value)[:, None] - own[:-1])
         rows = rows.copy()
         rows[applies, self.column] = gaps.argmin(axis=1)[applies]
-        return rows[~applies | (gaps.min(axis=1) < 0.01 * np.diff(own[:-1]).min())]
+        return rows[~applies | (gaps.min(axis=1) < 0.4 * np.diff(own[:-1]).min())]
 
 
 def find_sums(table: Table) -> list[Sum]:
@@ -69,25 +71,37 @@ def find_sums(table: Table) -> list[Sum]:
     z = centred / scale
     gram = z.T @ z + np.diag(1e-11 + np.isinf(scale))
     # The squared diagonal of the factor is what the earlier columns leave unexplained.
-    follows = np.diag(linalg.cholesky(gram)) ** 2 < 1e-8
+    follows = np.diag(linalg.cholesky(gram)) ** 2 < _ROUNDED
     fits = linalg.solve(gram[np.ix_(~follows, ~follows)], gram[np.ix_(~follows, follows)])
     found = []
     for at, fit in zip(np.flatnonzero(follows), fits.T, strict=True):
-        parts = np.flatnonzero(~follows)[np.abs(fit) > 1e-4]
+        is_exact = np.sum((z[:, at] - z[:, ~follows] @ fit) ** 2) < _EXACT
+        rounding = 0.0 if is_exact else _rounding(columns[places[at]].levels)
+        if not is_exact and not rounding:
+            continue
+        parts = np.flatnonzero(~follows)[np.abs(fit) > (1e-4 if is_exact else 0.03)]
         coefs = np.linalg.lstsq(z[:, parts], centred[:, at])[0] / scale[parts]
         rule = Sum(places[at], places[parts], coefs, np.mean(x[:, at] - x[:, parts] @ coefs))
         # Rare columns can add up by chance.
         varied = len(x) - np.unique(x[:, at], return_counts=True)[1].max()
-        if len(parts) > 1 and varied >= _SPARE_ROWS / 2 and _holds(table, rule):
+        if len(parts) > 1 and varied >= _SPARE_ROWS / 2 and _holds(table, rule, rounding):
             found.append(rule)
     return found
 
 
-def _holds(table: Table, rule: Sum) -> bool:
-    """Whether the rule holds, up to float32's rounding, in every row that has all its columns."""
+def _rounding(levels: np.ndarray) -> float:
+    """The last decimal of values that lie much further apart, as rounded means do; or else 0."""
+    places = decimals(levels.astype(float))
+    return 10.0**-places if places and np.diff(levels).min() > 1.9 * 10.0**-places else 0.0
+
+
+def _holds(table: Table, rule: Sum, rounding: float) -> bool:
+    """Whether the rule holds in every row that has all its columns, also if they were float32."""
     columns = [table.columns[at] for at in (rule.column, *rule.parts)]
     x = np.stack([np.append(column.levels, np.nan)[column.codes] for column in columns], axis=1)
     terms = x[~np.isnan(x).any(axis=1)] * np.append(-1, rule.coefs)
     sizes = np.abs(terms).sum(axis=1)
     usual = np.median(sizes[sizes > 0])  # What rounding leaves in the offset is of this size.
-    return bool(np.all(np.abs(terms.sum(axis=1) + rule.offset) <= 1e-5 * (sizes + usual)))
+    return bool(
+        np.all(np.abs(terms.sum(axis=1) + rule.offset) <= 1e-5 * (sizes + usual) + 0.7 * rounding)
+    )

@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from jaxord._estimation.association import score_table, unit_weights
 from jaxord._estimation.groups import Groups, with_blank
 from jaxord._estimation.margins import FittedMargins
 from jaxord._population.tables import POOL, Layout, Pool
 from jaxord._reading.tables import Table
 from jaxord._runtime.platform import check_fits
 
-_MOST_ROWS = 20_000
+_MOST_ROWS, _SWEEPS = 20_000, 12
 
 
 def with_values(
@@ -69,28 +70,61 @@ def _places(
     """Random scores that put rows in order within their groups, for each `grouped` column.
 
     The tables do not show what happens inside a bin, and ignoring it would weaken every
-    correlation. So the scores follow the data's regression of ranks within groups on the groups.
+    correlation. So a normal score is drawn within its bin, from its regression in the data on the
+    other columns' groups and scores, by Gibbs sweeps.
     """
-    if not grouped:
-        return np.zeros((len(codes), 0))
+    from scipy import special
+
+    rng = np.random.default_rng(1)
+    places = rng.random((len(codes), len(grouped)))
+    # Only in a bin do many people lie in an order. A few pooled categories stay at random.
+    binned = [at for at in grouped if len(groups[at].order) > 1.5 * layout.widths[at]]
+    binned = [at for at in binned if table.columns[at].kind == "number"]
+    if not binned:
+        return places
+    coefs, spreads = _regressions(table, groups, layout, binned)
+    steady = layout.indicators(codes) @ coefs[: -len(binned)].astype(np.float32)
+    ends = np.stack([_bin_ends(table, at, groups[at])[:, codes[:, at]] for at in binned], axis=2)
+    is_blank = np.isnan(ends[0])
+    low, high = special.ndtri(np.nan_to_num(ends, nan=0.5))
+    z = special.ndtri(np.nan_to_num(ends.mean(axis=0), nan=0.5))
+    for k in list(range(len(binned))) * (_SWEEPS if binned[1:] else 1):
+        mean = steady[:, k] + z @ coefs[-len(binned) :, k]
+        a, b = (low[:, k] - mean) / spreads[k], (high[:, k] - mean) / spreads[k]
+        side = np.where(a > 0, -1, 1)  # The lower tail keeps its digits.
+        a, b = special.ndtr(side * a), special.ndtr(side * b)
+        drawn = side * special.ndtri(np.clip(a + (b - a) * rng.random(len(z)), 1e-300, 1 - 1e-16))
+        z[:, k] = np.where(
+            is_blank[:, k], 0, np.clip(mean + spreads[k] * drawn, low[:, k], high[:, k])
+        )
+    places[:, [grouped.index(at) for at in binned]] = z
+    return places
+
+
+def _bin_ends(table: Table, at: int, groups: Groups) -> np.ndarray:
+    """The shares of a column's answers below each bin, and up to its end; NaN for the blanks."""
+    shares = np.bincount(groups.of_level[:-1], table.columns[at].totals(table.weights))
+    upto = np.cumsum(np.append(0, shares)) / shares.sum()
+    return np.append(np.clip([upto[:-1], upto[1:]], 1e-9, 1 - 1e-9), [[np.nan]] * 2, axis=1)
+
+
+def _regressions(
+    table: Table, groups: list[Groups], layout: Layout, binned: list[int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each binned column's coefficients, on all the groups and then the scores; and its spread."""
     some = slice(None, None, 1 + len(table.people) // _MOST_ROWS)
-    weights = np.ones(len(table.people)) if table.weights is None else table.weights
-    root = np.sqrt(weights[some] / weights[some].sum())[:, None]
-    real = np.stack(
-        [g.of_level[c.codes[some]] for g, c in zip(groups, table.columns, strict=True)], 1
-    )
-    ranks = []
-    for at in grouped:
-        shares, of_level = with_blank(table.columns[at], weights), groups[at].of_level
-        midranks = np.cumsum(shares) - shares / 2
-        centres = np.bincount(of_level, shares * midranks) / np.bincount(of_level, shares)
-        # Only a continuous column has many people in each part of a group.
-        is_binned = table.columns[at].kind == "number" and len(of_level) > 2 * len(centres)
-        within = is_binned * (midranks - centres[of_level]) / shares.sum()
-        ranks.append(np.append(within[:-1], 0)[table.columns[at].codes[some]])
-    x, y = layout.indicators(real) * root, np.stack(ranks, axis=1) * root
-    coefs = np.linalg.solve(x.T @ x + np.eye(x.shape[1]) / table.effective_size, x.T @ y)
-    values, vectors = np.linalg.eigh(y.T @ y - (x @ coefs).T @ (x @ coefs))
-    spread = (vectors * np.sqrt(np.maximum(values, 1e-12))) @ vectors.T
-    noise = np.random.default_rng(1).standard_normal((len(codes), len(grouped))) @ spread
-    return layout.indicators(codes) @ coefs.astype(np.float32) + noise
+    pairs = zip(groups, table.columns, strict=True)
+    real = np.stack([each.of_level[column.codes[some]] for each, column in pairs], axis=1)
+    scores = score_table(table.only(np.isin(np.arange(len(groups)), binned)), "normal")[some]
+    x = np.concatenate([layout.indicators(real), np.nan_to_num(scores)], axis=1, dtype=float)
+    weights = unit_weights(table)[some].astype(float)
+    # A person's weight steadies the groups' effects, and next to none the scores'.
+    ridge = np.append(np.ones(len(layout.owner)), np.full(len(binned), 1e-4)) / table.people.mean()
+    coefs, spreads = np.zeros((x.shape[1], len(binned))), np.zeros(len(binned))
+    for k, at in enumerate(binned):
+        others, own = np.append(layout.owner, binned) != at, x[:, k - len(binned)]
+        given, used = x[:, others], weights * ~np.isnan(scores[:, k])
+        gram = given.T @ (given * used[:, None]) + np.diag(ridge[others])
+        coefs[others, k] = np.linalg.solve(gram, given.T @ (own * used))
+        spreads[k] = np.sqrt(np.average((own - x @ coefs[:, k]) ** 2, weights=used + 1e-30))
+    return coefs, np.maximum(spreads, 1e-3)

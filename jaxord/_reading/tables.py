@@ -177,7 +177,7 @@ def _array_columns(data: Any) -> tuple[list[tuple[Any, Any]], bool]:
     if array.ndim != 2:
         raise ValueError(
             f"data has shape {array.shape}. Give a table with a row per observation and a column "
-            "per variable."
+            "per variable, such as {'x': data} for a single one."
         )
     if array.dtype.kind == "U" and not isinstance(data, np.ndarray):
         array = np.asarray(data, object)  # Keeps the numbers among the text.

@@ -97,8 +97,7 @@ def save(path: str | os.PathLike[str], model: Model) -> None:
     except OSError as error:
         raise OSError(
             error.errno,
-            f"Could not write {target}: {error.strerror or error}. "
-            "An earlier file there is intact.",
+            f"Could not write {target}: {error.strerror or error}. Any earlier file there is intact.",
         ) from error
 
 

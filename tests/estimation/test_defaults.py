@@ -124,3 +124,36 @@ def test_real_tables_keep_their_rank_correlations(name, optimised):
     table = table.drop(columns="individual", errors="ignore")
     found = stats.spearmanr(drawn(jo.fit(table))).statistic
     assert_close(found, table.corr("spearman"), 2 / len(table) ** 0.5)
+
+
+@pytest.mark.slow
+def test_a_skip_survives_a_stray_answer_and_a_threshold(optimised):
+    age = np.random.default_rng(0).integers(5, 80, 4800)
+    jobs = {"job": [1] * 2400 + [0] * 2400, "hours": [1, 2, 3, 4] * 600 + [1] + [np.nan] * 2399}
+    found = drawn(jo.fit(jobs))
+    assert found["hours"][found["job"] == 0].notna().mean() < 0.002
+    found = drawn(jo.fit({"age": age, "votes": np.where(age < 18, np.nan, age % 3 == 0)}))
+    assert found["votes"][found["age"] < 12].isna().all()
+
+
+@pytest.mark.slow
+def test_dummies_rounded_means_and_long_totals_keep_their_rules(optimised):
+    rng = np.random.default_rng(0)
+    dummies = pd.get_dummies(rng.choice(list("abcdefgh"), 5000), drop_first=True)
+    assert drawn(jo.fit(dummies)).sum(axis=1).max() == 1
+    items = pd.DataFrame(1 + baseline.sample(rng, [[0.2] * 5] * 6, 0.6 * np.eye(6) + 0.4, 1500))
+    for rule in (
+        lambda x: x[[0, 1, 2]].mean(axis=1).round(1),
+        lambda x: x[[*range(6)]].sum(axis=1),
+    ):
+        found = drawn(jo.fit(items.assign(score=rule(items))))
+        assert_close(found["score"], rule(found), 1e-6)
+
+
+@pytest.mark.slow
+def test_the_tables_keep_a_close_pair_of_measurements(optimised):
+    rng = np.random.default_rng(0)
+    before, group = rng.normal(size=5000), rng.integers(0, 3, 5000)
+    table = {"before": before, "after": before + 0.1 * rng.normal(size=5000), "group": group}
+    found = drawn(jo.fit(table | {"is_second": group == 1}))
+    assert_close((found["after"] - found["before"]).std(), 0.1, 0.01)

@@ -71,6 +71,10 @@ def test_an_outlier_cannot_be_read_from_the_model():
     assert np.isfinite(jo.fit({"income": x}).log_prob({"income": x})).all()
     with pytest.raises(ValueError, match="fewer than 5 people.*allow_copies"):
         jo.fit({"claim": [0] * 97 + [1234.56, 77.1, 9000.25]})
+    with pytest.raises(ValueError, match="fewer than 5 people"):
+        jo.fit({"income": [51234, 77713, 25000]})
+    gifts = jo.fit({"gift": [0, 10, 20, 50, 100] * 100 + [1234.56, 777.13, 25000.5]})
+    assert gifts.margins["gift"].values.tolist() == [0, 10, 20, 50, 100]
 
 
 def test_a_rare_label_does_not_spell_out_its_row():
