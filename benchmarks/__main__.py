@@ -88,7 +88,7 @@ SECTIONS = [
     (
         "One replication of a study, in CPU time, float32",
         False,
-        [fits.fits, fits.mixed_fits, fits.other_analyses],
+        [fits.fits, fits.corrected_errors, fits.mixed_fits, fits.other_analyses],
     ),
     (
         "Conditioning, likelihoods and the t copula, float32",

@@ -15,7 +15,7 @@ ANSWERS = [0.1, 0.2, 0.4, 0.2, 0.1]
 TWO = np.c_[np.arange(188) % 2, _RNG.normal(size=188)]
 VISITS = np.stack(np.broadcast_arrays(TWO[:100, :1], np.arange(4.0)[None]), axis=2)
 SITES = _RNG.normal(size=(20, 30, 2))
-MIXED = {"random_intercept": True, "nodes": 7}
+MIXED = {"random_intercept": True, "nodes": 7, "errors": "model"}
 
 
 class Case(NamedTuple):
@@ -29,6 +29,17 @@ class Case(NamedTuple):
 def _odds(cuts, x, coefs, reps):
     model = jo.regression.cumulative(cuts, (x @ coefs)[:, None], 0.0)
     return Case(model.sample, lambda y: jo.analysis.cumulative(y[:, 0], x, len(cuts) + 1), reps)
+
+
+def _gee(errors):
+    model = jo.regression.binary(0.0, VISITS @ [0.5, -0.2], 0.5)
+    options = {"working": "exchangeable", "errors": errors}
+    return Case(model.sample, lambda y: jo.analysis.binary(y, VISITS, **options), 100_000)
+
+
+def _sandwich(errors):
+    model = jo.regression.cumulative(CUTS, VISITS @ [0.5, -0.2], 0.5)
+    return Case(model.sample, lambda y: jo.analysis.cumulative(y, VISITS, 5, errors=errors), 50_000)
 
 
 def _with_new_covariates(key):
@@ -57,11 +68,8 @@ def _both_tests(y):
 
 CASES = {
     "proportional_odds": lambda: _odds(CUTS, TWO, [0.7, 0.3], 100_000),
-    "gee": lambda: Case(
-        jo.regression.binary(0.0, VISITS @ [0.5, -0.2], 0.5).sample,
-        lambda y: jo.analysis.binary(y, VISITS, working="exchangeable"),
-        100_000,
-    ),
+    "gee": lambda: _gee("robust"),
+    "corrected_gee": lambda: _gee(None),
     "logistic": lambda: Case(_with_new_covariates, lambda data: jo.analysis.binary(*data), 150_000),
     "mixed_odds": lambda: Case(
         _with_random_intercepts(CUTS, VISITS),
@@ -71,11 +79,8 @@ CASES = {
     "mixed_logistic": lambda: Case(
         _with_random_intercepts([0.0], SITES), lambda y: jo.analysis.binary(y, SITES, **MIXED), 8000
     ),
-    "sandwich": lambda: Case(
-        jo.regression.cumulative(CUTS, VISITS @ [0.5, -0.2], 0.5).sample,
-        lambda y: jo.analysis.cumulative(y, VISITS, 5),
-        50_000,
-    ),
+    "sandwich": lambda: _sandwich("robust"),
+    "corrected_sandwich": lambda: _sandwich(None),
     "cfa": lambda: Case(
         _rows_of(jo.FactorCopula([ANSWERS] * 10, [0.7] * 10), 200),
         lambda y: jo.analysis.cfa(y, np.ones((10, 1), bool), categories=5),

@@ -11,7 +11,7 @@ from benchmarks import fit_cases
 from benchmarks.fit_cases import ANSWERS, CASES, SITES, TWO, VISITS
 from benchmarks.harness import Timing, cpu_timing, isolated
 from benchmarks.peers import in_c, in_mcpower, in_r
-from benchmarks.rows import contest
+from benchmarks.rows import contest, cost
 
 # Turns clusters, with their two covariates, into the long data that R takes.
 LONG = "id <- factor(c(t(row(y)))); y <- c(t(y)); a <- c(t(x[, , 1])); b <- c(t(x[, , 2]))"
@@ -97,6 +97,25 @@ def mixed_fits():
             marks,
         ),
     ]
+
+
+def corrected_errors():
+    """What the default errors of clusters cost, beside the plain sandwich."""
+    rows = []
+    for name, work in (("gee", "exchangeable GEE"), ("sandwich", "proportional odds")):
+        plain, ours = (
+            isolated(fit_cases.measure, x)["seconds"] for x in (name, f"corrected_{name}")
+        )
+        rows.append(
+            cost(
+                f"A replication with corrected errors: {work}, 100 x 4",
+                ours,
+                '`errors="robust"`',
+                plain,
+                1.5,
+            )
+        )
+    return rows
 
 
 def two_tests_in_scipy(reps=10_000):

@@ -54,7 +54,9 @@ SolverMethod: TypeAlias = Literal["auto", "grid"]
 FitMethod: TypeAlias = Literal["match", "polychoric", "likelihood", "tables"]
 LinkName: TypeAlias = Literal["logit", "probit", "cloglog", "cauchit"]
 Working: TypeAlias = Literal["independence", "exchangeable", "ar1"]
-Errors: TypeAlias = Literal["model", "robust", "mancl-derouen", "kauermann-carroll"]
+Errors: TypeAlias = Literal[
+    "model", "between-within", "robust", "mancl-derouen", "kauermann-carroll"
+]
 
 KINDS: tuple[Kind, ...] = get_args(Kind)
 REPAIRS: tuple[Repair, ...] = get_args(Repair)

@@ -98,6 +98,7 @@ def _from_moments(moments: tuple[Array, ...]) -> Array:
         "start": Axes(VARIABLES, OTHER_VARIABLES),
     },
     crop=Axes(VARIABLES, OTHER_VARIABLES),
+    work=lambda sizes: 4 * sizes[VARIABLES],
 )
 def polyserial(
     codes: AnyArray, cuts: AnyArray, scores: AnyArray, weights: AnyArray, start: AnyArray

@@ -226,7 +226,7 @@ def _finished(
     return _Solved(rho, stderr, by_cell if with_influence else None)
 
 
-@kernel(pad=_TABLES, crop=Axes(PAIRS, ...))
+@kernel(pad=_TABLES, crop=Axes(PAIRS, ...), work=lambda _, **__: 8)
 def _by_series(
     tables: Sequence[Array],
     totals: Sequence[Array],

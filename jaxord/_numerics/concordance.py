@@ -29,6 +29,7 @@ def tau_b(concordance: Array, untied: tuple[Array, Array]) -> Array:
         "wanted": Axes(VARIABLES, OTHER_VARIABLES),
     },
     crop=Axes(VARIABLES, OTHER_VARIABLES),
+    work=lambda sizes: 4 * sizes[VARIABLES],
 )
 def by_sorting(first: AnyArray, second: AnyArray, weights: AnyArray, wanted: AnyArray) -> Array:
     """Tau-b of each column of `first` with each of `second`; 0 for a pair that is not `wanted`.

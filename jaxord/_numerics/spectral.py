@@ -74,6 +74,22 @@ def square_root(matrix: Array, spectrum: Spectrum) -> Array:
     return compose(spectrum.vectors, _root_values(spectrum.values))
 
 
+@jax.custom_jvp
+def inverse_root(matrix: Array, spectrum: Spectrum) -> Array:
+    """The inverse of the symmetric root of a definite matrix."""
+    return compose(spectrum.vectors, lax.rsqrt(spectrum.values))
+
+
+@inverse_root.defjvp
+def _inverse_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """Differentiating `R R = M^-1` gives `R dR + dR R = -M^-1 dM M^-1`."""
+    values, vectors = primals[1]
+    root = inverse_root(*primals)
+    inverse = matmul(root, root)
+    right = -matmul(inverse, matmul(tangents[0], inverse))
+    return root, _solve_lyapunov(root, vectors, lax.rsqrt(values), right)
+
+
 def _root_values(values: Array) -> Array:
     # The root of a rounding error is large enough to make duplicated variables differ.
     return jnp.sqrt(jnp.where(values > rounding_level(values), values, 0))

@@ -51,16 +51,19 @@ def read_covariate(name: str | None, given: Any, shape: tuple[int, ...], missing
     return Covariate(name, spread, levels, is_matrix)
 
 
+def column_names(covariate: Covariate) -> list[str]:
+    """A name for each column of its values."""
+    name, numbers = covariate.name, range(covariate.values.shape[-1])
+    if name is None:
+        return [f"x{i}" for i in numbers]
+    return [f"{name}[{i}]" for i in numbers] if covariate.is_matrix else [name]
+
+
 def as_columns(covariate: Covariate, used: np.ndarray) -> tuple[AnyArray, list[str]]:
     """The design's columns and their names. A level with none of the `used` rows has no column."""
-    name, values, levels, is_matrix = covariate
+    name, values, levels, _ = covariate
     if levels is None:
-        numbers = range(values.shape[-1])
-        if name is None:
-            return values, [f"x{i}" for i in numbers]
-        if is_matrix:
-            return values, [f"{name}[{i}]" for i in numbers]
-        return values, [name]
+        return values, column_names(covariate)
     name, codes = name or "x0", np.asarray(values)
     present = np.unique(codes[used & ~np.isnan(codes[..., 0])]).astype(int)
     all_differ = len(present) > 5 and len(present) == used.sum()

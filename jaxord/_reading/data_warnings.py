@@ -26,8 +26,7 @@ class DataWarning(NamedTuple):
 DATA_WARNINGS = {
     Note.FEW_CLUSTERS: DataWarning(
         "There are fewer than 20 clusters, with which plain sandwich errors are too small, and "
-        'tests reject too often. Use errors="kauermann-carroll", with a t test such as '
-        "fit.test(name, df=clusters - 2)."
+        "tests reject too often. Leave errors out, for a correction."
     ),
     Note.LONE_CLUSTER: DataWarning(
         "A single cluster or row decides some estimate, as when only one is treated. Its residuals "
@@ -35,9 +34,8 @@ DATA_WARNINGS = {
         "more of them, or a model of the variance."
     ),
     Note.LARGE_DEVIATION: DataWarning(
-        "The random intercept's standard deviation is so large that the quadrature is rough, and "
-        "the estimates may depend on it. Up to 10, nodes=100 will do. Otherwise leave out "
-        "random_intercept, and use the robust errors.",
+        "With these nodes the random intercept's quadrature is rough, and the estimates may depend "
+        "on it. Leave nodes out, so that it is as fine as the data need.",
         least_share=0.1,
     ),
     Note.EMPTY_CELL: DataWarning(

@@ -111,6 +111,11 @@ def frame_like(frame: Any, columns: dict[str, Any]) -> Any:
     return _narwhals().from_dict(columns, backend=_wrapped(frame).implementation).to_native()
 
 
+def select(frame: Any, names: list[Any]) -> Any:
+    """The frame with only these columns, in this order."""
+    return _wrapped(frame)[:, names].to_native()
+
+
 def native_columns(table: Any) -> list[tuple[Any, Any]]:
     """The names and the columns of a frame, or of a mapping whose Series are aligned by index."""
     if isinstance(table, Mapping):

@@ -12,12 +12,19 @@ from jaxord._base.labels import Names
 from jaxord._base.notes import Note, note
 from jaxord._base.placement import is_traced
 from jaxord._reading import text
-from jaxord._reading.covariates import Covariate, as_columns, read_covariate, read_numbers_or_levels
+from jaxord._reading.covariates import (
+    Covariate,
+    as_columns,
+    column_names,
+    read_covariate,
+    read_numbers_or_levels,
+)
 from jaxord._reading.frames import is_frame, native_columns
 from jaxord._reading.missing_codes import listed, negative_code_remedy, says_none_is_missing
 from jaxord._reading.numbers import read_array, shape_of
 from jaxord._reading.occasions import order_in_time, refuse_occasions_out_of_order
 from jaxord._reading.regression_rows import aligned_arguments
+from jaxord._reading.tables import without_artefacts
 from jaxord._reading.variables import (
     forbid_derivative_in_response,
     read_variable,
@@ -28,7 +35,7 @@ from jaxord._runtime.sharding import unsharded
 
 Scale = Literal["binary", "ordinal", "nominal", "continuous"]
 
-_MOST_CATEGORIES = 100
+_MOST_CATEGORIES = _MOST_OCCASIONS = 100
 _REMEDIES = {
     "binary": "Say which of {labels} is the event, as in y == 'yes'; or list both, the event "
     "last, as in pandas.Categorical(y, ['no', 'yes'], ordered=True), which keeps missing values.",
@@ -53,6 +60,7 @@ class RegressionData(NamedTuple):
         labels: What the codes stand for, if the response is nominal or was renumbered.
         clustered: Whether `y` was given with an axis of occasions.
         dtype: The precision to work in.
+        factors: The positions of the blocks that are the indicators of a factor's levels.
     """
 
     y: AnyArray
@@ -66,6 +74,7 @@ class RegressionData(NamedTuple):
     labels: tuple[Any, ...] | None
     clustered: bool
     dtype: np.dtype
+    factors: tuple[int, ...] = ()
 
     @property
     def is_sampled(self) -> bool:
@@ -90,6 +99,7 @@ def read_regression_data(
     """
     if categories is not None:
         categories = read_count("categories", categories, 2)
+    y, x = without_artefacts(y), without_artefacts(x)
     arrays = list(x.values()) if isinstance(x, Mapping) else x
     dtype = float_dtype(arrays, y if scale == "continuous" else None)
     if len(shape_of(y)) not in (1, 2) or 0 in shape_of(y):
@@ -116,13 +126,14 @@ def read_regression_data(
         categories = categories or len(labels or shown or ()) or _count_categories(response)
 
     seen = _with_all_covariates(answered, covariates)
+    _refuse_blank_covariates(answered, seen, covariates)
     counted = np.ones(len(seen), bool) if is_traced(seen) else np.asarray(seen.any(axis=1))
     by_row = None if weights.values is None else read_weights(given.weights, counted, weights.kind)
     # The levels that occur set the design's shape, so traced weights can have no say in them.
     used = np.asarray(rows_with_weight(seen, None if is_traced(by_row) else by_row))
     expanded = [as_columns(covariate, used) for covariate in covariates]
     blocks = [block for block, _ in expanded]
-    is_valid = _check_values(response, answered, blocks, categories)
+    is_valid = _check_values(response, answered, expanded, categories)
 
     if in_time and (order := _order_in_time(y, given.occasions)) is not None:
         response, seen, *blocks = (array[:, order] for array in (response, seen, *blocks))
@@ -139,6 +150,7 @@ def read_regression_data(
         shown,
         clustered,
         dtype,
+        tuple(at for at, covariate in enumerate(covariates) if covariate.levels is not None),
     )
 
 
@@ -149,6 +161,28 @@ def _with_all_covariates(answered: AnyArray, covariates: list[Covariate]) -> Any
         if values.dtype.kind == "f":
             seen = seen & ~numpy_unless_traced(values).isnan(values).any(axis=2)
     return seen
+
+
+def _refuse_blank_covariates(
+    answered: AnyArray, seen: AnyArray, covariates: list[Covariate]
+) -> None:
+    """Raises if it is the covariates' blanks that leave no row to fit."""
+    answered = np.ones(answered.shape, bool) if is_traced(answered) else np.asarray(answered)
+    if not answered.any() or (not is_traced(seen) and seen.any()):
+        return
+    left, names = answered, []
+    for covariate in (each for each in covariates if not is_traced(each.values)):
+        is_blank = np.isnan(np.asarray(covariate.values, float))
+        for at in np.flatnonzero(is_blank[answered].any(axis=0)):
+            names.append(column_names(covariate)[at])
+            if is_blank[answered][:, at].all():
+                raise ValueError(
+                    f"The covariate {names[-1]!r} is blank in every row that has a response. Drop "
+                    "it from x, or fill it in."
+                )
+        left = left & ~is_blank.any(axis=2)
+    if not left.any():
+        raise ValueError(f"No row has a response and all of the covariates {names}. Drop some.")
 
 
 def _read_response(
@@ -171,7 +205,9 @@ def _read_response(
         columns = [column for _, column in native_columns(y)]
     elif len(shape) == 2:
         array = np.asarray(y, object) if isinstance(y, list | tuple) else y
-        columns = list((array if isinstance(array, np.ndarray) else jax.device_get(array)).T)
+        array = array if isinstance(array, np.ndarray) else jax.device_get(array)
+        # Large clusters have no occasions to speak of, and reading each would be slow.
+        columns = [array.ravel()] if shape[1] > _MOST_OCCASIONS else list(array.T)
     else:
         columns = [jax.device_get(y) if isinstance(y, jax.Array) else y]
     has_codes = scale != "continuous"
@@ -223,10 +259,10 @@ def _count_categories(response: AnyArray) -> int:
 
 
 def _check_values(
-    y: AnyArray, answered: AnyArray, blocks: list[AnyArray], categories: int
+    y: AnyArray, answered: AnyArray, blocks: list[tuple[AnyArray, list[str]]], categories: int
 ) -> Flags:
     """Raises for a concrete value that is not allowed, and says whether the traced ones all are."""
-    xp = numpy_unless_traced(y, blocks)
+    xp = numpy_unless_traced(y, [block for block, _ in blocks])
     is_code = (y >= 0) & (y < categories) & (y == numpy_unless_traced(y).round(y))
     is_wrong = answered & (~is_code if categories else is_unusable(y))
     if not is_traced(is_wrong) and is_wrong.any():
@@ -241,15 +277,16 @@ def _check_values(
             f"y is {value:g} in row {is_wrong.any(axis=1).argmax()}, but must be {allowed}, or NaN "
             f"if it is missing. {remedy}"
         )
-    for block in blocks:
+    for block, names in blocks:
         is_infinite = is_unusable(block).any(axis=2)
         if not is_traced(is_infinite) and not is_infinite.any():
             continue
         is_infinite = answered & is_infinite
         if not is_traced(is_infinite) and is_infinite.any():
+            row, _, column = np.argwhere(is_unusable(block) & is_infinite[..., None])[0]
             raise ValueError(
-                f"x is infinite or invalid in row {is_infinite.any(axis=1).argmax()}. Correct it, "
-                "or write NaN to leave it out."
+                f"The covariate {names[column]!r} is infinite or invalid in row {row}. Correct "
+                "it, or write NaN to leave that row out."
             )
         is_wrong = is_wrong | is_infinite
     note(Note.MISTAKE, xp.any(is_wrong))

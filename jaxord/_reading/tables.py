@@ -11,7 +11,7 @@ from jaxord._base.arrays import float_dtype
 from jaxord._base.placement import is_traced
 from jaxord._reading import text
 from jaxord._reading.columns import Column, read_column
-from jaxord._reading.frames import Vector, index_of, is_frame, native_columns, read_vector
+from jaxord._reading.frames import Vector, index_of, is_frame, native_columns, read_vector, select
 from jaxord._reading.labels import align_index
 from jaxord._reading.missing_codes import listed, says_none_is_missing, warn_of_unused_codes
 from jaxord._reading.weights import Weighting, WeightKind, read_weights
@@ -128,7 +128,7 @@ def _split(data: Any) -> tuple[list[tuple[Any, Any]], bool]:
     if not isinstance(data, Mapping) and not is_frame(data):
         return _array_columns(data)
     _check_shape(*getattr(data, "shape", (np.inf, len(data))))
-    items = _without_artefacts(native_columns(data))
+    items = native_columns(without_artefacts(data))
     if len(items) == 1 and re.search("[;\t|]", str(items[0][0])):
         raise ValueError(
             f"The only column is named {items[0][0]!r}, so the file was probably not split into "
@@ -146,18 +146,29 @@ def _split(data: Any) -> tuple[list[tuple[Any, Any]], bool]:
     return items, not unnamed
 
 
-def _without_artefacts(items: list[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
-    """Drops what a CSV file leaves without a header: row numbers in front, and empty columns."""
+def without_artefacts(table: Any) -> Any:
+    """Drops what a CSV file leaves without a header: row numbers in front, and empty columns.
+
+    Anything but a frame or a dict is returned as it is.
+    """
 
     def is_artefact(position: int, name: Any, values: Any) -> bool:
-        if not isinstance(name, str) or not _NO_HEADER.fullmatch(name):
+        if not isinstance(name, str) or not _NO_HEADER.fullmatch(name) or is_traced(values):
             return False
         vector = read_vector(f"Column {position}", values)
         numbers = vector.data[~vector.missing]
         numbers_rows = position == 0 and vector.labels is None and np.all(numbers % 1 == 0)
         return not len(numbers) or bool(numbers_rows and len(set(numbers)) == len(numbers))
 
-    return [item for at, item in enumerate(items) if not is_artefact(at, *item)] or items
+    if not isinstance(table, Mapping) and not is_frame(table):
+        return table
+    items = list(table.items()) if isinstance(table, Mapping) else native_columns(table)
+    kept = [name for at, (name, values) in enumerate(items) if not is_artefact(at, name, values)]
+    if len(kept) in (0, len(items)):
+        return table
+    return (
+        {name: table[name] for name in kept} if isinstance(table, Mapping) else select(table, kept)
+    )
 
 
 def _is_text(rows: Any) -> bool:

@@ -47,9 +47,9 @@ def named_weights(
 
 
 def check_errors_suit_weights(errors: str, kind: WeightKind) -> None:
-    if kind == "sampling_weights" and errors == "model":
+    if kind == "sampling_weights" and errors in ("model", "between-within"):
         raise ValueError(
-            'errors="model" takes weights for counts. With sampling_weights, leave errors out.'
+            f'errors="{errors}" takes weights for counts. With sampling_weights, leave errors out.'
         )
 
 

@@ -18,7 +18,7 @@ import jax
 from jaxord._base.placement import is_eager, is_traced, may_visit_host
 from jaxord._runtime.platform import on_cpu
 from jaxord._runtime.sharding import with_auto_axes
-from jaxord._runtime.sizes import Axes, Axis, choose_classes, has_long_axis
+from jaxord._runtime.sizes import FREE_WORK, ROWS, Axes, Axis, choose_classes, has_long_axis
 from jaxord._runtime.threads import cores
 from jaxord._runtime.usage import Usage, signature
 
@@ -105,6 +105,7 @@ class Kernel(Generic[P, T]):
     crop: Axes | Sequence[Axes] | None
     effort: Effort | Callable[..., Effort]
     donate: tuple[str, ...]
+    work: Callable[..., float] | None
 
     def __post_init__(self) -> None:
         names = list(inspect.signature(self.function).parameters)
@@ -121,7 +122,12 @@ class Kernel(Generic[P, T]):
         sizes: dict[Axis, int] = {}
         for position, axes in self._padded_at.items():
             sizes |= axes.sizes(args[position])
-        classes = choose_classes(sizes)
+
+        def work(classes: dict[Axis, int]) -> float:
+            values = sum(axes.count(args[at], classes) for at, axes in self._padded_at.items())
+            return values * (1 if self.work is None else self.work(classes, **static))
+
+        classes = choose_classes(sizes, work)
         if classes is None or not may_visit_host(args):
             return self._jit("usual")(*args, **static)
 
@@ -134,7 +140,8 @@ class Kernel(Generic[P, T]):
             for position, axes in self._padded_at.items():
                 padded[position] = axes.padded(args[position], classes)
             added = {axis: classes[axis] - size for axis, size in sizes.items()}
-            if has_long_axis(classes):  # There is then enough work to repay optimising.
+            if has_long_axis(classes) or (ROWS in classes and work(classes) > FREE_WORK):
+                # There is then enough work to repay optimising.
                 effort = "usual"
             return self._on_host(effort, padded, static, added)
 
@@ -181,6 +188,7 @@ def kernel(
     crop: Axes | Sequence[Axes] | None = None,
     effort: Effort | Callable[..., Effort] = "least",
     donate: tuple[str, ...] = (),
+    work: Callable[..., float] | None = None,
 ) -> Callable[[Callable[P, T]], Kernel[P, T]]:
     """`jax.jit` for a function that eager code calls. Its keyword-only arguments are static.
 
@@ -193,8 +201,10 @@ def kernel(
             size class and return NumPy arrays, and all others are compiled as usual.
         effort: How hard to optimise an eager call, or a function of the arguments that says so.
         donate: The arguments whose memory the result may take.
+        work: How many times the kernel goes through each padded value, if that is many. It takes
+            the axes' sizes and the static arguments.
     """
-    return lambda function: Kernel(function, pad or {}, crop, effort, donate)
+    return lambda function: Kernel(function, pad or {}, crop, effort, donate, work)
 
 
 def jit_if_traced(function: Callable[P, T]) -> Callable[P, T]:

@@ -20,6 +20,9 @@ from jaxord._base.placement import is_traced
 
 T = TypeVar("T")
 
+SELDOM = "jaxord.seldom"
+"""A scope for a costly branch that seldom runs, and so should not narrow a study's rounds."""
+
 
 @jax.custom_batching.custom_vmap
 def batch_max(count: Array) -> Array:

@@ -5,7 +5,8 @@ results are cropped there, which compiles nothing.
 """
 
 import dataclasses
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from types import EllipsisType
 from typing import Any, Literal
 
@@ -15,6 +16,8 @@ import numpy as np
 from jaxord._base.arrays import FEW_VARIABLES
 
 _LONG = 64  # An axis of rows or categories beyond this makes run time matter.
+FREE_WORK = 2**18  # A kernel goes through so many values in a few milliseconds.
+_MOST_ADDED = 0.5
 _LONGEST = 2**19  # Beyond this, nothing is padded.
 
 
@@ -37,7 +40,7 @@ class Axis:
 
 
 VARIABLES, OTHER_VARIABLES = (Axis((32, FEW_VARIABLES)) for _ in range(2))
-PAIRS = Axis((512, 2048))
+PAIRS = Axis((128, 512, 2048))
 INDICATORS = Axis((64, 256, 1024))
 ROWS = Axis((4096,), endless=True)
 CATEGORIES = Axis((16, 64), endless=True)
@@ -76,12 +79,20 @@ class Axes:
                     sizes[axis] = size
         return sizes
 
+    def count(self, tree: object, classes: dict[Axis, int]) -> int:
+        """How many values the arrays would hold, if their axes had the sizes in `classes`."""
+        leaves = jax.tree.leaves(tree, is_leaf=_pads_itself)
+        return sum(math.prod(self._shape(leaf, classes)) for leaf in leaves)
+
+    def _shape(self, leaf: Any, classes: dict[Axis, int]) -> list[int]:
+        axes = zip(self._for_rank(len(leaf.shape)), leaf.shape, strict=True)
+        return [size if axis is None else classes[axis] for axis, size in axes]
+
     def padded(self, tree: object, classes: dict[Axis, int]) -> Any:
         """The arrays in NumPy, with each kind of axis padded to its size in `classes`."""
 
         def grow(leaf: Any) -> object:
-            axes = zip(self._for_rank(len(leaf.shape)), leaf.shape, strict=True)
-            shape = [size if axis is None else classes[axis] for axis, size in axes]
+            shape = self._shape(leaf, classes)
             if _pads_itself(leaf):
                 return jax.tree.map(np.asarray, leaf).padded(shape)
             if self._fill != "identity":
@@ -112,8 +123,13 @@ CORRELATION_MATRIX = Axes(VARIABLES, VARIABLES, fill="identity")
 PER_CATEGORY = Axes(VARIABLES, CATEGORIES)
 
 
-def choose_classes(sizes: dict[Axis, int]) -> dict[Axis, int] | None:
-    """The size to which each axis is padded, or `None` for a large problem."""
+def choose_classes(
+    sizes: dict[Axis, int], work: Callable[[dict[Axis, int]], float]
+) -> dict[Axis, int] | None:
+    """The size to which each axis is padded, or `None` for a large problem.
+
+    `work` gives the number of values that a kernel goes through, for the sizes of its axes.
+    """
     for axis, size in sizes.items():
         largest = _LONGEST if axis.endless else axis.classes[-1]
         if size > largest:
@@ -121,6 +137,11 @@ def choose_classes(sizes: dict[Axis, int]) -> dict[Axis, int] | None:
     classes = {axis: axis.class_of(size) for axis, size in sizes.items()}
     if has_long_axis(classes):  # Each added variable then costs much, so we add fewer.
         classes |= {axis: _power_of_two(size) for axis, size in sizes.items() if not axis.endless}
+    # Padding may add little work, or a small share of the real work. Finer classes see to that.
+    allowed = max(FREE_WORK, (1 + _MOST_ADDED) * work(sizes))
+    for finer in (_power_of_eight, _power_of_two, _four_to_an_octave):
+        if work(classes) > allowed:
+            classes = {axis: min(classes[axis], finer(size)) for axis, size in sizes.items()}
     return classes
 
 
@@ -141,3 +162,12 @@ def _pads_itself(node: object) -> bool:
 
 def _power_of_two(size: int) -> int:
     return 1 << (size - 1).bit_length()
+
+
+def _power_of_eight(size: int) -> int:
+    return 1 << -(-(size - 1).bit_length() // 3) * 3
+
+
+def _four_to_an_octave(size: int) -> int:
+    step = max(_power_of_two(size) // 8, 1)
+    return -(-size // step) * step

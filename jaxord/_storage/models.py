@@ -97,7 +97,7 @@ def save(path: str | os.PathLike[str], model: Model) -> None:
     except OSError as error:
         raise OSError(
             error.errno,
-            f"Could not write {target}: {error.strerror or error}. Any earlier file there is intact.",
+            f"Cannot write {target}: {error.strerror or error}. Any earlier file there is intact.",
         ) from error
 
 

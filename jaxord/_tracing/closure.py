@@ -20,6 +20,7 @@ from jaxord._runtime.compilation import Effort, compiler_options
 from jaxord._tracing.program_key import program_key
 
 _KEPT_PROGRAMS = 16
+_PRECISION = "highest"  # A user's `x @ b` is otherwise TF32 on a GPU, too rough to search on.
 
 
 class _Program:
@@ -63,7 +64,8 @@ class Closure(PyTree):
     def of(cls, function: Callable[[Array], Array], like: AnyArray) -> "Closure":
         """Traces a function of a vector that has the shape and the type of `like`."""
         # A new wrapper, or JAX would remember the arrays that the function used to close over.
-        traced = jax.make_jaxpr(lambda vector: function(vector))(like)
+        with jax.default_matmul_precision(_PRECISION):
+            traced = jax.make_jaxpr(lambda vector: function(vector))(like)
         constants = [x if isinstance(x, jax.Array) else np.asarray(x) for x in traced.consts]
         # A program that is kept must not keep them: JAX reuses its copy of a NumPy array for as
         # long as that copy lives, even if the array has changed.
@@ -91,7 +93,8 @@ def run(work: Callable[..., Any], closure: Closure, *arrays: Any, **settings: Ha
 
 def _jitted(work: Callable[..., Any], program: _Program, effort: Effort, *settings: Any) -> Any:
     def call(constants: list[Any], *arrays: Any) -> Any:
-        return work(Closure(constants, program), *arrays, **dict(settings))
+        with jax.default_matmul_precision(_PRECISION):  # For rules that are traced only now.
+            return work(Closure(constants, program), *arrays, **dict(settings))
 
     return jax.jit(call, compiler_options=compiler_options(effort) or None)
 

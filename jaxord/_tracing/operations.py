@@ -14,6 +14,8 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Var
 
+from jaxord._runtime.control import SELDOM
+
 FACTORIZATIONS = frozenset(
     {"cholesky", "lu", "qr", "geqrf", "geqp3", "householder_product", "ormqr", "svd"}
     | {"eig", "eigh", "schur", "hessenberg", "tridiagonal", "triangular_solve", "tridiagonal_solve"}
@@ -51,7 +53,7 @@ class Profile(NamedTuple):
 
 
 class _Operation(NamedTuple):
-    """An equation of the program, and how many times the loops around it repeat it."""
+    """An equation of the program, and how often it runs: 0 times if it is marked as `SELDOM`."""
 
     equation: JaxprEqn
     varies: bool
@@ -65,11 +67,12 @@ def profile(program: ClosedJaxpr) -> Profile:
     outputs_vary = _follow(program.jaxpr, inputs_vary, 1, operations)
     varying = [each for each in operations if each.varies]
     fixed = [each for each in operations if not each.varies]
+    usual = [each for each in varying if each.repeats]
     stored = [each for each in operations if each.equation.primitive.name in _STORED]
     nested_constants = [x for each in operations for x in _constants(each.equation)]
     return Profile(
         work=sum(float(_work(each.equation)) * each.repeats for each in varying),
-        values=max((array.size for array in _results_of(varying)), default=1),
+        values=max((array.size for array in _results_of(usual)), default=1),
         bytes=sum(sorted(map(_bytes, _results_of(operations)))[-3:]),
         largest_bytes=max(map(_bytes, _results_of(stored)), default=0),
         callbacks=_kind_of_callbacks(operations),
@@ -120,6 +123,8 @@ def _follow(
             times *= equation.params["length"]
         elif equation.primitive.name == "while":
             times *= _USUAL_STEPS
+        elif SELDOM in str(equation.source_info.name_stack):
+            times = 0
         for nested in nested_programs(equation):
             inner = nested.jaxpr if isinstance(nested, ClosedJaxpr) else nested
             if equation.primitive.name == "jit" and len(inner.invars) == len(inputs_vary):

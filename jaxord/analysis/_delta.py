@@ -13,8 +13,9 @@ from jaxord._base.arrays import AnyArray, diagonal, matmul, outer, poison
 from jaxord._base.placement import is_traced
 from jaxord._reading.labels import row_labels
 from jaxord._tracing.closure import Closure, run
+from jaxord.analysis._core.covariance import LARGEST_DF, Basis
 from jaxord.analysis._packing import names_of
-from jaxord.analysis._wald import Nulls, over_batch, read_null, two_sided
+from jaxord.analysis._wald import Estimates, Nulls, over_batch, read_null, two_sided
 
 _STAND_INS = (0.7, -1.3)  # Replace an estimate that is NaN. No usual function is flat at both.
 _FAR = (40.0, 80.0)  # An infinite estimate is put this far beyond the finite ones.
@@ -31,19 +32,14 @@ class Derived(NamedTuple):
     p_value: Array
     ok: Array
     cov: Array
+    df: Array | None
 
 
 def derive(
-    function: Callable[[Array], Any],
-    estimate: AnyArray,
-    cov: AnyArray,
-    df: AnyArray | None,
-    null: Any,
+    function: Callable[[Array], Any], fit: Estimates, null: Any
 ) -> tuple[Derived, tuple[str, ...], Nulls]:
-    """Does `Analysis.derive`, and returns the new fit's arrays, and its values' names and nulls.
-
-    `cov` has two axes more than the batch, and `estimate` has one more, or none.
-    """
+    """Does `Analysis.derive`, and returns the new fit's arrays, and its values' names and nulls."""
+    estimate, cov = fit.estimate, fit.cov
     if not callable(function):
         raise ValueError(
             f"derive takes a function of the estimates, such as jnp.exp, but was given a "
@@ -67,7 +63,7 @@ def derive(
     closure = Closure.of(flat, np.zeros(cov.shape[-1], cov.dtype))
     _check_indices(function, estimate.shape[len(batch) :], cov.dtype)
     values, nulls = _read_nulls(null, tuple(names), cov.dtype)
-    return run(_derive_all, closure, estimate, cov, df, values), tuple(names), nulls
+    return run(_derive_all, closure, estimate, cov, fit.df, fit.basis, values), tuple(names), nulls
 
 
 def _read_nulls(null: Any, names: tuple[str, ...], dtype: np.dtype) -> tuple[AnyArray, Nulls]:
@@ -116,26 +112,36 @@ def _entries(tree: Any, path: str) -> Iterator[tuple[str, Any]]:
 
 
 def _derive_all(
-    function: Closure, estimate: Array, cov: Array, df: Array | None, null: Array
+    function: Closure,
+    estimate: Array,
+    cov: Array,
+    df: Array | None,
+    basis: Basis | None,
+    null: Array,
 ) -> Derived:
     """The delta method, with errors and p-values, for each fit of a batch."""
 
     def one(estimate: Array, cov: Array, df: Array | None) -> Derived:
-        values, cov = _propagated(function, estimate.ravel(), cov)
+        values, cov, parts = _propagated(function, estimate.ravel(), cov, basis)
         stderr = jnp.sqrt(jnp.maximum(jnp.diagonal(cov), 0))
-        p_value = two_sided(
-            (values - jnp.nan_to_num(null)) / stderr,
-            None if df is None else jnp.full_like(values, df),
-        )
+        if df is not None and df.ndim:
+            # The harmonic mean of the estimates', by how much of a value's variance each gives.
+            shares = parts**2 / jnp.maximum(jnp.sum(parts**2, axis=1, keepdims=True), 1e-30)
+            df = 1 / jnp.maximum(matmul(shares, jnp.nan_to_num(1 / df)), 1 / LARGEST_DF)
+            df = poison(~jnp.isnan(values), df).reshape(function.shape)
+        each = None if df is None else jnp.broadcast_to(df.ravel(), values.shape)
+        p_value = two_sided((values - jnp.nan_to_num(null)) / stderr, each)
         p_value = jnp.where(jnp.isnan(null), np.nan, p_value)
         estimate, stderr, p_value = (x.reshape(function.shape) for x in (values, stderr, p_value))
-        return Derived(estimate, stderr, p_value, jnp.all(jnp.isfinite(values)), cov)
+        return Derived(estimate, stderr, p_value, jnp.all(jnp.isfinite(values)), cov, df)
 
     return over_batch(one, cov.ndim - 2)(estimate, cov, df)
 
 
-def _propagated(function: Closure, estimate: Array, cov: Array) -> tuple[Array, Array]:
-    """The function's values, and `J cov J'` for its Jacobian `J`.
+def _propagated(
+    function: Closure, estimate: Array, cov: Array, basis: Basis | None
+) -> tuple[Array, Array, Array]:
+    """The function's values; `J cov J'` for its Jacobian `J`; and `J` times the errors.
 
     A contrast would turn a NaN that it multiplies by zero into NaN. So the function is evaluated
     at two stand-ins for each estimate that is not finite, and the values that depend on those are
@@ -161,8 +167,11 @@ def _propagated(function: Closure, estimate: Array, cov: Array) -> tuple[Array, 
     # Large variances that cancel leave only their rounding, as those of intercepts at year 0 do.
     sizes = jnp.abs(jacobian) * jnp.sqrt(jax.lax.stop_gradient(diagonal(cov)))[None]
     uncancelled = jnp.sum(sizes, axis=1)
+    eps = float(jnp.finfo(cov.dtype).eps)
+    if basis is not None:  # Then it is the errors that cancel, and not their squares.
+        jacobian, cov, eps = matmul(jacobian, basis.matrix), basis.cov, eps**2 / _ROUNDING * 4
     cov = matmul(matmul(jacobian, cov), jacobian.T)
-    is_finite &= float(jnp.finfo(cov.dtype).eps) * uncancelled**2 <= _ROUNDING * diagonal(cov)
+    is_finite &= eps * uncancelled**2 <= _ROUNDING * diagonal(cov)
 
     # A value depends on the stand-ins if it has a slope in them, or differs between the two.
     dependence = jnp.sum(jnp.where(is_known[None, None], 0, jnp.abs(slopes)), axis=(0, 2))
@@ -170,4 +179,4 @@ def _propagated(function: Closure, estimate: Array, cov: Array) -> tuple[Array, 
     allowed = _NEGLIGIBLE * jnp.sqrt(jnp.abs(jnp.diagonal(cov)))
     is_unaffected = dependence <= allowed + jnp.where(jnp.any(is_missing), 0, _VANISHED)
     exists = is_finite & (jnp.all(is_known) | (is_unaffected & jnp.any(is_known)))
-    return poison(exists, values[0]), poison(outer(exists, exists), (cov + cov.T) / 2)
+    return poison(exists, values[0]), poison(outer(exists, exists), (cov + cov.T) / 2), sizes

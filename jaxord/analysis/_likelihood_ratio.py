@@ -5,8 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxord._base.arrays import AnyArray, numpy_unless_traced, poison, require
+from jaxord._base.arrays import AnyArray, Flags, numpy_unless_traced, poison, require
 from jaxord._base.notes import Note, note
 from jaxord._base.placement import is_traced, on_device
 from jaxord._runtime.compilation import kernel
@@ -19,7 +20,7 @@ _SLACK = 1e-3  # By which a search may fall short of a maximum that is on a boun
 _MOST_ROUNDING = 0.01  # As a share of the gain, or of a gain that would be significant.
 
 
-def likelihood_ratio(full: Analysis, reduced: Analysis) -> HypothesisTest:
+def likelihood_ratio(full: Analysis, reduced: Analysis, *, nested: bool = False) -> HypothesisTest:
     """Tests a model against a special case of it, as R's `anova` does.
 
     Twice the gain in the log-likelihood is a chi-square, with a degree of freedom for each added
@@ -30,14 +31,15 @@ def likelihood_ratio(full: Analysis, reduced: Analysis) -> HypothesisTest:
     Args:
         full: The fit of a regression, or of `maximize`; or a batch of them.
         reduced: A fit of the same rows, whose model `full` contains.
+        nested: Vouches for that, where the covariates of two regressions do not show it.
 
     Returns:
         The statistic, its degrees of freedom, the p-value and `ok`.
 
     Raises:
         ValueError: If a fit has no likelihood, as a GEE has none; if the fits are of different
-            families or links; or if `full` has no more parameters. Also if they are of different
-            rows, or `full` fits worse; if they are traced, `ok` is then false.
+            families or links; or if `full` has no more parameters, or lacks a covariate. Also if
+            they are of different rows, or `full` fits worse; if traced, `ok` is then false.
 
     Examples:
         >>> y, arm, counts = [1, 0, 1, 0], [0, 0, 1, 1], [10, 20, 20, 10]
@@ -48,12 +50,15 @@ def likelihood_ratio(full: Analysis, reduced: Analysis) -> HypothesisTest:
     larger = _with_likelihood("full", full, may_be_clustered=False)
     smaller = _with_likelihood("reduced", reduced, may_be_clustered=_has_random_intercept(larger))
     _check_nesting(larger, smaller)
-    count = _count_parameters(larger) - _count_parameters(smaller)
+    most = _count_parameters(larger) - _count_parameters(smaller)
     on_boundary = _has_random_intercept(larger) and not _has_random_intercept(smaller)
     if not is_traced(larger, smaller):
         larger, smaller = jax.device_get((larger, smaller))
     gain = _gain(larger, smaller)
-    found = _test(gain, count=count, on_boundary=on_boundary)
+    is_nested = nested or _check_covariates(full, reduced)
+    gain = poison(is_nested, gain) if is_traced(is_nested) else gain
+    count = most - _count_absent(larger) + _count_absent(smaller)
+    found = _test(gain, count.astype(gain.dtype), most=most, on_boundary=on_boundary)
     note(Note.FAILED_FIT, ~found.ok)
     return on_device(HypothesisTest(**found._asdict(), name="likelihood ratio"))
 
@@ -63,7 +68,37 @@ def _has_random_intercept(fit: Any) -> bool:
 
 
 def _count_parameters(fit: Any) -> int:
-    return len(fit.names) + int(_has_random_intercept(fit))
+    """The estimates, and any variance: that of a random intercept, or of `linear`'s residuals."""
+    is_linear = getattr(getattr(fit, "_form", None), "family", None) == "linear"
+    return len(fit.names) + int(_has_random_intercept(fit)) + int(is_linear)
+
+
+def _count_absent(fit: Any) -> AnyArray:
+    """The levels that no row of a traced fit had, which have an infinite variance."""
+    xp = numpy_unless_traced(fit.cov)
+    return xp.isinf(xp.diagonal(xp.asarray(fit.cov), 0, -2, -1)).sum(axis=-1)
+
+
+def _check_covariates(full: Any, reduced: Any) -> Flags:
+    """Raises unless each covariate of `reduced` lies within those of `full`, or says if traced.
+
+    Fits that have left `jit`, `vmap` or a pickle have only their names to show it.
+    """
+    if isinstance(full, LikelihoodFit) or isinstance(reduced, LikelihoodFit):
+        return True
+    names = reduced.names[max(reduced._form.categories - 1, 1) :]
+    large, small = (vars(fit).get("_design") for fit in (full, reduced))
+    if large is None or small is None:
+        is_within = np.array([name in full.names for name in names], bool)
+    else:
+        is_within = large.contains(small)
+    if not is_traced(is_within) and not is_within.all():
+        raise ValueError(
+            f"reduced has the covariate {names[is_within.argmin()]!r}, which is not among those of "
+            "full, nor a combination of them as far as can be seen. So the fits are not nested. "
+            "Add it to full; or, if they are nested all the same, pass nested=True."
+        )
+    return is_within.all()
 
 
 def _with_likelihood(name: str, fit: object, may_be_clustered: bool) -> Any:
@@ -208,14 +243,16 @@ def _gain(full: Any, reduced: Any) -> AnyArray:
 
 
 @kernel(crop=AS_IS)
-def _test(gain: AnyArray, *, count: int, on_boundary: bool) -> TestArrays:
+def _test(gain: AnyArray, count: Array, *, most: int, on_boundary: bool) -> TestArrays:
     """Refers twice the gain to a chi-square with `count` degrees of freedom.
 
     On a boundary, it is an equal mixture of that and one with `count - 1` (Self and Liang 1987).
     """
     statistic = 2 * jnp.maximum(gain, 0)
-    p_value, ok = upper_tail(statistic, count), jnp.isfinite(gain)
+    p_value, ok = upper_tail(statistic, count, most=most), jnp.isfinite(gain) & (count > 0)
     if on_boundary:
-        fewer = upper_tail(statistic, count - 1) if count > 1 else jnp.where(gain > 0, 0, 1)
+        fewer = jnp.where(
+            count > 1, upper_tail(statistic, count - 1, most=most), jnp.where(gain > 0, 0, 1)
+        )
         p_value = (p_value + fewer) / 2
-    return TestArrays(poison(ok, statistic), jnp.full_like(gain, count), poison(ok, p_value), ok)
+    return TestArrays(poison(ok, statistic), count, poison(ok, p_value), ok)

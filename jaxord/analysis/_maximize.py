@@ -125,7 +125,7 @@ def maximize(
         _packing=packing,
         _errors=errors,
     )
-    return on_device(fit)
+    return on_device(fit)._replace(_basis=found.basis)
 
 
 def _search_enlarged(
@@ -145,6 +145,7 @@ def _search_enlarged(
         stderr=stderr,
         p_value=p_value,
         cov=cov,
+        basis=found.basis._replace(cov=found.basis.cov * factor),
         log_likelihood=found.log_likelihood / factor,
         rows=found.rows / factor,
     )

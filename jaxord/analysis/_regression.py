@@ -9,10 +9,10 @@ from jaxord._reading.regression_data import RegressionData, read_regression_data
 from jaxord._reading.weights import named_weights
 from jaxord.analysis._core.fitting import Family
 from jaxord.analysis._families.cumulative import Cumulative
-from jaxord.analysis._families.firth import Firth
+from jaxord.analysis._families.firth import Firth, ThoroughFirth
 from jaxord.analysis._families.gee import Gee
 from jaxord.analysis._families.linear import Linear
-from jaxord.analysis._families.random_intercept import RandomIntercept
+from jaxord.analysis._families.random_intercept import OnGrid, RandomIntercept
 from jaxord.analysis._families.stages import Stages
 from jaxord.analysis._results import RegressionFit
 from jaxord.analysis._run_regression import intercept_names, read_errors, run_regression
@@ -23,7 +23,7 @@ Covariates: TypeAlias = Numbers | Mapping[Any, Numbers] | None
 # Enough up to a standard deviation of 3. A link with thin tails cuts the integrand off sharply.
 _USUAL_NODES = {"logit": 21, "cauchit": 21, "probit": 41, "cloglog": 41}
 _MOST_NODES = 100
-_LARGE_SD = 6.0  # A fit warns beyond this, or beyond the root of its nodes if that is more.
+_GRID_NODES = 201
 
 
 def binary(
@@ -52,10 +52,10 @@ def binary(
         link: `"logit"`, `"probit"`, `"cloglog"` or `"cauchit"`.
         working: The working correlation of clusters: `"independence"`, `"exchangeable"` or
             `"ar1"`. It is estimated as in geepack, and a missed visit keeps its place in time.
-        errors: `"model"` (the default for rows, and with a random intercept), `"robust"` (the
-            sandwich, and the default for other clusters), or `"kauermann-carroll"` and
-            `"mancl-derouen"`, which correct the sandwich for few clusters. `"model"` fixes the
-            scale at 1, which `geeglm` estimates.
+        errors: `"model"` is the default for rows. `"kauermann-carroll"`, that for clusters, is a
+            sandwich that is corrected for their number and sizes, with t tests. `"robust"` is the
+            plain sandwich, and `"mancl-derouen"` a larger one, with z tests. With a random
+            intercept the default is `"between-within"`: the model's errors, with t tests.
         counts: How often each of the `N` rows was observed. They may be fractional.
         sampling_weights: Survey or inverse-probability weights of the `N` rows. Their scale does
             not matter, and the errors are robust.
@@ -66,8 +66,8 @@ def binary(
             there are none, so that every value is an answer.
         random_intercept: Gives each cluster a normal intercept, as `glmer` does. The effects are
             then those within a cluster, and the result has `random_sd`.
-        nodes: The number of nodes of its adaptive quadrature, by default 21, or 41 for the probit
-            and cloglog links. With 1 it is Laplace's approximation.
+        nodes: Fixes the number of nodes of its adaptive quadrature, which otherwise is as fine as
+            the data need. With 1 it is Laplace's approximation.
         firth: Removes the leading term of the bias, as brglm2 does by default. The estimates are
             then finite under separation.
 
@@ -108,7 +108,8 @@ def binary(
                 'firth=True is for independent rows, with errors="model". Make y a vector, and '
                 "leave out errors= and sampling_weights=."
             )
-        family = family._replace(build=Firth.binary)
+        thorough = family._replace(build=ThoroughFirth.binary, copies=13)
+        family = family._replace(build=Firth.binary, thorough=thorough)
     family = _with_random_intercept(family, data, errors, link, random_intercept, nodes)
     return run_regression(data, family, errors, ("intercept", *data.names))
 
@@ -198,7 +199,7 @@ def linear(
     Args:
         y: Numbers of shape `(N,)`, or `(N, T)` for clusters. NaN is missing.
         x: As for `binary`.
-        errors: As for `binary`. Model errors give t tests, and the others z tests. For rows,
+        errors: As for `binary`. Model errors give t tests too. For rows,
             `"robust"`, `"kauermann-carroll"` and `"mancl-derouen"` are HC0, HC2 and HC3.
         counts: As for `binary`.
         sampling_weights: As for `binary`.
@@ -247,19 +248,20 @@ def _with_random_intercept(
             "A random intercept needs clusters. Give y a row for each cluster and a column for "
             "each of its observations, with NaN where a cluster has fewer."
         )
-    if errors not in ("model", "robust"):
+    if errors not in ("between-within", "model", "robust"):
         raise ValueError(
-            'With a random intercept, errors must be "model" or "robust". For few clusters, use a '
-            "t test, such as fit.test(name, df=clusters - 2)."
+            'With a random intercept, errors must be "between-within", "model" or "robust". The '
+            "first is the default, and gives a t test that allows for few clusters."
         )
     count = _USUAL_NODES[link] if nodes is None else read_count("nodes", nodes, 1)
     if count > _MOST_NODES:
-        raise ValueError(f"nodes is {count}, but more than {_MOST_NODES} add nothing. Use fewer.")
-    settings = (count, family.build, *family.settings)
-    return family._replace(
-        nodes=count,
-        build=RandomIntercept.of,
-        settings=settings,
-        copies=family.copies * count,
-        greatest_sd=max(_LARGE_SD, count**0.5),
-    )
+        raise ValueError(f"nodes is {count}, but the most is {_MOST_NODES}. Leave it out.")
+
+    def integrated(model: type[RandomIntercept], points: int) -> Family:
+        settings = (points, family.build, *family.settings)
+        return family._replace(
+            nodes=count, build=model.of, settings=settings, copies=family.copies * points
+        )
+
+    thorough = integrated(OnGrid, _GRID_NODES) if nodes is None else None
+    return integrated(RandomIntercept, count)._replace(thorough=thorough)

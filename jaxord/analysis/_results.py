@@ -2,6 +2,9 @@
 
 Pickles name this module, and checkpoints store the order of each class's fields. So a class cannot
 move, and a new field goes last, with a default.
+
+A fit that comes straight from an analysis also has a `_basis`, and a regression a `_design`. They
+are no fields, so a study stores neither, and code must do without them once they are dropped.
 """
 
 import dataclasses
@@ -108,7 +111,7 @@ class Analysis(Result):
                 name. By default it is 0, or what `derive` was given; and a rank test gives that
                 test itself, of no difference.
             alternative: `"two-sided"`; or `"greater"` or `"less"` than `null`, for one estimate.
-            df: Degrees of freedom, which make it a t or F test. `t_test` and `linear` have theirs.
+            df: Degrees of freedom for a t or F test, in place of any that the fit has.
 
         Returns:
             The statistic, its degrees of freedom, the p-value and `ok`.
@@ -154,20 +157,24 @@ class Analysis(Result):
             (4.0, 2.19)
         """
         given = self._estimates()
-        found, names, nulls = _delta.derive(function, given.estimate, given.cov, given.df, null)
+        found, names, nulls = _delta.derive(function, given, null)
         self._report(
             found.ok,
             "derive failed for some values, which are NaN: the function or its slope is not "
             "finite, or it needs an estimate that is not; or rounding hides its variance, in which "
             "case centre the covariates, or use float64.",
         )
-        return on_device(DerivedFit(**found._asdict(), names=names, df=self._t_df(), _nulls=nulls))
+        others = {"_nulls": nulls, "_effective_clusters": given.effective_clusters}
+        return on_device(DerivedFit(**found._asdict(), names=names, **others))  # type: ignore[arg-type]
 
     def _estimates(self) -> Estimates:
         """What a test needs of this fit: in NumPy if it can be, where a slice compiles nothing."""
         fit = self if is_traced(self) else jax.device_get(self)
         cov = fit.cov if hasattr(fit, "cov") else fit.stderr[..., None, None] ** 2
-        return Estimates(fit.estimate, cov, fit._t_df(), fit.names, fit._deviate)
+        clusters, basis = getattr(fit, "_effective_clusters", None), vars(self).get("_basis")
+        return Estimates(
+            fit.estimate, cov, fit._t_df(), fit.names, fit._deviate, None, clusters, basis
+        )
 
     def _t_df(self) -> Array | None:
         """The degrees of freedom of its t tests; `None` if they are z tests."""
@@ -212,7 +219,7 @@ class DerivedFit(Analysis):
 
     Attributes:
         cov: The covariance matrix of the estimates.
-        df: The degrees of freedom of the fit that it comes from; `None` if that has z tests.
+        df: The degrees of freedom, as in the fit that it comes from; `None` if that has z tests.
 
     Examples:
         >>> jo.analysis.t_test([5, 6, 7], [1, 2, 3]).derive(lambda b: {"half": b / 2}).names
@@ -222,6 +229,7 @@ class DerivedFit(Analysis):
     cov: Array
     df: Array | None
     _nulls: Nulls | None = static(default=None)
+    _effective_clusters: Array | None = None
 
     def _t_df(self) -> Array | None:
         return self.df
@@ -298,7 +306,8 @@ class RegressionFit(Analysis):
         rows: How many observations were used, with their counts.
         clusters: How many clusters they came from; `None` for independent rows.
         random_sd: The standard deviation of a random intercept; `None` if there is none.
-        df: The degrees of freedom of `linear`'s t tests; `None` where the tests are z tests.
+        df: The degrees of freedom of t tests: one for each estimate with clusters, and one number
+            for `linear`'s model errors. It is `None` where the tests are z tests.
 
     Examples:
         >>> jo.analysis.binary([1, 0, 1, 0], [[0], [0], [1], [1]]).cov.shape
@@ -315,6 +324,11 @@ class RegressionFit(Analysis):
     # A sum over the responses that were used, by which fits of other rows can be told apart.
     _checksum: Array | None = None
     _form: Form | None = static(default=None)
+    _effective_clusters: Array | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds no trace of the covariates."""
+        return {name: value for name, value in vars(self).items() if name != "_design"}
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         """Opens a pickle. Up to release 0.5 that held the form as `Form.__str__` writes it."""

@@ -1,7 +1,9 @@
 """Fitting a regression to data that have been read, and saying why a fit failed."""
 
+import functools
 from typing import get_args
 
+import jax
 import numpy as np
 
 from jaxord._base.aliases import Errors
@@ -12,14 +14,18 @@ from jaxord._base.placement import is_traced, on_device
 from jaxord._reading.data_warnings import warn_if
 from jaxord._reading.regression_data import RegressionData
 from jaxord._reading.weights import averaging_one, check_errors_suit_weights, rows_with_weight
-from jaxord._runtime.control import held_fixed
+from jaxord._runtime.control import SELDOM, held_fixed, run_if
 from jaxord._runtime.platform import check_fits
+from jaxord.analysis._absent_levels import with_absent_levels
 from jaxord.analysis._core.fitting import Estimates, Family, Rows, fit
 from jaxord.analysis._core.scaling import dependent_column, joined, scaled
 from jaxord.analysis._core.solver import Status
+from jaxord.analysis._nesting import Sketch
 from jaxord.analysis._results import Form, RegressionFit
 
 _FEW_CLUSTERS = 20
+# With the user's own nodes, a fit warns if it could move by a fifth of an error, or beyond this SD.
+_TOO_ROUGH, _LARGE_SD = 100, 6.0
 _HUGE_SAMPLE = 2.0**30  # The total to which expected counts are scaled.
 _SUMS_OVER_ROWS = ("log_likelihood", "rows", "clusters", "_checksum")
 # What a study counts each failure as.
@@ -29,6 +35,7 @@ _NOTES = {
     Status.NO_VARIANCE: Note.NOT_CONVERGED,
     Status.NO_ERRORS: Note.NO_ERRORS,
     Status.NO_WORKING_CORRELATION: Note.NOT_CONVERGED,
+    Status.ROUGH: Note.NOT_CONVERGED,
     Status.NOT_CONVERGED: Note.NOT_CONVERGED,
     Status.COLLINEAR: Note.COLLINEAR,
     Status.CONSTANT: Note.CONSTANT_DATA,
@@ -36,16 +43,18 @@ _NOTES = {
 }
 # What a concrete call says of a failure that leaves no estimates; and below, of one that may.
 _CAUSES = {
-    Status.NO_ERRORS: "these standard errors do not exist, because a single cluster or row decides "
-    'some estimate. Use more of them, or errors="model"; and rescale any covariate that is '
+    Status.NO_ERRORS: "these standard errors do not exist, because there is only one cluster or "
+    'row. Use more of them, or errors="model"; and rescale any covariate that is '
     "tiny or huge.",
     Status.NO_WORKING_CORRELATION: "the working correlation did not converge to a possible value. "
     'Use working="independence", whose robust errors are valid too.',
+    Status.ROUGH: "the random intercept varies so much that even a fine quadrature is rough. Leave "
+    "out random_intercept.",
     Status.NOT_CONVERGED: "the estimates do not converge. Use more rows or a simpler model; or "
     "float64, if the curve is nearly a step or some responses are one in a million.",
     Status.NO_VARIANCE: "the random intercept has no finite standard deviation, because the "
     "responses within each cluster do not vary, or not beyond what the covariates explain. Leave "
-    "out random_intercept, and use the robust errors.",
+    "out random_intercept.",
     Status.CONSTANT: "y is constant, or wholly missing. Use more rows.",
 }
 _PARTIAL_CAUSES = {
@@ -62,11 +71,18 @@ def read_errors(
 ) -> Errors:
     """Checks `errors`, and fills in its default.
 
-    That is the sandwich for sampling weights, and for clusters unless the family `models_clusters`.
+    Expected counts stand for a huge sample, which needs no correction.
     """
-    needs_sandwich = data.is_sampled or (data.clustered and not models_clusters)
-    errors = errors or ("robust" if needs_sandwich else "model")
+    is_sample = data.weight_kind != "expected_counts"
+    default: Errors = "robust" if data.is_sampled else "model"
+    if data.clustered and not models_clusters:
+        default = "kauermann-carroll" if is_sample else "robust"
+    elif data.clustered and is_sample and not data.is_sampled:
+        default = "between-within"
+    errors = errors or default
     check_choice("errors", errors, get_args(Errors))
+    if errors == "between-within" and not models_clusters:
+        raise ValueError('errors="between-within" is for a random intercept. Leave errors out.')
     check_errors_suit_weights(errors, data.weight_kind)
     return errors
 
@@ -95,38 +111,48 @@ def run_regression(
     if not data.categories:  # A continuous response is centred and scaled too.
         y, response = scaled([y[..., None]], used & data.seen, data.dtype)
     rows = _as_rows(data, y.reshape(data.y.shape), z)
+    scaling = with_absent_levels(scaling, data)
+
+    def fit_family(rows: Rows) -> Estimates:
+        run = functools.partial(fit, rows, scaling, response, data.is_valid, errors=errors)
+        found = run(family=family)
+        if (thorough := family.thorough) is None:
+            return found
+        assert found.roughness is not None
+        with jax.named_scope(SELDOM):
+            return run_if(found.roughness > 1, lambda: run(family=thorough), found)
 
     if data.weight_kind == "expected_counts":
         rows, factor = _enlarged(rows)
-        found = fit(rows, scaling, response, data.is_valid, family=family, errors=errors)
-        found = _at_given_size(found, factor)
+        found = _at_given_size(fit_family(rows), factor)
     else:
-        found = fit(rows, scaling, response, data.is_valid, family=family, errors=errors)
+        found = fit_family(rows)
 
     _report(found, data, names)
     if errors == "robust" and data.weight_kind != "expected_counts":
         _warn_of_a_poor_sandwich(found, data, rows, used)
-    if family.greatest_sd is not None:
-        warn_if(Note.LARGE_DEVIATION, found.extras["random_sd"] > family.greatest_sd)
+    if family.nodes is not None and family.thorough is None:
+        assert found.roughness is not None
+        is_rough = (found.roughness > _TOO_ROUGH) | (found.extras["random_sd"] > _LARGE_SD)
+        warn_if(Note.LARGE_DEVIATION, is_rough & (found.status <= Status.SEPARATED))
 
     extras = dict(found.extras)
     if data.is_sampled:
         extras.pop("log_likelihood", None)  # A weighted sum is no likelihood.
-    if errors != "model":
-        extras.pop("df", None)  # A sandwich gives z tests.
     if not data.clustered:
         del extras["clusters"]
     ok = found.status == Status.CONVERGED
     estimate = noted(Note.FAILED_FIT, ~ok, found.estimate)
     form = Form(family.name, family.link, family.nodes, data.categories)
-    return on_device(RegressionFit._of(estimate, found.cov, ok, names, _form=form, **extras))
+    result = on_device(RegressionFit._of(estimate, found.cov, ok, names, _form=form, **extras))
+    return result._replace(_basis=found.basis, _design=Sketch.of(data))
 
 
 def _check_memory(data: RegressionData, family: Family, errors: Errors, parameters: int) -> None:
     """Refuses a fit that is too large. It holds about eight arrays of the size of its design."""
     clusters, times = data.y.shape
     per_cluster = parameters * family.copies * times
-    if errors not in ("model", "robust"):  # A correction needs each cluster's information too.
+    if errors in ("kauermann-carroll", "mancl-derouen"):  # They need each cluster's information.
         per_cluster += parameters**2
     size = 8.0 * per_cluster * clusters * data.dtype.itemsize
     check_fits(size, "This fit", "Fit the distinct rows, with counts=.")
@@ -157,7 +183,8 @@ def _enlarged(rows: Rows) -> tuple[Rows, AnyArray]:
 def _at_given_size(found: Estimates, factor: AnyArray) -> Estimates:
     """Takes a fit of `_enlarged` rows back to the total of the weights that were given."""
     sums = {name: found.extras[name] / factor for name in _SUMS_OVER_ROWS if name in found.extras}
-    return found._replace(cov=found.cov * factor, extras=found.extras | sums)
+    basis = found.basis._replace(cov=found.basis.cov * factor)
+    return found._replace(cov=found.cov * factor, basis=basis, extras=found.extras | sums)
 
 
 def _warn_of_a_poor_sandwich(
@@ -198,6 +225,12 @@ def _report(found: Estimates, data: RegressionData, names: tuple[str, ...]) -> N
         warn(f"The fit failed for {lost[:12]}, which are NaN, because {cause}", FailedFitWarning)
     elif status != Status.CONVERGED:
         warn(f"The fit failed, and gives NaN: {_cause(status, data)}", FailedFitWarning)
+    elif found.rests_on_one is not None and found.rests_on_one.any():
+        lost = [name for name, x in zip(names, found.rests_on_one, strict=True) if x]
+        warn(
+            f"{lost[:12]} have no standard error, because each rests on a single cluster or row, "
+            "as a cluster's own effect does. The other estimates have theirs."
+        )
 
 
 def _cause(status: Status, data: RegressionData) -> str:

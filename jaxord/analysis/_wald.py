@@ -1,5 +1,6 @@
 """Wald tests of a fit's estimates: which are meant, the statistic, and its p-value."""
 
+import functools
 import re
 from collections.abc import Callable, Sequence
 from types import EllipsisType
@@ -9,15 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import block_diag, solve_triangular
 from jax.scipy.special import gammaln
 
-from jaxord._base.arrays import AnyArray, matmul, poison, require, require_finite
+from jaxord._base.arrays import AnyArray, matmul, outer, poison, require, require_finite
 from jaxord._base.errors import check_choice
 from jaxord._numerics import normal, student
 from jaxord._reading.labels import align_rows
 from jaxord._reading.numbers import read_floats
 from jaxord._runtime.compilation import kernel
 from jaxord._runtime.sizes import AS_IS
+from jaxord.analysis._core.covariance import Basis
 from jaxord.analysis._core.sweep import invert
 
 Terms: TypeAlias = str | int | Sequence[str | int] | None
@@ -30,6 +33,7 @@ Alternative: TypeAlias = Literal["two-sided", "greater", "less"]
 # `site[b]`, or a path as in `slopes.age`. The first of these that matches any name is used.
 _ENDINGS = ("", r" \((?!.*\) \().*\)", r"\[.*\]( \(.*\))?", r"\..+")
 _LARGEST = 1e30  # A statistic beyond this has a p-value of 0, and its square root is still a float.
+_APART = 0.7  # Fitted to the size of tests of two to six arms, and near to Welch's (1951) rule.
 _STIRLING = 10  # From here on, the series for a ratio of gamma functions is within 1e-12.
 
 
@@ -39,10 +43,12 @@ class Estimates(NamedTuple):
     Attributes:
         estimate: The estimates. That of a two-sample test has no axis of its own.
         cov: Their covariance, which always has two axes.
-        df: The degrees of freedom of t tests; `None` for z tests.
+        df: The degrees of freedom of t tests, for all estimates or for each; `None` for z tests.
         names: What each estimate is.
         deviate: A rank test's statistic and its correction for continuity; otherwise `None`.
         nulls: Those of a derived fit.
+        effective_clusters: Their number, if the covariance is a sandwich with degrees of freedom.
+        basis: The covariance in two factors, if the fit still has them.
     """
 
     estimate: AnyArray
@@ -51,6 +57,12 @@ class Estimates(NamedTuple):
     names: tuple[str, ...]
     deviate: AnyArray | None
     nulls: Nulls | None = None
+    effective_clusters: AnyArray | None = None
+    basis: Basis | None = None
+
+    @property
+    def has_df_for_each(self) -> bool:
+        return self.df is not None and self.df.ndim > self.cov.ndim - 2
 
 
 class TestArrays(NamedTuple):
@@ -80,7 +92,12 @@ def wald_test(
     """
     places, name, is_joint = _read_hypothesis(terms, fit.names, alternative)
     batch, dtype = fit.cov.shape[:-2], fit.cov.dtype
-    df = fit.df if df is None else _read_df(df, batch, dtype)
+    clusters, each = None, None
+    if df is not None:
+        df = _read_df(df, batch, dtype)
+    elif (df := fit.df) is not None and fit.has_df_for_each:
+        clusters, each = fit.effective_clusters, df[..., places]
+        df = each[..., 0]
     if null is None and fit.deviate is not None:
         statistic = _rank_statistic(fit.deviate, alternative)
         return _single_test(statistic, np.ones(batch, dtype), df, alternative=alternative), name
@@ -93,7 +110,8 @@ def wald_test(
     gaps = fit.estimate.reshape(*batch, len(fit.names))[..., places] - nulls
     cov = fit.cov[..., places, :][..., places]
     if is_joint:
-        return _joint_test(gaps, cov, df), name
+        basis = fit.basis and fit.basis._replace(matrix=fit.basis.matrix[np.array(places)])
+        return _joint_test(gaps, cov, basis, df if each is None else each, clusters), name
     return _single_test(gaps[..., 0], cov[..., 0, 0], df, alternative=alternative), name
 
 
@@ -177,8 +195,10 @@ def two_sided(statistic: Array, df: AnyArray | None) -> Array:
 @kernel(crop=[AS_IS, AS_IS])
 def wald(estimate: Array, cov: Array, df: Array | None = None) -> tuple[Array, Array]:
     """Standard errors, and the two-sided p-values of z tests, or with `df` of t tests."""
-    stderr = jnp.sqrt(jnp.diagonal(cov))
-    return stderr, two_sided(estimate / stderr, None if df is None else jnp.full_like(stderr, df))
+    variances = jnp.diagonal(cov)
+    stderr = jnp.where(jnp.isinf(variances), jnp.nan, jnp.sqrt(variances))
+    df = None if df is None else jnp.broadcast_to(df, stderr.shape).astype(stderr.dtype)
+    return stderr, two_sided(estimate / stderr, df)
 
 
 @kernel(crop=AS_IS)
@@ -204,35 +224,72 @@ def _rank_statistic(stored: AnyArray, alternative: Alternative) -> AnyArray:
 
 
 @kernel(crop=AS_IS)
-def _joint_test(gaps: AnyArray, cov: AnyArray, df: AnyArray | None) -> TestArrays:
-    """`gaps' cov^-1 gaps` is a chi-square, or an F once it is divided by their number."""
+def _joint_test(
+    gaps: AnyArray,
+    cov: AnyArray,
+    basis: Basis | None,
+    df: AnyArray | None,
+    clusters: AnyArray | None,
+) -> TestArrays:
+    """`gaps' cov^-1 gaps` is a chi-square, or an F once it is divided by their number.
 
-    def distance(gaps: Array, cov: Array) -> Array:
-        return jnp.maximum(matmul(gaps, matmul(invert(cov), gaps)), 0)
-
-    count = gaps.shape[-1]
-    squares = over_batch(distance, gaps.ndim - 1)(gaps, cov)
-    p_value = upper_tail(squares, count, df)
+    A level that is absent has an infinite variance, and is left out.
+    """
+    variances = jnp.diagonal(cov, 0, -2, -1)
+    is_there = ~jnp.isinf(variances)
+    count = jnp.sum(is_there, axis=-1, dtype=variances.dtype)
+    distance = over_batch(functools.partial(_squared_distance, basis), gaps.ndim - 1)
+    squares = distance(jnp.where(is_there, gaps, 0), cov, is_there)
+    squares = poison(~jnp.isnan(jnp.sum(variances, axis=-1)) & (count > 0), squares)
+    if df is not None and df.ndim == gaps.ndim:
+        df = count / jnp.sum(jnp.where(is_there, 1 / df, 0), axis=-1)
+    if clusters is not None:
+        assert df is not None
+        # Hotelling's T-squared is exact if every cluster bears on every estimate. As far as each
+        # estimate has its own clusters, they have more degrees of freedom together than alone.
+        apart = jnp.maximum(1 - df / jnp.maximum(clusters - 2, 1), 0)
+        together = df * (1 + apart * (count - 1) ** _APART / 2)
+        df = together - count + 1
+        squares = poison(df > 0, squares * df / together)
+    p_value = upper_tail(squares, count, df, most=gaps.shape[-1])
     ok = jnp.isfinite(squares + p_value)
     statistic = squares if df is None else squares / count
-    return TestArrays(
-        poison(ok, statistic), jnp.full_like(squares, count), poison(ok, p_value), ok, df
-    )
+    return TestArrays(poison(ok, statistic), count, poison(ok, p_value), ok, df)
 
 
-def upper_tail(squares: Array, count: int, df: AnyArray | None = None) -> Array:
+def _squared_distance(basis: Basis | None, gaps: Array, cov: Array, is_there: Array) -> Array:
+    identity = np.eye(len(gaps), dtype=gaps.dtype)
+    if basis is None:
+        cov = jnp.where(outer(is_there, is_there), cov, identity)
+    else:
+        # Nearly equal contrasts, as those of a year and its square, are first made orthogonal.
+        rows = jnp.where(is_there[:, None], basis.matrix, 0)
+        rows = jnp.concatenate([rows, jnp.where(is_there[:, None], 0, identity)], axis=1)
+        q, r = jnp.linalg.qr(rows.T)
+        least = 30 * jnp.finfo(r.dtype).eps * jnp.linalg.norm(rows, axis=1)
+        gaps = poison(jnp.abs(jnp.diagonal(r)) > least, solve_triangular(r, gaps, trans=1))
+        cov = matmul(q.T, matmul(block_diag(basis.cov, identity), q))
+    return jnp.maximum(matmul(gaps, matmul(invert(cov), gaps)), 0)
+
+
+def upper_tail(
+    squares: Array, count: Any, df: AnyArray | None = None, *, most: int | None = None
+) -> Array:
     """The chance that a chi-square, or `count` times an F, is above `squares`.
+
+    If `count` is an array, `most` bounds it.
 
     That is the incomplete beta function `I_x(a, count / 2)`, with `a = df / 2` and
     `x = df / (df + squares)`, and `I_x(a, b + 1) = I_x(a, b) + x^a (1 - x)^b / (b B(a, b))`. Unlike
     JAX's `betainc`, this finite sum keeps its digits in float32 however large `df` is.
     """
+    most, count = most or count, jnp.full_like(squares, count)
     squares = jnp.clip(squares, 1 / _LARGEST, _LARGEST)
     root, is_odd = jnp.sqrt(squares), count % 2 == 1
     # The sum starts at `b = 1/2`, from the tail of a z or a t; or at `b = 0`, from nothing.
-    first_b = 0.5 if is_odd else 0.0
-    first_tail = two_sided(root, df) if is_odd else 0
-    b = (np.arange(count // 2) + first_b).astype(squares.dtype).reshape(-1, *(1,) * squares.ndim)
+    first_tail = jnp.where(is_odd, two_sided(root, df), 0)
+    steps = np.arange(most // 2, dtype=squares.dtype).reshape(-1, *(1,) * squares.ndim)
+    b = steps + jnp.where(is_odd, 0.5, jnp.zeros_like(squares))[None]
     df = jnp.full_like(squares, np.inf) if df is None else jnp.asarray(df)
 
     # Each of these logarithms has a finite limit as `df` grows, which gives the chi-square.
@@ -240,9 +297,9 @@ def upper_tail(squares: Array, count: int, df: AnyArray | None = None) -> Array:
     log_rest = jnp.log(squares / 2) - jnp.log1p(squares / df)  # Of `a (1 - x)`.
     rises = jnp.log1p(2 * b / df[None])
     log_ratios = jnp.cumsum(rises, axis=0) - rises  # Of `gamma(a + b) / (gamma(a) a^b)`.
-    log_ratios += _half_step(df / 2)[None] if is_odd else 0
+    log_ratios += jnp.where(is_odd, _half_step(df / 2), 0)[None]
     terms = jnp.exp(log_power[None] + b * log_rest[None] + log_ratios - gammaln(b + 1))
-    return jnp.minimum(first_tail + jnp.sum(terms, axis=0), 1)
+    return jnp.minimum(first_tail + jnp.sum(jnp.where(b < count[None] / 2, terms, 0), axis=0), 1)
 
 
 def _half_step(a: Array) -> Array:

@@ -38,9 +38,14 @@ def test_category_logits_agree_with_vgam(name, dtype):
 @pytest.mark.parametrize("errors", R["linear"])
 @pytest.mark.accelerator
 def test_linear_agrees_with_lm_and_sandwich(errors, dtype):
-    found = linear(RATINGS, VISITS) if errors == "clusters" else linear(Y, X, errors=errors)
+    found = (
+        linear(RATINGS, VISITS, errors="robust")
+        if errors == "clusters"
+        else linear(Y, X, errors=errors)
+    )
     assert_matches(found, R["linear"][errors], dtype)
-    assert (found.df == 117) if errors == "model" else (found.df is None)
+    assert (found.df is None) == (errors not in ("model", "kauermann-carroll"))
+    assert errors != "model" or found.df == 117
 
 
 def test_linear_keeps_the_digits_of_a_large_response(single):

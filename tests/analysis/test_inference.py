@@ -63,7 +63,7 @@ def test_one_estimate(dtype):
 @pytest.mark.accelerator
 def test_joint_tests(dtype):
     with pytest.warns(jo.JaxordWarning, match="fewer than 20"):
-        fit = logistic(shape=(12, 10))
+        fit = logistic(shape=(12, 10), errors="robust")
     for terms in ("site", ["site[c]", "site[b]"], (2, 3), np.array([2, 3]), ["site"]):
         assert_test(fit.test(terms), R["robust_wald"], dtype)
     f, found = R["robust_wald"][0] / 2, fit.test("site", df=10)

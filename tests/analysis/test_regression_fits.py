@@ -71,12 +71,15 @@ def test_binary_agrees_with_glm(link, dtype):
 @pytest.mark.accelerator
 def test_clusters_agree_with_geepack(working, link, dtype):
     expected = MORE["ar1"][link] if working == "ar1" else R["clustered"][working]
-    assert_matches(binary(ANSWERS, VISITS, working=working, link=link), expected, dtype)
+    found = binary(ANSWERS, VISITS, working=working, link=link, errors="robust")
+    assert_matches(found, expected, dtype)
 
 
 def test_ordinal_clusters_agree_with_robcov(dtype):
     gaps = np.where(np.isnan(RATINGS)[..., None], np.nan, VISITS)
-    found = cumulative(np.nan_to_num(RATINGS, nan=-1).astype(np.int8), gaps, missing=-1)
+    found = cumulative(
+        np.nan_to_num(RATINGS, nan=-1).astype(np.int8), gaps, missing=-1, errors="robust"
+    )
     assert_matches(found, R["clustered"]["ordinal"], dtype)
 
 

@@ -17,14 +17,19 @@ VISITS, ANSWERS, RATINGS = (
 
 
 def test_a_variance_that_cancels_in_float32(single):
+    """A fit that has left `jit` has only its covariance, whose digits are lost."""
+
     def values(b):
         return {"width": b[1] - b[0], "slope": b[-2]}
 
+    def fit(y):
+        return cumulative(y, X + np.array([2020, 0]), 5)
+
     expected = cumulative(Y, X).derive(values)
+    for found in (fit(Y).derive(values), jax.jit(lambda y: fit(y).derive(values))(Y)):
+        np.testing.assert_allclose(found.stderr, expected.stderr, 1e-4)
     with pytest.warns(jo.JaxordWarning, match="centre the covariates"):
-        found = cumulative(Y, X + np.array([2020, 0])).derive(values)
-    assert np.isnan(found.stderr[0])
-    assert_close(found.stderr[1], expected.stderr[1], 1e-5)
+        assert np.isnan(jax.jit(fit)(Y).derive(values).stderr[0])
 
 
 def test_likelihoods_too_large_for_float32():
@@ -53,13 +58,13 @@ def test_likelihoods_that_are_not_comparable(single):
 def test_a_large_random_intercept(single):
     rng = np.random.default_rng(0)
     y = np.digitize(10 * rng.normal(size=(60, 1)) + rng.logistic(size=(60, 4)), [-7, 0, 7])
-    with pytest.warns(jo.JaxordWarning, match="nodes=100"):
+    with pytest.warns(jo.JaxordWarning, match="Leave nodes out"):
         assert cumulative(y, VISITS, random_intercept=True, nodes=7).random_sd > 6
 
 
 def test_a_single_treated_cluster():
     with pytest.warns(jo.JaxordWarning, match="single cluster or row"):
-        linear(RATINGS, {"arm": np.arange(60) == 0})
+        linear(RATINGS, {"arm": np.arange(60) == 0}, errors="robust")
     assert linear(RATINGS, {"arm": np.arange(60) < 2}).ok
 
 

@@ -27,7 +27,9 @@ def missed_visits(key):
     attended = jax.random.bernoulli(for_visits, 0.85, (60, 4))
     model = jo.regression.binary(-0.5, eta, 0.4, observed=attended)
     y = model.sample(for_responses)
-    return jo.analysis.binary(y, x, working="exchangeable"), jo.controls(model, y, x)
+    return jo.analysis.binary(y, x, working="exchangeable", errors="robust"), jo.controls(
+        model, y, x
+    )
 
 
 def ragged_draws(**options):
@@ -59,7 +61,7 @@ def wards(key):
     """The default errors of clusters under independence."""
     treated = np.tile(np.arange(24)[:, None] % 2, 5)
     y = jo.regression.cumulative(CUTS, 0.8 * treated, 0.1).sample(key)
-    fit = jo.analysis.cumulative(y, {"treated": treated}, 4)
+    fit = jo.analysis.cumulative(y, {"treated": treated}, 4, errors="robust")
     return {"fit": fit, "test": fit.test("treated")}
 
 

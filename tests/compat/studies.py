@@ -47,7 +47,9 @@ def outliers(key, level=0.05):
 def visits(key):
     arm, visit = np.meshgrid(np.arange(40) % 2, np.arange(3), indexing="ij")
     y = jo.regression.binary(-0.5, 0.8 * arm, 0.5).sample(key)
-    fit = jo.analysis.binary(y, {"arm": arm, "visit": visit}, working="exchangeable")
+    fit = jo.analysis.binary(
+        y, {"arm": arm, "visit": visit}, working="exchangeable", errors="robust"
+    )
     return {"fit": fit, "change": jo.analysis.signed_rank(y[:, 0], y[:, 2])}
 
 

@@ -3,6 +3,8 @@
 The rows are the last axis of the data, because a CPU vectorises along that axis.
 """
 
+import functools
+import operator
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,16 +13,25 @@ from jax import Array
 
 from jaxord._base.arrays import AnyArray, matmul, short_sum, small_matmul
 from jaxord._base.pytree import PyTree
+from jaxord._runtime.steering import apart
 
 _MOST_PRODUCTS = 64  # Up to this many products of two columns are formed row by row.
+FEW_TERMS = 12  # Up to here, a sum within clusters is written out, so that XLA fuses it.
 _LONGEST_SUM, _PIECE = 1024, 256  # A longer sum is taken in pieces of this many rows.
 
 
 class Scaling(NamedTuple):
-    """The scaled covariates are `(given - centre) @ mixing`."""
+    """The scaled covariates are `(given - centre) @ mixing`.
+
+    Attributes:
+        rebasing: If levels are absent, takes the slopes to the intercept's gain and the new slopes.
+        absent: Marks the slopes of those levels.
+    """
 
     centre: AnyArray
     mixing: AnyArray
+    rebasing: AnyArray | None = None
+    absent: AnyArray | None = None
 
     def unscaling(self, intercepts: int, sets_of_slopes: int) -> Array:
         """The matrix from intercepts and slopes of the scaled covariates to those of the given.
@@ -28,12 +39,16 @@ class Scaling(NamedTuple):
         Slopes `b` become `mixing @ b`, and their intercept gains `-centre @ mixing @ b`.
         """
         dtype, shift = self.mixing.dtype, -small_matmul(self.centre[None], self.mixing)[0]
+        mixing = self.mixing
+        if self.rebasing is not None:
+            shift = shift + matmul(self.rebasing[0], mixing)
+            mixing = matmul(self.rebasing[1:], mixing)
         sets = np.eye(sets_of_slopes, dtype=dtype)
         # One set of slopes serves every intercept, or each has its own.
         serves = np.ones((intercepts, 1), dtype) if sets_of_slopes == 1 else sets
         zeros = np.zeros((sets_of_slopes * len(shift), intercepts), dtype)
         top = jnp.concatenate([np.eye(intercepts, dtype=dtype), jnp.kron(serves, shift[None])], 1)
-        bottom = jnp.concatenate([zeros, jnp.kron(sets, self.mixing)], 1)
+        bottom = jnp.concatenate([zeros, jnp.kron(sets, mixing)], 1)
         return jnp.concatenate([top, bottom])
 
 
@@ -46,6 +61,7 @@ class Observations(NamedTuple):
         z: The scaled covariates `(p, T, N)`, which are finite everywhere.
         weights: Each cluster's weight `(N,)`.
         response: How a continuous response was centred and scaled.
+        absent: How many covariates are indicators that no observation needs.
     """
 
     y: Array
@@ -53,6 +69,7 @@ class Observations(NamedTuple):
     z: Array
     weights: Array
     response: Scaling | None = None
+    absent: Array | None = None
 
     def by_row(self, by_cluster: Array, copies: int = 1) -> Array:
         """Repeats each cluster's value for each of its observations, `copies` times over."""
@@ -140,6 +157,9 @@ def by_cluster(values: Array, clusters: int) -> Array:
 
 
 def products_by_cluster(left: Array, right: Array, clusters: int) -> Array:
-    """`left @ right.T` within each cluster, with shape `(clusters, P, P)`."""
-    left, right = (x.reshape(len(x), -1, clusters) for x in (left, right))
-    return jnp.einsum("atn,btn->nab", left, right, precision="highest")
+    """`left @ right.T` within each cluster, with shape `(P, P, clusters)`."""
+    left, right = apart(lambda: [x.reshape(len(x), -1, clusters) for x in (left, right)])
+    if left.shape[1] > FEW_TERMS:
+        return jnp.einsum("atn,btn->abn", left, right, precision="highest")
+    terms = (left[:, None, row] * right[None, :, row] for row in range(left.shape[1]))
+    return functools.reduce(operator.add, terms)

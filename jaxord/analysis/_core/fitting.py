@@ -10,7 +10,7 @@ from jaxord._base.aliases import Errors
 from jaxord._base.arrays import Flags, outer, poison, short_sum, small_matmul
 from jaxord._runtime.compilation import kernel
 from jaxord._runtime.sizes import AS_IS, ROWS, Axes
-from jaxord.analysis._core.covariance import covariance
+from jaxord.analysis._core.covariance import Basis, covariance
 from jaxord.analysis._core.design import Observations, Scaling, total
 from jaxord.analysis._core.model import Fitted, Model
 from jaxord.analysis._core.solver import Status, status_if, worst
@@ -25,7 +25,7 @@ class Family(NamedTuple):
         build: A function from `Observations` to a `Model`.
         settings: Its other arguments, which must be hashable.
         copies: About how many linear predictors an observation needs at once.
-        greatest_sd: The random intercept's standard deviation beyond which a fit warns.
+        thorough: The slower family that is fitted instead if this one's fit is rough.
         link: Its link, if it has a choice of them.
         nodes: Those of a random intercept's quadrature.
     """
@@ -34,7 +34,7 @@ class Family(NamedTuple):
     build: Callable[..., Model]
     settings: tuple[Hashable, ...] = ()
     copies: int = 1
-    greatest_sd: float | None = None
+    thorough: "Family | None" = None
     link: str | None = None
     nodes: int | None = None
 
@@ -57,15 +57,26 @@ class Estimates(NamedTuple):
         cov: Their covariance.
         status: A `Status`.
         extras: The other fields of a `RegressionFit`, by name.
+        basis: The covariance in two factors, which keep the digits that their product loses.
+        rests_on_one: Marks the estimates that one cluster decides, if the errors can tell.
+        roughness: As in `Fitted`.
     """
 
     estimate: Array
     cov: Array
     status: Array
     extras: dict[str, Array]
+    basis: Basis
+    rests_on_one: Array | None
+    roughness: Array | None
 
 
-@kernel(pad={"rows": Axes(ROWS, ...)}, crop=AS_IS)
+def _work(_: object, family: Family, errors: Errors) -> int:
+    """A search goes through its rows several times, and a corrected sandwich as often again."""
+    return family.copies * (4 if errors in ("model", "robust") else 8)
+
+
+@kernel(pad={"rows": Axes(ROWS, ...)}, crop=AS_IS, work=_work)
 def fit(
     rows: Rows,
     scaling: Scaling,
@@ -83,15 +94,16 @@ def fit(
     frequencies, sampling = rows.frequencies, rows.sampling_weights
     weights = frequencies if sampling is None else frequencies * sampling
     seen = rows.seen.T
-    data = Observations(jnp.where(seen, rows.y.T, 0), seen, rows.z.T, weights, response)
+    absent = None if scaling.absent is None else jnp.sum(scaling.absent)
+    data = Observations(jnp.where(seen, rows.y.T, 0), seen, rows.z.T, weights, response, absent)
     fitted = family.build(data, *family.settings).fit()
     layout = fitted.model.layout()
-    cov = covariance(fitted, frequencies, sampling, errors)
-
     unscaling = scaling.unscaling(layout.intercepts, layout.sets_of_slopes)
     matrix = small_matmul(unscaling, layout.matrix)
+    found = covariance(fitted, matrix, frequencies, sampling, errors)
+
     estimate = jnp.sum(matrix * fitted.params[None], axis=1) + layout.offsets
-    cov = small_matmul(small_matmul(matrix, cov), matrix.T)
+    cov = small_matmul(small_matmul(matrix, found.matrix), matrix.T)
     status = worst(
         fitted.status,
         status_if(jnp.any(jnp.isnan(layout.offsets)), Status.EMPTY_CATEGORY),
@@ -101,13 +113,26 @@ def fit(
     )
     is_usable = status <= Status.SEPARATED
     exists = is_usable & _exists(fitted, matrix, layout.free)
+    if scaling.absent is not None:
+        is_absent = jnp.pad(jnp.tile(scaling.absent, layout.sets_of_slopes), (layout.intercepts, 0))
+        exists &= ~is_absent
     has_error = exists & jnp.isfinite(layout.offsets)
+    rests_on_one = None if found.rests_on_one is None else has_error & found.rests_on_one
+    has_error = has_error if rests_on_one is None else has_error & ~rests_on_one
+    cov = poison(outer(has_error, has_error), (cov + cov.T) / 2)
+    if scaling.absent is not None:  # An infinite variance tells tests that a level is not there.
+        cov = jnp.where(jnp.diag(is_absent & is_usable), jnp.inf, cov)
     extras = {name: poison(is_usable, value) for name, value in fitted.extras.items()}
+    if errors != "model":
+        extras.pop("df", None)
+    if found.df is not None:
+        extras["df"] = poison(has_error, found.df)
+    if found.effective_clusters is not None:
+        extras["_effective_clusters"] = poison(is_usable, found.effective_clusters)
+    extras |= _sizes(data, frequencies)
+    basis = Basis(matrix, found.matrix)
     return Estimates(
-        poison(exists, estimate),
-        poison(outer(has_error, has_error), (cov + cov.T) / 2),
-        status,
-        extras | _sizes(data, frequencies),
+        poison(exists, estimate), cov, status, extras, basis, rests_on_one, fitted.roughness
     )
 
 

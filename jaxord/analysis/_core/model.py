@@ -40,6 +40,8 @@ class Fitted(NamedTuple):
         curvatures: That information's diagonal.
         inverse: The model-based covariance of `params`.
         extras: The values for the result's other fields.
+        roughness: How far a second approximation, or a second search, might move the estimate: as
+            a share of what can be ignored.
         dispersion: What multiplies `inverse` for model errors, where the variance is estimated.
     """
 
@@ -51,6 +53,7 @@ class Fitted(NamedTuple):
     inverse: Array
     extras: dict[str, Array]
     dispersion: Array | float = 1.0
+    roughness: Array | None = None
 
 
 class Model(Equations):
@@ -65,8 +68,17 @@ class Model(Equations):
         raise NotImplementedError
 
     def cluster_information(self, params: Array) -> Array:
-        """Each cluster's information before its weight, with shape `(N, P, P)`."""
+        """Each cluster's information before its weight, with shape `(P, P, N)`."""
         raise NotImplementedError
+
+    def between_within_df(self, fitted: Fitted, contrasts: Array) -> Array:
+        """The degrees of freedom of each of `contrasts @ params`, for a model of the clusters."""
+        raise NotImplementedError
+
+    def absent_levels(self) -> Array | None:
+        """How many indicators no observation needs, where that is not known in advance."""
+        data = getattr(self, "data", None)
+        return None if data is None else data.absent
 
     def fit(self) -> Fitted:
         """Solves the equations. A model that is fitted in stages overrides this."""
@@ -74,9 +86,15 @@ class Model(Equations):
 
     def fitted(self, solution: Solution) -> Fitted:
         """Inverts the information at a solution, and decides from it how the fit has ended."""
-        swept, free = sweep(solution.information, None, self.held()), self.layout().free
-        is_flat = jnp.any(swept.held & free)
-        was_flat = solution.held_at_first > jnp.sum(~free, dtype=solution.loss.dtype)
+        swept, layout = sweep(solution.information, None, self.held()), self.layout()
+        idle = jnp.sum(~layout.free, dtype=solution.loss.dtype)
+        if (absent := self.absent_levels()) is not None:
+            sets = jnp.sum(layout.free[: layout.intercepts]) if layout.sets_of_slopes > 1 else 1
+            idle += (absent * sets).astype(idle.dtype)
+            is_flat = jnp.sum(swept.held | ~layout.free, dtype=idle.dtype) > idle
+        else:
+            is_flat = jnp.any(swept.held & layout.free)
+        was_flat = solution.held_at_first > idle
         # What is flat from the start is collinear, and what becomes so runs off to infinity.
         status = worst(
             status_if(is_flat, Status.SEPARATED),

@@ -35,11 +35,12 @@ class Status(enum.IntEnum):
     SEPARATED = 2  # Up to here, some estimates may exist.
     NO_ERRORS = 3
     NO_WORKING_CORRELATION = 4
-    NOT_CONVERGED = 5
-    NO_VARIANCE = 6
-    COLLINEAR = 7
-    CONSTANT = 8
-    INVALID = 9
+    ROUGH = 5
+    NOT_CONVERGED = 6
+    NO_VARIANCE = 7
+    COLLINEAR = 8
+    CONSTANT = 9
+    INVALID = 10
 
 
 def status_if(holds: Flags, status: Status) -> Array:
@@ -116,6 +117,10 @@ class Equations(PyTree):
         stride = jnp.where(held > last.held, _STRIDE * last.change, 0)
         return self.limited(params, swept.solution + stride, held)
 
+    def is_lower(self, loss: Array, step: Step, old_loss: Array, old_step: Step) -> Array:
+        """Whether a point with this loss and this next step is no worse than the one before."""
+        return loss <= old_loss + 32 * float(jnp.finfo(loss.dtype).eps) * jnp.abs(old_loss)
+
     def limited(self, params: Array, change: Array, held: Array) -> Step:
         """Measures a change, relative to `1 + |params|`, and shortens it to `longest_step`.
 
@@ -188,7 +193,6 @@ def solve(equations: Equations, start: Array | None = None) -> Solution:
 def _solve(equations: Equations, start: Array) -> Solution:
     """Takes one step after another, and halves any that raises the loss or leads to NaN."""
     small, tiny, most = equations.stopping(start)
-    rounding = 32 * float(jnp.finfo(start.dtype).eps)
 
     def has_arrived(search: _Search) -> Array:
         size = search.step.size
@@ -211,7 +215,7 @@ def _solve(equations: Equations, start: Array) -> Solution:
         new = _Search(count, params, at.loss, at.information, step, old.step.size, held_at_first)
         halved = old._replace(count=count, step=old.step._replace(change=old.step.change / 2))
         # The loss cannot tell whether a small step was good, so that is always taken.
-        is_lower = at.loss <= old.loss + rounding * jnp.abs(old.loss)
+        is_lower = equations.is_lower(at.loss, step, old.loss, old.step)
         is_good = (is_lower | (old.step.size <= small)) & ~jnp.isnan(step.size + at.loss)
         return jnp.where(is_good | (count == 1), ravel_pytree(new)[0], ravel_pytree(halved)[0])
 

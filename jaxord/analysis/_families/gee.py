@@ -39,6 +39,7 @@ from jaxord.analysis._families.tails import expected_curvature, tail
 
 _MARGIN = 1e-3  # How near a working correlation may come to one that is singular.
 _CORRELATION_STEPS = 8
+_STRONG = 0.5  # Independence is no stand-in for a correlation above this.
 
 
 class _Standardised(NamedTuple):
@@ -56,12 +57,14 @@ class Gee(Model):
     Attributes:
         independent: The model under independence, which has the data and the design.
         working: The kind of correlation.
+        has_none: Whether no possible correlation was found, so that it is taken as 0.
     """
 
     longest_step: ClassVar[float] = 2.0
 
     independent: Stages
     working: Working = static()
+    has_none: Array | None = None
 
     @classmethod
     def of(cls, data: Observations, link: LinkName, working: Working) -> Self:
@@ -77,15 +80,26 @@ class Gee(Model):
         return self.independent.layout()
 
     def fit(self) -> Fitted:
-        """Starts from the fit under independence, which also says which estimates exist."""
+        """Starts from the fit under independence, which also says which estimates exist.
+
+        That fit stands if the search finds no possible correlation, unless the responses agree
+        too well for any. With unequal clusters, a slightly negative one is already impossible.
+        """
         first = self.independent.fit()
         model = self._replace(independent=self.independent.without_separated(first))
         solution = solve(model, first.params)
         fitted = model.refitted(first, solution)
         estimated, used = model._correlation(model._standardised(solution.params).residuals)
-        has_failed = (estimated != used) | (fitted.status > first.status)
-        status = worst(first.status, status_if(has_failed, Status.NO_WORKING_CORRELATION))
-        return fitted._replace(status=status, extras={"working_corr": estimated})
+        has_none = (estimated != used) | (fitted.status > first.status)
+        at_first = model._correlation(model._standardised(first.params).residuals)[0]
+        has_failed = has_none & ~(at_first < _STRONG)
+        return first._replace(
+            model=model._replace(has_none=has_none),
+            params=jnp.where(has_none, first.params, fitted.params),
+            inverse=jnp.where(has_none, first.inverse, fitted.inverse),
+            status=worst(first.status, status_if(has_failed, Status.NO_WORKING_CORRELATION)),
+            extras={"working_corr": jnp.where(has_none, 0, estimated)},
+        )
 
     def evaluate(self, params: Array) -> Evaluation:
         """The score `sum X' R^-1 r`, and the information `sum X' R^-1 X`. There is no loss."""
@@ -165,6 +179,7 @@ class Gee(Model):
             products, pairs, variances, rows = matmul(by_clusters, weights)
             alpha = products * rows / jnp.where(pairs * variances > 0, pairs * variances, 1)
             least = -1 / jnp.maximum(jnp.max(jnp.where(weights > 0, sizes, 0)) - 1, 1)
+        alpha = alpha if self.has_none is None else jnp.where(self.has_none, 0, alpha)
         return alpha, jnp.clip(alpha, least * (1 - _MARGIN), 1 - _MARGIN)
 
     def _whitened(self, params: Array) -> tuple[Array, Array]:

@@ -54,7 +54,7 @@ class Linear(Model):
         """
         fitted, rows = self.fitted(solve(self)), jnp.sum(self.weights)
         squares = total(self.weights[None], self._residuals(fitted.params) ** 2)[0]
-        df = rows - len(fitted.params)
+        df = rows - jnp.sum(~fitted.existence.held, dtype=rows.dtype)
         log_variance = jnp.log(squares / rows) + 2 * jnp.log(self._unit)
         highest = -rows / 2 * (math.log(2 * math.pi) + log_variance + 1)
         return fitted._replace(

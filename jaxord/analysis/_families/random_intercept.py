@@ -3,9 +3,13 @@
 Every linear predictor gains `sd * u`, for a standard normal `u`. A cluster's likelihood is the
 integral of `exp(g(u))`, where `g(u) = sum(log p) - u**2 / 2`. The nodes lie at `m + z / sqrt(h)`,
 for the mode `m` of `g` and `h = -g''(m)` (Liu and Pierce 1994). The last parameter is `sd`.
+
+With a large `sd`, a cluster of one response throughout has an integrand with a cliff, which no
+polynomial follows. So each fit is checked by a second rule, and `OnGrid` serves where they differ.
 """
 
 import functools
+import math
 from collections.abc import Callable, Hashable
 from typing import NamedTuple, Self
 
@@ -14,8 +18,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxord._base.arrays import by_precision, matmul, poison, short_sum
+from jaxord._base.arrays import by_precision, diagonal, matmul, poison, short_sum, small_matmul
 from jaxord._base.pytree import static
+from jaxord._runtime.control import run_if
+from jaxord._runtime.steering import apart
+from jaxord.analysis._core.covariance import LARGEST_DF
 from jaxord.analysis._core.design import Observations, cross_products, total
 from jaxord.analysis._core.model import Fitted, Layout, Model
 from jaxord.analysis._core.solver import (
@@ -33,9 +40,18 @@ from jaxord.analysis._families.sides import SidesModel, Terms
 
 _LEAST_SD, _GREATEST_SD = 0.01, 20.0  # Beyond these it is taken as zero, and as infinite.
 _SMALL_SD = 0.6  # Below this the log-likelihood is more nearly quadratic in the variance.
+_SMOOTH_SD = 1.3  # Up to here the usual nodes are good to five digits, and are not checked.
 _FEW_NODES = 4  # With no more than these, the information must be the exact Hessian.
 _LEAST_CURVATURE = 0.1  # A cauchit's `g` need not be concave.
 _MOST_MODE_STEPS = 60
+_TOLERANCE = (
+    2e-3  # The most that a second rule may move a parameter, relative to its size or error.
+)
+_REACH, _WIDTHS = (
+    6.5,
+    40,
+)  # The grid's half-width: in `u`, or in the integrand's widths at its mode.
+_GRID_SLACK = 5  # Times the tolerance, beyond which a fit on the grid fails.
 _FEW_SIDES = 8  # Up to here, a cluster's sum is written out term by term.
 
 
@@ -57,6 +73,16 @@ class _Point(NamedTuple):
     curvature: Array
     scores: Array
     slope_scores: Array
+
+
+class _Rule(NamedTuple):
+    """An integral is `scale * sum(exp(g(nodes) + log_weights))`. The rest is as in `_Integral`."""
+
+    nodes: Array
+    log_weights: Array
+    scale: Array
+    moves: Array
+    stretch: Array
 
 
 class _Integral(NamedTuple):
@@ -139,11 +165,54 @@ class RandomIntercept(Model):
         params = jnp.where(is_zero, jnp.pad(first.params, (0, 1)), solution.params)
         highest = jnp.where(is_zero, first.extras["log_likelihood"], -solution.loss)
         has_no_variance = (sd >= _GREATEST_SD) | ~varies
+        status = worst(fitted.status, status_if(has_no_variance, Status.NO_VARIANCE))
+        still, at, inverse = lax.stop_gradient((model, params, fitted.inverse))
+        gap = run_if(at[-1] > _SMOOTH_SD, lambda: still._gap(at, inverse), 0 * at[-1])
+        is_lost = varies & (first.status <= Status.SEPARATED) & (status > Status.SEPARATED)
         return fitted._replace(
             params=params,
-            status=worst(fitted.status, status_if(has_no_variance, Status.NO_VARIANCE)),
+            status=status,
             extras={"log_likelihood": highest, "random_sd": params[-1]},
+            roughness=jnp.where(is_lost, jnp.inf, gap / _TOLERANCE),
         )
+
+    def _gap(self, params: Array, inverse: Array) -> Array:
+        """How far a rule with one more node, whose errors have other signs, would move the fit."""
+        score = self._replace(count=self.count + 1)._evaluation(params).score
+        scales = jnp.sqrt(diagonal(inverse)) + jnp.abs(params) / 4 + 0.05
+        return jnp.max(jnp.abs(matmul(inverse, score)) / scales)
+
+    def between_within_df(self, fitted: Fitted, contrasts: Array) -> Array:
+        """Degrees of freedom that are those of the clusters, as far as an estimate compares those.
+
+        In a linear approximation, a share `b` of its variance comes from the clusters' means. Those
+        have `G - p` degrees of freedom, where `p` is their total leverage, and Satterthwaite's rule
+        divides that by `b^2`. They are lowered further for unequal leverages, and by the factor
+        `1 + p^2 / G`, because `sd` is estimated as if `p` were 0.
+        """
+        fixed, (sd, params) = self.fixed, (fitted.params[-1], fitted.params[:-1])
+        weights = fixed.data.weights
+        terms = apart(
+            lambda: fixed.terms(fixed.design.predictor(params) * lax.rsqrt(1 + sd**2 / 3))
+        )
+        terms = terms._replace(curvature=jnp.maximum(terms.curvature, 0))
+        curvatures = terms.curvature.reshape(self._columns.shape[1:])
+        sums, own = apart(
+            lambda: (_by_cluster(self._columns, curvatures), short_sum(curvatures, 0))
+        )
+        # A cluster's mean has this precision, of which only a share is left beside its intercept.
+        precisions, left = weights / jnp.where(own > 0, own, jnp.inf), 1 / (1 + sd**2 * own)
+        between = cross_products(sums, sums, precisions * left)
+        within = fixed.summed(terms).information - cross_products(sums, sums, precisions)
+        inverse = sweep(within + between, None, fixed.is_held).inverse
+        moved = matmul(contrasts[:, :-1], inverse)
+        shares = jnp.sum(matmul(moved, between) * moved, axis=1)
+        shares /= jnp.maximum(jnp.sum(moved * contrasts[:, :-1], axis=1), 1e-30)
+        leverages = short_sum(sums * small_matmul(inverse, sums), 0) * precisions * left
+        clusters, used = jnp.sum(jnp.where(own > 0, weights, 0)), jnp.sum(leverages)
+        effective = used**2 / jnp.sum(leverages**2 / jnp.where(weights > 0, weights, 1))
+        df = jnp.maximum(effective * (clusters - used) / (clusters + used**2), 1)
+        return df / jnp.clip(shares**2, df / LARGEST_DF, 1)
 
     def evaluate(self, params: Array) -> Evaluation:
         """With few nodes, Louis's information is too far off, so JAX differentiates the score."""
@@ -255,33 +324,42 @@ class RandomIntercept(Model):
         )
 
     def _integral(self, params: Array) -> _Integral:
-        """Each cluster's quadrature, with the derivatives of its nodes in the parameters.
-
-        The likelihood is `sum(w exp(g(m + z / sqrt(h)) + z^2 / 2)) / sqrt(h)`, over the nodes `z`
-        and weights `w` for a standard normal. The mode `m` moves by `dg' / h`, and `h` changes both
-        with the parameters and with the mode.
-        """
+        """Each cluster's quadrature, with the derivatives of its nodes in the parameters."""
         sd = params[-1]
         eta = self.fixed.design.predictor(params[:-1]).reshape(self._columns.shape[1:])
         mode = self._modes(eta, sd)
         point = functools.partial(self._point, eta, self.fixed.steady_terms(eta.ravel()), sd)
+        rule = self._rule(point, mode)
+        points = jax.vmap(point)(rule.nodes)
+        logs = points.log + rule.log_weights
+        log = jax.nn.logsumexp(logs, axis=0)
+        scores = points.scores + points.slope[:, None] * rule.moves
+        posterior = jnp.exp(logs - log[None])
+        return _Integral(
+            log + jnp.log(rule.scale),
+            rule.nodes,
+            points,
+            posterior,
+            rule.moves,
+            scores,
+            rule.stretch,
+        )
+
+    def _rule(self, point: Callable[[Array], _Point], mode: Array) -> _Rule:
+        """Gauss and Hermite's nodes `z` and weights for a standard normal, at `m + z / sqrt(h)`.
+
+        The mode `m` moves by `dg' / h`, and `h` changes both with the parameters and with the mode.
+        """
         at_mode, along_u = jax.jvp(point, (mode,), (jnp.ones_like(mode),))
         h = jnp.maximum(at_mode.curvature, _LEAST_CURVATURE)
         mode_change = at_mode.slope_scores / h[None]
         h_change = along_u.curvature[None] * mode_change - along_u.slope_scores
         stretch = jnp.where(h[None] > _LEAST_CURVATURE, -h_change / (2 * h[None]), 0)
-
         z, weights = np.polynomial.hermite_e.hermegauss(self.count)
-        log_weights = (np.log(weights / weights.sum()) + z**2 / 2).astype(eta.dtype)
-        offsets = z.astype(eta.dtype)[:, None] * lax.rsqrt(h)[None]
-        nodes = mode[None] + offsets
-        points = jax.vmap(point)(nodes)
-        logs = points.log + log_weights[:, None]
-        log = jax.nn.logsumexp(logs, axis=0)
+        log_weights = (np.log(weights / weights.sum()) + z**2 / 2).astype(mode.dtype)
+        offsets = z.astype(mode.dtype)[:, None] * lax.rsqrt(h)[None]
         moves = mode_change[None] + offsets[:, None] * stretch[None]
-        scores = points.scores + points.slope[:, None] * moves
-        posterior = jnp.exp(logs - log[None])
-        return _Integral(log - jnp.log(h) / 2, nodes, points, posterior, moves, scores, stretch)
+        return _Rule(mode[None] + offsets, log_weights[:, None], lax.rsqrt(h), moves, stretch)
 
     def _evaluation(self, params: Array) -> Evaluation:
         """The posterior mean of the information, less the score's covariance (Louis 1982).
@@ -312,6 +390,32 @@ class RandomIntercept(Model):
         corner = total(fixed.weights[None], integral.mean(terms.curvature * u**2).ravel())
         top = jnp.concatenate([fixed.summed(means).information, cross[:, None]], axis=1)
         return jnp.concatenate([top, jnp.concatenate([cross, corner])[None]])
+
+
+class OnGrid(RandomIntercept):
+    """The same model, by the trapezoid rule on many even nodes, which do not move."""
+
+    def fit(self) -> Fitted:
+        fitted = super().fit()
+        assert fitted.roughness is not None
+        is_rough = (fitted.roughness > _GRID_SLACK) & (fitted.status <= Status.SEPARATED)
+        return fitted._replace(status=worst(fitted.status, status_if(is_rough, Status.ROUGH)))
+
+    def _rule(self, point: Callable[[Array], _Point], mode: Array) -> _Rule:
+        mode, at_mode = lax.stop_gradient((mode, point(mode)))
+        width = lax.rsqrt(jnp.maximum(at_mode.curvature, _LEAST_CURVATURE))
+        reach = jnp.minimum(_WIDTHS * width, _REACH)
+        places = np.linspace(-1, 1, self.count, dtype=mode.dtype)[:, None]
+        log_weight = math.log(2 / (self.count - 1) / math.sqrt(2 * math.pi))
+        still = jnp.zeros_like(at_mode.scores)
+        nodes = mode[None] + places * reach[None]
+        return _Rule(
+            nodes,
+            jnp.full_like(nodes, log_weight),
+            reach,
+            jnp.broadcast_to(still, (self.count, *still.shape)),
+            still,
+        )
 
 
 def _by_cluster(columns: Array, values: Array) -> Array:
