@@ -18,11 +18,11 @@ from jaxord._models.model import Model
 from jaxord._models.urns.base import Urn
 from jaxord._reading.alignment import aligned, labels_of_columns, labels_of_rows, matching_order
 from jaxord._reading.frames import by_alphabet, index_of
+from jaxord._reading.layout import cluster_rows, layout_column
 from jaxord._reading.numbers import read_array
 from jaxord._reading.occasions import matching_occasions
 from jaxord._reading.to_pandas import as_pandas, as_series
 from jaxord._sampling.drawable import check_model
-from jaxord.regression._layout import cluster_rows, layout_column
 
 
 def to_frame(

@@ -30,12 +30,14 @@ class Covariate(NamedTuple):
         values: Shape `(N, T, columns)`. For a factor, indices into `levels`, or NaN.
         levels: The labels of a factor, of which the first that occurs is the reference.
         is_matrix: Whether it was given with an axis of columns.
+        term: If it is a formula's, the `Term` that names its columns.
     """
 
     name: str | None
     values: AnyArray
     levels: tuple[Any, ...] | None
     is_matrix: bool
+    term: Any = None
 
 
 def read_covariate(name: str | None, given: Any, shape: tuple[int, ...], missing: Any) -> Covariate:
@@ -43,7 +45,7 @@ def read_covariate(name: str | None, given: Any, shape: tuple[int, ...], missing
     subject = "x" if name is None else f"x[{name!r}]"
     values, levels = read_numbers_or_levels(subject, given)
     if levels is None and not is_traced(values) and not says_none_is_missing(missing):
-        values = _without_missing_codes(subject, np.asarray(values), missing)
+        values = without_missing_codes(subject, np.asarray(values), missing)
     spread = _spread(subject, values, shape, is_bare=name is None)
     is_matrix = values.ndim > len(shape) and values.shape[-1] != 1
     if levels is not None and is_matrix:
@@ -53,6 +55,8 @@ def read_covariate(name: str | None, given: Any, shape: tuple[int, ...], missing
 
 def column_names(covariate: Covariate) -> list[str]:
     """A name for each column of its values."""
+    if covariate.term is not None:
+        return list(covariate.term.columns)
     name, numbers = covariate.name, range(covariate.values.shape[-1])
     if name is None:
         return [f"x{i}" for i in numbers]
@@ -61,7 +65,14 @@ def column_names(covariate: Covariate) -> list[str]:
 
 def as_columns(covariate: Covariate, used: np.ndarray) -> tuple[AnyArray, list[str]]:
     """The design's columns and their names. A level with none of the `used` rows has no column."""
-    name, values, levels, _ = covariate
+    name, values, levels, _, term = covariate
+    if term is not None and term.has_levels:  # A combination of levels may not occur.
+        if not term.columns:
+            raise ValueError(f"The term {name} has only one level in the rows used. Drop it.")
+        occurs = np.count_nonzero(np.nan_to_num(values[used]), axis=0) > 0
+        return values[..., occurs], [
+            x for x, kept in zip(term.columns, occurs, strict=True) if kept
+        ]
     if levels is None:
         return values, column_names(covariate)
     name, codes = name or "x0", np.asarray(values)
@@ -179,7 +190,7 @@ def _spread(subject: str, values: AnyArray, shape: tuple[int, ...], is_bare: boo
     return numpy_unless_traced(values).broadcast_to(values, (*shape, values.shape[2]))
 
 
-def _without_missing_codes(subject: str, values: np.ndarray, missing: Any) -> np.ndarray:
+def without_missing_codes(subject: str, values: np.ndarray, missing: Any) -> np.ndarray:
     """Puts NaN for codes such as -99 that stand apart, and raises if `missing` does not name them.
 
     Any other value is real, even one that is missing in the response: a dose can be 9, or -1.

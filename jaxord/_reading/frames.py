@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxord._reading import arrow
+
 
 class Vector(NamedTuple):
     """One column, whatever it came from.
@@ -63,10 +65,7 @@ def _wrapped(value: Any) -> Any:
     if package in ("builtins", "numpy", "jaxord", "scipy") or isinstance(value, jax.Array):
         return None  # Without importing narwhals.
     nw = _narwhals()
-    if type(value).__module__.startswith("pyarrow") and hasattr(value, "buffers"):
-        import pyarrow
-
-        value = pyarrow.chunked_array([value])  # Narwhals takes Arrow columns only in chunks.
+    value = arrow.in_chunks(value) if arrow.is_arrow(value) else value
     try:
         wrapped = nw.from_native(value, allow_series=True, pass_through=True)
     except nw.exceptions.DuplicateError:
@@ -92,12 +91,6 @@ def is_frame(value: Any) -> bool:
 def is_series(value: Any) -> bool:
     wrapped = _wrapped(value)
     return wrapped is not None and not hasattr(wrapped, "columns")
-
-
-def is_arrow_categorical(column: object) -> bool:
-    """Whether this is a pandas column around an Arrow dictionary, which has no `.cat`."""
-    arrow_type = getattr(getattr(column, "dtype", None), "pyarrow_dtype", None)
-    return hasattr(arrow_type, "index_type")
 
 
 def index_of(value: Any) -> Any:
@@ -151,10 +144,9 @@ def read_vector(subject: str, column: Any) -> Vector:
     """Reads a column of any library. `subject` names it in an error."""
     if hasattr(column, "categories") and hasattr(column, "codes"):  # A bare pandas.Categorical.
         return _categorical(column)
-    if is_arrow_categorical(column):
-        import pyarrow
-
-        column = pyarrow.chunked_array(column.array.__arrow_array__()).unify_dictionaries()
+    if arrow.is_dictionary(column):
+        codes, categories, ordered = arrow.read_dictionary(subject, column)
+        return Vector(codes, codes < 0, categories, True, ordered)
     series = _wrapped(column)
     if series is None or hasattr(series, "columns"):
         return _from_array(subject, column)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxord._base.arrays import AnyArray, float_dtype
 from jaxord._base.placement import is_traced
+from jaxord._reading import arrow
 from jaxord._reading.frames import is_frame, is_series, read_vector, to_numbers
 
 
@@ -37,6 +38,7 @@ def read_array(name: str, value: object) -> AnyArray:
 
 def shape_of(value: Any) -> tuple[int, ...]:
     """The shape of any input, without converting it. A list's first item stands for all."""
+    value = arrow.in_chunks(value) if arrow.is_arrow(value) else value
     if hasattr(value, "shape"):
         return tuple(value.shape)
     if isinstance(value, list | tuple):

@@ -20,10 +20,11 @@ from jaxord._reading.covariates import (
     read_numbers_or_levels,
 )
 from jaxord._reading.frames import is_frame, native_columns
+from jaxord._reading.long_data import Source, read_long_data
 from jaxord._reading.missing_codes import listed, negative_code_remedy, says_none_is_missing
 from jaxord._reading.numbers import read_array, shape_of
 from jaxord._reading.occasions import order_in_time, refuse_occasions_out_of_order
-from jaxord._reading.regression_rows import aligned_arguments
+from jaxord._reading.regression_rows import Arguments, aligned_arguments
 from jaxord._reading.tables import without_artefacts
 from jaxord._reading.variables import (
     forbid_derivative_in_response,
@@ -36,6 +37,7 @@ from jaxord._runtime.sharding import unsharded
 Scale = Literal["binary", "ordinal", "nominal", "continuous"]
 
 _MOST_CATEGORIES = _MOST_OCCASIONS = 100
+_NO_SOURCE = Source()
 _REMEDIES = {
     "binary": "Say which of {labels} is the event, as in y == 'yes'; or list both, the event "
     "last, as in pandas.Categorical(y, ['no', 'yes'], ordered=True), which keeps missing values.",
@@ -61,6 +63,8 @@ class RegressionData(NamedTuple):
         clustered: Whether `y` was given with an axis of occasions.
         dtype: The precision to work in.
         factors: The positions of the blocks that are the indicators of a factor's levels.
+        cells: Those of any other blocks that have columns for levels, as interactions do.
+        terms: The name of each block.
     """
 
     y: AnyArray
@@ -75,6 +79,8 @@ class RegressionData(NamedTuple):
     clustered: bool
     dtype: np.dtype
     factors: tuple[int, ...] = ()
+    cells: tuple[int, ...] = ()
+    terms: tuple[str | None, ...] = ()
 
     @property
     def is_sampled(self) -> bool:
@@ -91,6 +97,7 @@ def read_regression_data(
     missing: Any,
     in_time: bool = False,
     levels: Sequence[Any] | None = None,
+    source: Source = _NO_SOURCE,
 ) -> RegressionData:
     """Aligns, converts and checks the arguments of a regression.
 
@@ -99,19 +106,25 @@ def read_regression_data(
     """
     if categories is not None:
         categories = read_count("categories", categories, 2)
-    y, x = without_artefacts(y), without_artefacts(x)
+    long = read_long_data(y, x, source, weights.values, in_time)
+    if long is None:
+        y, x = without_artefacts(y), without_artefacts(x)
+        if len(shape_of(y)) not in (1, 2) or 0 in shape_of(y):
+            raise ValueError(f"y has shape {shape_of(y)}. Give (N,), or (N, T) for clusters.")
+        given = aligned_arguments(y, x, weights, shape_of(y))
+    else:
+        y, x, given = long.y, None, Arguments(long.y, [], long.weights(weights), None)
     arrays = list(x.values()) if isinstance(x, Mapping) else x
     dtype = float_dtype(arrays, y if scale == "continuous" else None)
-    if len(shape_of(y)) not in (1, 2) or 0 in shape_of(y):
-        raise ValueError(f"y has shape {shape_of(y)}. Give (N,), or (N, T) for clusters.")
-    given = aligned_arguments(y, x, weights, shape_of(y))
     response, labels = _read_response(given.y, scale, missing, levels)
+    response = response if long is None else long.arranged(response)
     covariates = [read_covariate(*entry, response.shape, missing) for entry in given.covariates]
     clustered = response.ndim == 2
     response = response.reshape(len(response), -1)
     answered = ~numpy_unless_traced(response).isnan(response)
     if is_traced(response):  # A concrete one has NaN in their place already.
         answered &= without_missing_codes(response, missing)
+    covariates = covariates if long is None else long.covariates(answered, missing)
     shown = labels if scale == "nominal" else None
     if scale == "continuous":
         categories = 0
@@ -135,9 +148,14 @@ def read_regression_data(
     blocks = [block for block, _ in expanded]
     is_valid = _check_values(response, answered, expanded, categories)
 
-    if in_time and (order := _order_in_time(y, given.occasions)) is not None:
+    if in_time and long is None and (order := _order_in_time(y, given.occasions)) is not None:
         response, seen, *blocks = (array[:, order] for array in (response, seen, *blocks))
     names = tuple(name for _, columns in expanded for name in columns)
+    factors = tuple(
+        at
+        for at, x in enumerate(covariates)
+        if x.levels is not None or (x.term and x.term.is_factor)
+    )
     return RegressionData(
         response,
         seen,
@@ -150,7 +168,13 @@ def read_regression_data(
         shown,
         clustered,
         dtype,
-        tuple(at for at, covariate in enumerate(covariates) if covariate.levels is not None),
+        factors,
+        tuple(
+            at
+            for at, x in enumerate(covariates)
+            if x.term and x.term.has_levels and at not in factors
+        ),
+        tuple(covariate.name for covariate in covariates),
     )
 
 

@@ -122,6 +122,6 @@ def _refuse_repeated_clusters(rows: Any, shape: tuple[int, ...]) -> None:
         if not rows.get_level_values(name).is_unique:
             raise ValueError(
                 f"The index {name!r} repeats, as in long data, but a vector y has independent "
-                "rows. Give y a row for each subject and a column for each visit, as .unstack() "
-                "does; or, if the rows are independent, call .reset_index(drop=True)."
+                "rows. Use a formula with cluster=, or give y a row for each subject, as "
+                ".unstack() does; or, if the rows are independent, call .reset_index(drop=True)."
             )

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxord._reading import arrow
 from jaxord._reading.frames import (
     Vector,
     index_of,
-    is_arrow_categorical,
     is_frame,
     is_series,
     native_columns,
@@ -26,7 +26,7 @@ def as_pandas(pandas: ModuleType, table: Any) -> Any:
 
 def as_series(pandas: ModuleType, column: Any) -> Any:
     """A column of any library as a Series with a plain index. A list or an array stays as it is."""
-    if index_of(column) is not None and not is_arrow_categorical(column):
+    if index_of(column) is not None and not arrow.is_dictionary(column):
         return column.reset_index(drop=True)
     return from_vector(pandas, read_vector("A column", column)) if is_series(column) else column
 
@@ -37,8 +37,7 @@ def from_vector(pandas: ModuleType, vector: Vector) -> Any:
         if not vector.missing.any():
             return pandas.Series(vector.data)
         return pandas.Series(vector.items() if vector.data.dtype == bool else vector.floats())
-    if vector.ordered:
+    if vector.declared:
         codes = np.where(vector.missing, -1, vector.data)
-        return pandas.Series(pandas.Categorical.from_codes(codes, vector.labels, ordered=True))
-    series = pandas.Series(vector.items().tolist())
-    return series.astype("category") if vector.declared else series
+        return pandas.Series(pandas.Categorical.from_codes(codes, vector.labels, vector.ordered))
+    return pandas.Series(vector.items().tolist())

@@ -15,24 +15,26 @@ from jaxord.analysis._core.design import Scaling
 
 def with_absent_levels(scaling: Scaling, data: RegressionData) -> Scaling:
     """The scaling, with the levels that are absent and the new references that they may need."""
-    if not data.factors or not is_traced(data.seen, data.weights):
+    blocks = (*data.factors, *data.cells)
+    if not blocks or not is_traced(data.seen, data.weights):
         return scaling
     used = data.seen if data.weights is None else data.seen & (data.weights > 0)[:, None]
     count = len(data.names)
     ends = np.cumsum([0, *(block.shape[2] for block in data.blocks)])
     # Each level's indicator, the references' last; and whose level each is.
-    own = [np.nan_to_num(data.blocks[at]).reshape(used.size, -1) for at in data.factors]
-    levels = np.concatenate([*own, *(1 - x.sum(axis=1, keepdims=True) for x in own)], axis=1)
-    columns = np.concatenate([np.arange(ends[at], ends[at + 1]) for at in data.factors])
+    own = [np.nan_to_num(data.blocks[at]).reshape(used.size, -1) != 0 for at in blocks]
+    levels = np.concatenate([*own, *(~x.any(axis=1, keepdims=True) for x in own)], axis=1)
+    columns = np.concatenate([np.arange(ends[at], ends[at + 1]) for at in blocks])
     owner = np.repeat(np.arange(len(own)), [x.shape[1] for x in own])
     occurs = matmul(jnp.ravel(used).astype(data.dtype), levels.astype(data.dtype)) > 0
-    occurs, has_reference = occurs[: len(columns)], occurs[len(columns) :][owner]
+    is_cell = owner >= len(data.factors)
+    occurs, has_reference = occurs[: len(columns)], occurs[len(columns) :][owner] | is_cell
 
     together = owner[:, None] == owner[None]
     is_first = occurs & ~jnp.any(np.tril(together, -1) & occurs[None], axis=1)
     is_reference = is_first & ~has_reference
     # With one level left the factor is a constant, which fails as it does in a plain call.
-    varies = jnp.any(together & (occurs & ~is_reference)[None], axis=1)
+    varies = jnp.any(together & (occurs & ~is_reference)[None], axis=1) | is_cell
     absent = jnp.zeros(count, bool).at[columns].set(varies & (~occurs | is_reference))
     # A new reference's effect goes to the intercept, and from the factor's other levels.
     changes = np.zeros((1 + count, len(columns)), data.dtype)

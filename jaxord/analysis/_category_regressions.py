@@ -1,10 +1,11 @@
 """The regressions that compare one category with others, rather than cut an ordered scale."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, Literal
 
-from jaxord._base.aliases import Errors, LinkName, Missing, Numbers
+from jaxord._base.aliases import Data, Errors, LinkName, Missing, Numbers
 from jaxord._base.errors import check_choice
+from jaxord._reading.long_data import Source
 from jaxord._reading.regression_data import read_regression_data
 from jaxord._reading.weights import named_weights
 from jaxord.analysis._core.fitting import Family
@@ -22,10 +23,13 @@ from jaxord.regression._links import LINKS
 
 
 def continuation_ratio(
-    y: Numbers,
+    y: Numbers | str,
     x: Covariates = None,
     categories: int | None = None,
     *,
+    data: Data | None = None,
+    cluster: Hashable | list[Hashable] = None,
+    occasion: Hashable = None,
     link: LinkName = "logit",
     errors: Errors | None = None,
     counts: Numbers | None = None,
@@ -41,6 +45,9 @@ def continuation_ratio(
         y: As for `cumulative`.
         x: As for `binary`.
         categories: As for `cumulative`.
+        data: As for `binary`.
+        cluster: As for `binary`.
+        occasion: As for `binary`.
         link: As for `binary`.
         errors: As for `binary`.
         counts: As for `binary`.
@@ -64,27 +71,31 @@ def continuation_ratio(
         ('arm', 2.0)
     """
     check_choice("link", link, LINKS)
-    data = read_regression_data(
+    read = read_regression_data(
         y,
         x,
         "ordinal",
         categories=categories,
         weights=named_weights(counts, sampling_weights, expected_counts, weights),
         missing=missing,
+        source=Source(data, cluster, occasion),
         levels=levels,
     )
-    count, names = data.categories, (*intercept_names(data), *data.names)
+    count, names = read.categories, (*intercept_names(read), *read.names)
     family = Family(
         "continuation-ratio", Stages.continuation_ratio, (count, link), count, link=link
     )
-    return run_regression(data, family, read_errors(errors, data), names)
+    return run_regression(read, family, read_errors(errors, read), names)
 
 
 def adjacent_category(
-    y: Numbers,
+    y: Numbers | str,
     x: Covariates = None,
     categories: int | None = None,
     *,
+    data: Data | None = None,
+    cluster: Hashable | list[Hashable] = None,
+    occasion: Hashable = None,
     link: Literal["logit"] = "logit",
     errors: Errors | None = None,
     counts: Numbers | None = None,
@@ -102,6 +113,9 @@ def adjacent_category(
         y: As for `cumulative`.
         x: As for `binary`.
         categories: As for `cumulative`.
+        data: As for `binary`.
+        cluster: As for `binary`.
+        occasion: As for `binary`.
         link: Only `"logit"`.
         errors: As for `binary`.
         counts: As for `binary`.
@@ -125,25 +139,29 @@ def adjacent_category(
         ('arm', 2.0)
     """
     check_choice("link", link, ("logit",))
-    data = read_regression_data(
+    read = read_regression_data(
         y,
         x,
         "ordinal",
         categories=categories,
         weights=named_weights(counts, sampling_weights, expected_counts, weights),
         missing=missing,
+        source=Source(data, cluster, occasion),
         levels=levels,
     )
-    count, names = data.categories, (*intercept_names(data), *data.names)
+    count, names = read.categories, (*intercept_names(read), *read.names)
     family = Family("adjacent-category", Utilities.of, (count, True), count)
-    return run_regression(data, family, read_errors(errors, data), names)
+    return run_regression(read, family, read_errors(errors, read), names)
 
 
 def baseline_category(
-    y: Numbers,
+    y: Numbers | str,
     x: Covariates = None,
     categories: int | None = None,
     *,
+    data: Data | None = None,
+    cluster: Hashable | list[Hashable] = None,
+    occasion: Hashable = None,
     link: Literal["logit"] = "logit",
     errors: Errors | None = None,
     counts: Numbers | None = None,
@@ -159,6 +177,9 @@ def baseline_category(
             may also be text, which goes by alphabet, or a categorical. The last is the baseline.
         x: As for `binary`.
         categories: As for `cumulative`.
+        data: As for `binary`.
+        cluster: As for `binary`.
+        occasion: As for `binary`.
         link: Only `"logit"`.
         errors: As for `binary`.
         counts: As for `binary`.
@@ -181,15 +202,16 @@ def baseline_category(
         ('arm (1)', 3.0)
     """
     check_choice("link", link, ("logit",))
-    data = read_regression_data(
+    read = read_regression_data(
         y,
         x,
         "nominal",
         categories=categories,
         weights=named_weights(counts, sampling_weights, expected_counts, weights),
         missing=missing,
+        source=Source(data, cluster, occasion),
     )
-    slopes = (f"{name} ({label})" for label in category_labels(data)[:-1] for name in data.names)
-    count, names = data.categories, (*intercept_names(data), *slopes)
+    slopes = (f"{name} ({label})" for label in category_labels(read)[:-1] for name in read.names)
+    count, names = read.categories, (*intercept_names(read), *slopes)
     family = Family("baseline-category", Utilities.of, (count, False), count)
-    return run_regression(data, family, read_errors(errors, data), names)
+    return run_regression(read, family, read_errors(errors, read), names)

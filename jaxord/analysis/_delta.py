@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxord._base.arrays import AnyArray, diagonal, matmul, outer, poison
 from jaxord._base.placement import is_traced
+from jaxord._reading.formula import spelling
 from jaxord._reading.labels import row_labels
 from jaxord._tracing.closure import Closure, run
 from jaxord.analysis._core.covariance import LARGEST_DF, Basis
@@ -36,7 +37,7 @@ class Derived(NamedTuple):
 
 
 def derive(
-    function: Callable[[Array], Any], fit: Estimates, null: Any
+    function: Callable[[Any], Any], fit: Estimates, null: Any, by_name: bool
 ) -> tuple[Derived, tuple[str, ...], Nulls]:
     """Does `Analysis.derive`, and returns the new fit's arrays, and its values' names and nulls."""
     estimate, cov = fit.estimate, fit.cov
@@ -45,6 +46,7 @@ def derive(
             f"derive takes a function of the estimates, such as jnp.exp, but was given a "
             f"{type(function).__name__}."
         )
+    function = _taking_a_vector(function, fit.names) if by_name else function
     batch = cov.shape[:-2]
     names: list[str] = []
 
@@ -64,6 +66,22 @@ def derive(
     _check_indices(function, estimate.shape[len(batch) :], cov.dtype)
     values, nulls = _read_nulls(null, tuple(names), cov.dtype)
     return run(_derive_all, closure, estimate, cov, fit.df, fit.basis, values), tuple(names), nulls
+
+
+def _taking_a_vector(
+    function: Callable[[Any], Any], names: tuple[str, ...]
+) -> Callable[[Any], Any]:
+    def call(estimate: Array) -> Any:
+        return function(_ByName(zip(names, jnp.ravel(estimate), strict=True)))
+
+    return call
+
+
+class _ByName(dict[str, Array]):
+    def __missing__(self, name: object) -> Array:
+        if found := [value for own, value in self.items() if spelling(own) == spelling(name)]:
+            return found[0]
+        raise ValueError(f"There is no estimate {name!r}. The estimates are {list(self)[:30]}.")
 
 
 def _read_nulls(null: Any, names: tuple[str, ...], dtype: np.dtype) -> tuple[AnyArray, Nulls]:

@@ -1,10 +1,11 @@
 """Binary, cumulative and linear regression."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, TypeAlias, get_args
 
-from jaxord._base.aliases import Errors, LinkName, Missing, Numbers, Working
+from jaxord._base.aliases import Data, Errors, LinkName, Missing, Numbers, Working
 from jaxord._base.errors import check_choice, read_count
+from jaxord._reading.long_data import Source
 from jaxord._reading.regression_data import RegressionData, read_regression_data
 from jaxord._reading.weights import named_weights
 from jaxord.analysis._core.fitting import Family
@@ -18,7 +19,7 @@ from jaxord.analysis._results import RegressionFit
 from jaxord.analysis._run_regression import intercept_names, read_errors, run_regression
 from jaxord.regression._links import LINKS
 
-Covariates: TypeAlias = Numbers | Mapping[Any, Numbers] | None
+Covariates: TypeAlias = Numbers | Mapping[Any, Numbers] | str | None
 
 # Enough up to a standard deviation of 3. A link with thin tails cuts the integrand off sharply.
 _USUAL_NODES = {"logit": 21, "cauchit": 21, "probit": 41, "cloglog": 41}
@@ -27,9 +28,12 @@ _GRID_NODES = 201
 
 
 def binary(
-    y: Numbers,
+    y: Numbers | str,
     x: Covariates = None,
     *,
+    data: Data | None = None,
+    cluster: Hashable | list[Hashable] = None,
+    occasion: Hashable = None,
     link: LinkName = "logit",
     working: Working = "independence",
     errors: Errors | None = None,
@@ -45,10 +49,15 @@ def binary(
     """Fits `P(y = 1) = F(intercept + x @ coefs)`, as R's `glm` does, or for clusters `geeglm`.
 
     Args:
-        y: Zeros and ones, of shape `(N,)`, or `(N, T)` for clusters. NaN is missing.
+        y: Zeros and ones, of shape `(N,)`, or `(N, T)` for clusters. NaN is missing. Or a formula,
+            such as `"cured ~ arm * week"`, which is evaluated as code.
         x: Covariates, with no constant column: a frame, a dict of arrays, or an array with one more
             axis than `y`. Text and unordered categoricals become indicators, such as `site[b]`.
-            An observation with a missing covariate is left out.
+            An observation with a missing covariate is left out. Or a formula without a response,
+            and then `y` has a value for each row of `data`, or the shape of `linear_predictor`'s.
+        data: The long frame that a formula reads. Weights may then be the names of its columns.
+        cluster: Its column of clusters, or a list of columns. Without it, rows are independent.
+        occasion: Its column of occasions, which `working="ar1"` needs.
         link: `"logit"`, `"probit"`, `"cloglog"` or `"cauchit"`.
         working: The working correlation of clusters: `"independence"`, `"exchangeable"` or
             `"ar1"`. It is estimated as in geepack, and a missed visit keeps its place in time.
@@ -84,41 +93,47 @@ def binary(
         4.0
     """
     check_choice("working", working, get_args(Working))
-    data = read_regression_data(
+    read = read_regression_data(
         y,
         x,
         "binary",
         categories=2,
         weights=named_weights(counts, sampling_weights, expected_counts, weights),
         missing=missing,
+        source=Source(data, cluster, occasion),
         in_time=working == "ar1",
     )
     check_choice("link", link, LINKS)
     family = Family("binary", Stages.binary, (link,), link=link)
     if working != "independence":
-        if not data.clustered:
-            raise ValueError(f"working={working!r} is for clusters. Give y the shape (N, T).")
+        if not read.clustered:
+            raise ValueError(
+                f"working={working!r} is for clusters. Name cluster=, or make y (N, T)."
+            )
         if random_intercept:
             raise ValueError("A random intercept sets the correlation itself. Leave out working=.")
         family = family._replace(build=Gee.of, settings=(link, working))
-    errors = read_errors(errors, data, random_intercept)
+    errors = read_errors(errors, read, random_intercept)
     if firth:
-        if data.clustered or errors != "model":
+        if read.clustered or errors != "model":
             raise ValueError(
                 'firth=True is for independent rows, with errors="model". Make y a vector, and '
                 "leave out errors= and sampling_weights=."
             )
         thorough = family._replace(build=ThoroughFirth.binary, copies=13)
         family = family._replace(build=Firth.binary, thorough=thorough)
-    family = _with_random_intercept(family, data, errors, link, random_intercept, nodes)
-    return run_regression(data, family, errors, ("intercept", *data.names))
+    family = _with_random_intercept(family, read, errors, link, random_intercept, nodes)
+    return run_regression(read, family, errors, ("intercept", *read.names))
 
 
 def cumulative(
-    y: Numbers,
+    y: Numbers | str,
     x: Covariates = None,
     categories: int | None = None,
     *,
+    data: Data | None = None,
+    cluster: Hashable | list[Hashable] = None,
+    occasion: Hashable = None,
     link: LinkName = "logit",
     errors: Errors | None = None,
     counts: Numbers | None = None,
@@ -141,6 +156,9 @@ def cumulative(
             is missing.
         x: As for `binary`.
         categories: The number of categories. It is needed if `y` is traced.
+        data: As for `binary`.
+        cluster: As for `binary`.
+        occasion: As for `binary`.
         link: As for `binary`.
         errors: As for `binary`.
         counts: As for `binary`.
@@ -165,26 +183,30 @@ def cumulative(
         >>> round(float(found.estimate[-1]), 3)
         1.609
     """
-    data = read_regression_data(
+    read = read_regression_data(
         y,
         x,
         "ordinal",
         categories=categories,
         weights=named_weights(counts, sampling_weights, expected_counts, weights),
         missing=missing,
+        source=Source(data, cluster, occasion),
         levels=levels,
     )
     check_choice("link", link, LINKS)
-    errors = read_errors(errors, data, random_intercept)
-    family = Family("cumulative", Cumulative.of, (data.categories, link), copies=2, link=link)
-    family = _with_random_intercept(family, data, errors, link, random_intercept, nodes)
-    return run_regression(data, family, errors, (*intercept_names(data), *data.names))
+    errors = read_errors(errors, read, random_intercept)
+    family = Family("cumulative", Cumulative.of, (read.categories, link), copies=2, link=link)
+    family = _with_random_intercept(family, read, errors, link, random_intercept, nodes)
+    return run_regression(read, family, errors, (*intercept_names(read), *read.names))
 
 
 def linear(
-    y: Numbers,
+    y: Numbers | str,
     x: Covariates = None,
     *,
+    data: Data | None = None,
+    cluster: Hashable | list[Hashable] = None,
+    occasion: Hashable = None,
     errors: Errors | None = None,
     counts: Numbers | None = None,
     sampling_weights: Numbers | None = None,
@@ -199,6 +221,9 @@ def linear(
     Args:
         y: Numbers of shape `(N,)`, or `(N, T)` for clusters. NaN is missing.
         x: As for `binary`.
+        data: As for `binary`.
+        cluster: As for `binary`.
+        occasion: As for `binary`.
         errors: As for `binary`. Model errors give t tests too. For rows,
             `"robust"`, `"kauermann-carroll"` and `"mancl-derouen"` are HC0, HC2 and HC3.
         counts: As for `binary`.
@@ -218,16 +243,17 @@ def linear(
         >>> round(float(found.estimate[1]), 3), int(found.df)
         (4.0, 4)
     """
-    data = read_regression_data(
+    read = read_regression_data(
         y,
         x,
         "continuous",
         categories=None,
         weights=named_weights(counts, sampling_weights, expected_counts, weights),
         missing=missing,
+        source=Source(data, cluster, occasion),
     )
-    names = ("intercept", *data.names)
-    return run_regression(data, Family("linear", Linear.of), read_errors(errors, data), names)
+    names = ("intercept", *read.names)
+    return run_regression(read, Family("linear", Linear.of), read_errors(errors, read), names)
 
 
 def _with_random_intercept(
@@ -245,8 +271,8 @@ def _with_random_intercept(
         return family
     if data.y.shape[1] < 2:
         raise ValueError(
-            "A random intercept needs clusters. Give y a row for each cluster and a column for "
-            "each of its observations, with NaN where a cluster has fewer."
+            "A random intercept needs clusters. Name their column with cluster=; or give y a row "
+            "for each cluster, with NaN where it has fewer observations."
         )
     if errors not in ("between-within", "model", "robust"):
         raise ValueError(

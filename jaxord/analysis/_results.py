@@ -18,17 +18,19 @@ import numpy as np
 from jax import Array
 
 from jaxord._base.aliases import Numbers, Scalar
-from jaxord._base.arrays import AnyArray, numpy_unless_traced
+from jaxord._base.arrays import AnyArray, numpy_unless_traced, require
 from jaxord._base.errors import FailedFitWarning, warn
 from jaxord._base.notes import Note, note
 from jaxord._base.placement import is_traced, on_device
 from jaxord._base.pytree import static
+from jaxord._reading.numbers import read_floats
 from jaxord.analysis import _delta
 from jaxord.analysis._factor_signs import aligned_with_truth
 from jaxord.analysis._measurable import Columns, Result
 from jaxord.analysis._packing import Packing
-from jaxord.analysis._printing import show_fit, show_test
-from jaxord.analysis._wald import Alternative, Estimates, Nulls, Terms, wald, wald_test
+from jaxord.analysis._printing import as_frame, show_fit, show_test
+from jaxord.analysis._terms import Structure
+from jaxord.analysis._wald import Alternative, Estimates, Nulls, Terms, interval, wald, wald_test
 
 
 class HypothesisTest(Result):
@@ -105,8 +107,8 @@ class Analysis(Result):
         It needs only the estimates that it tests, so it can stand where others are NaN.
 
         Args:
-            terms: A name or an index; or, for a joint test, a list of them or the name of a factor,
-                which stands for all its levels. `None` means all the estimates.
+            terms: A name or an index; or, for a joint test, a list of them, or the name of a
+                factor or a term, which stands for its own columns. `None` means all the estimates.
             null: Their value under the null hypothesis: one number, or one for each, in order or by
                 name. By default it is 0, or what `derive` was given; and a rank test gives that
                 test itself, of no difference.
@@ -132,9 +134,10 @@ class Analysis(Result):
 
     def derive(
         self,
-        function: Callable[[Array], Any],
+        function: Callable[[Any], Any],
         *,
         null: Numbers | Mapping[str, Scalar] | None = None,
+        by_name: bool = False,
     ) -> "DerivedFit":
         """Functions of the estimates, with standard errors by the delta method.
 
@@ -142,6 +145,7 @@ class Analysis(Result):
             function: Takes `estimate`, and gives an array or a dict of them. It is written in JAX.
             null: What each value is under the null hypothesis, such as 1 for a ratio: one number,
                 one for each, or a dict of some by name. A value without one has no p-value.
+            by_name: Gives the function a dict of the estimates, by their names.
 
         Returns:
             A fit of those values. A value is NaN if it depends on an estimate that is, and `ok` is
@@ -157,7 +161,7 @@ class Analysis(Result):
             (4.0, 2.19)
         """
         given = self._estimates()
-        found, names, nulls = _delta.derive(function, given, null)
+        found, names, nulls = _delta.derive(function, given, null, by_name)
         self._report(
             found.ok,
             "derive failed for some values, which are NaN: the function or its slope is not "
@@ -166,6 +170,51 @@ class Analysis(Result):
         )
         others = {"_nulls": nulls, "_effective_clusters": given.effective_clusters}
         return on_device(DerivedFit(**found._asdict(), names=names, **others))  # type: ignore[arg-type]
+
+    def conf_int(self, level: Scalar = 0.95) -> Array:
+        """Wald intervals, which use the degrees of freedom that the p-values use.
+
+        Args:
+            level: The share of such intervals that should cover the truth.
+
+        Returns:
+            The lower and the upper limits, along a last axis that is added to `estimate`'s.
+
+        Raises:
+            ValueError: If `level` is not one number between 0 and 1.
+
+        Examples:
+            >>> limits = jo.analysis.t_test([5, 6, 7], [1, 2, 3]).conf_int()
+            >>> [round(float(limit), 2) for limit in limits]
+            [1.73, 6.27]
+        """
+        given = read_floats("level", level)
+        if given.ndim:
+            raise ValueError(f"level must be one number, but has shape {given.shape}.")
+        message = f"level is {level}, but must lie between 0 and 1, as 0.95 does."
+        given = require((given > 0) & (given < 1), given, lambda: message)
+        return on_device(
+            interval(self.estimate, self.stderr, self._t_df(), given.astype(self.stderr.dtype))
+        )
+
+    def to_frame(self, level: float = 0.95) -> Any:
+        """The estimates as a pandas frame, with a row for each. Needs pandas.
+
+        Args:
+            level: That of the intervals.
+
+        Returns:
+            The columns `estimate`, `stderr`, `lower`, `upper`, `df` and `p_value`, indexed by name;
+            and for a batch of fits, first by position. A z test has infinite `df`.
+
+        Raises:
+            ValueError: If the fit is traced.
+
+        Examples:
+            >>> jo.analysis.binary([1, 0, 1, 0], {"arm": [0, 0, 1, 1]}).to_frame().index.tolist()
+            ['intercept', 'arm']
+        """
+        return as_frame(self, level)
 
     def _estimates(self) -> Estimates:
         """What a test needs of this fit: in NumPy if it can be, where a slice compiles nothing."""
@@ -325,6 +374,7 @@ class RegressionFit(Analysis):
     _checksum: Array | None = None
     _form: Form | None = static(default=None)
     _effective_clusters: Array | None = None
+    _terms: Structure | None = static(default=None)
 
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds no trace of the covariates."""
@@ -341,6 +391,9 @@ class RegressionFit(Analysis):
 
     def _t_df(self) -> Array | None:
         return self.df
+
+    def _estimates(self) -> Estimates:
+        return super()._estimates()._replace(structure=self._terms)
 
     @classmethod
     def _of(cls, estimate: Any, cov: Any, ok: Any, names: tuple[str, ...], **extras: Any) -> Self:

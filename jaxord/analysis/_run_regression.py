@@ -22,6 +22,7 @@ from jaxord.analysis._core.scaling import dependent_column, joined, scaled
 from jaxord.analysis._core.solver import Status
 from jaxord.analysis._nesting import Sketch
 from jaxord.analysis._results import Form, RegressionFit
+from jaxord.analysis._terms import Structure
 
 _FEW_CLUSTERS = 20
 # With the user's own nodes, a fit warns if it could move by a fifth of an error, or beyond this SD.
@@ -105,6 +106,11 @@ def run_regression(
     `names` has a name for each estimate, the intercepts first.
     """
     _check_memory(data, family, errors, len(names))
+    intercepts = max(data.categories - 1, 1)
+    names = (
+        *names[:intercepts],
+        *(f"x.{x}" if x in names[:intercepts] else x for x in names[intercepts:]),
+    )
     used = rows_with_weight(data.seen, data.weights)  # They set the scale.
     z, scaling = scaled(data.blocks, used, data.dtype)
     y, response = data.y, None
@@ -144,8 +150,24 @@ def run_regression(
     ok = found.status == Status.CONVERGED
     estimate = noted(Note.FAILED_FIT, ~ok, found.estimate)
     form = Form(family.name, family.link, family.nodes, data.categories)
-    result = on_device(RegressionFit._of(estimate, found.cov, ok, names, _form=form, **extras))
+    result = on_device(
+        RegressionFit._of(
+            estimate, found.cov, ok, names, _form=form, **extras, _terms=_terms(data, names)
+        )
+    )
     return result._replace(_basis=found.basis, _design=Sketch.of(data))
+
+
+def _terms(data: RegressionData, names: tuple[str, ...]) -> Structure:
+    """Which estimates each covariate or term of a formula has, in every set of slopes."""
+    ends = np.cumsum([0, *(block.shape[2] for block in data.blocks)]).tolist()
+    sets = range(max(data.categories - 1, 1), len(names), max(ends[-1], 1))
+    spans = zip(data.terms, ends, ends[1:], strict=False)
+    return tuple(
+        (term, tuple(first + at for first in sets for at in range(start, end)))
+        for term, start, end in spans
+        if term is not None and end > start
+    )
 
 
 def _check_memory(data: RegressionData, family: Family, errors: Errors, parameters: int) -> None:

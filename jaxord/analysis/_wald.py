@@ -1,7 +1,6 @@
 """Wald tests of a fit's estimates: which are meant, the statistic, and its p-value."""
 
 import functools
-import re
 from collections.abc import Callable, Sequence
 from types import EllipsisType
 from typing import Any, Literal, NamedTuple, TypeAlias, get_args
@@ -22,6 +21,7 @@ from jaxord._runtime.compilation import kernel
 from jaxord._runtime.sizes import AS_IS
 from jaxord.analysis._core.covariance import Basis
 from jaxord.analysis._core.sweep import invert
+from jaxord.analysis._terms import Structure, places_of
 
 Terms: TypeAlias = str | int | Sequence[str | int] | None
 Nulls: TypeAlias = tuple[float | EllipsisType | None, ...]
@@ -29,9 +29,6 @@ Nulls: TypeAlias = tuple[float | EllipsisType | None, ...]
 Alternative: TypeAlias = Literal["two-sided", "greater", "less"]
 
 
-# What may follow a term in an estimate's name: nothing, a category as in `arm (0)`, a level as in
-# `site[b]`, or a path as in `slopes.age`. The first of these that matches any name is used.
-_ENDINGS = ("", r" \((?!.*\) \().*\)", r"\[.*\]( \(.*\))?", r"\..+")
 _LARGEST = 1e30  # A statistic beyond this has a p-value of 0, and its square root is still a float.
 _APART = 0.7  # Fitted to the size of tests of two to six arms, and near to Welch's (1951) rule.
 _STIRLING = 10  # From here on, the series for a ratio of gamma functions is within 1e-12.
@@ -49,6 +46,7 @@ class Estimates(NamedTuple):
         nulls: Those of a derived fit.
         effective_clusters: Their number, if the covariance is a sandwich with degrees of freedom.
         basis: The covariance in two factors, if the fit still has them.
+        structure: A regression's terms.
     """
 
     estimate: AnyArray
@@ -59,6 +57,7 @@ class Estimates(NamedTuple):
     nulls: Nulls | None = None
     effective_clusters: AnyArray | None = None
     basis: Basis | None = None
+    structure: Structure | None = None
 
     @property
     def has_df_for_each(self) -> bool:
@@ -90,7 +89,7 @@ def wald_test(
 
     The tested estimates are picked out first, so a NaN among the others does no harm.
     """
-    places, name, is_joint = _read_hypothesis(terms, fit.names, alternative)
+    places, name, is_joint = _read_hypothesis(terms, fit, alternative)
     batch, dtype = fit.cov.shape[:-2], fit.cov.dtype
     clusters, each = None, None
     if df is not None:
@@ -115,14 +114,15 @@ def wald_test(
     return _single_test(gaps[..., 0], cov[..., 0, 0], df, alternative=alternative), name
 
 
-def _read_hypothesis(terms: Terms, names: tuple[str, ...], alternative: Alternative) -> Hypothesis:
+def _read_hypothesis(terms: Terms, fit: Estimates, alternative: Alternative) -> Hypothesis:
     """Reads `terms`. A list is tested jointly even if it has one term, unless it is one-sided."""
     check_choice("alternative", alternative, get_args(Alternative))
+    names = fit.names
     is_list = isinstance(terms, list | tuple | range) or bool(getattr(terms, "ndim", 0))
     given: Any = terms if is_list else [terms]
     if terms is None:
         given = range(len(names))
-    places = [place for term in given for place in _places(term, names)]
+    places = [place for term in given for place in places_of(term, names, fit.structure)]
     if not places or len(set(places)) < len(places):
         raise ValueError(
             f"terms gives the estimates {[names[at] for at in places]}. Name at least one, and "
@@ -137,27 +137,6 @@ def _read_hypothesis(terms: Terms, names: tuple[str, ...], alternative: Alternat
     name = "test of all" if terms is None and len(names) > 1 else f"test of {shown}"
     is_joint = len(places) > 1 or (is_list and alternative == "two-sided")
     return Hypothesis(places, name, is_joint)
-
-
-def _places(term: Any, names: tuple[str, ...]) -> list[int]:
-    """The positions of the estimates that a name or an index stands for.
-
-    A name that no estimate has may stand for several: its levels, its categories or its branches.
-    """
-    if isinstance(term, str):
-        if names.count(term) > 1:
-            raise ValueError(f"Several estimates are called {term!r}. Give an index.")
-        for ending in _ENDINGS:
-            pattern = re.escape(term) + ending
-            if places := [at for at, name in enumerate(names) if re.fullmatch(pattern, name)]:
-                return places
-    is_index = isinstance(term, int | np.integer) and not isinstance(term, bool)
-    if is_index and -len(names) <= term < len(names):
-        return [int(term) % len(names)]
-    raise ValueError(
-        f"terms has {term!r}, but the estimates are {list(names[:30])}. Give their names, a "
-        f"factor's name, or Python integers below {len(names)}."
-    )
 
 
 def read_null(null: Any, count: int, dtype: np.dtype) -> AnyArray:
@@ -199,6 +178,16 @@ def wald(estimate: Array, cov: Array, df: Array | None = None) -> tuple[Array, A
     stderr = jnp.where(jnp.isinf(variances), jnp.nan, jnp.sqrt(variances))
     df = None if df is None else jnp.broadcast_to(df, stderr.shape).astype(stderr.dtype)
     return stderr, two_sided(estimate / stderr, df)
+
+
+@kernel(crop=AS_IS)
+def interval(estimate: AnyArray, stderr: AnyArray, df: AnyArray | None, level: AnyArray) -> Array:
+    """The limits within which a two-sided test at `1 - level` does not reject, on a last axis."""
+    critical = jnp.full_like(stderr, normal.quantile((1 + level) / 2, (1 - level) / 2))
+    if df is not None:
+        df = jnp.reshape(df, df.shape + (1,) * (stderr.ndim - df.ndim))
+        critical = student.from_normal(critical, jnp.broadcast_to(df, stderr.shape))
+    return jnp.stack([estimate - critical * stderr, estimate + critical * stderr], axis=-1)
 
 
 @kernel(crop=AS_IS)

@@ -1,8 +1,6 @@
 """Building a linear predictor from a formula and a data frame in long form."""
 
-import re
 from collections.abc import Hashable, Mapping
-from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,11 +11,11 @@ from jaxord._base.aliases import Data
 from jaxord._base.arrays import AnyArray, float_dtype, numpy_unless_traced, require_finite
 from jaxord._base.errors import import_extra
 from jaxord._reading.alignment import align_parameters, aligned
-from jaxord._reading.frames import index_of, is_frame, is_number, read_vector
+from jaxord._reading.formula import Formula, spelling
+from jaxord._reading.frames import index_of, is_frame
+from jaxord._reading.layout import cluster_rows, named_layout
 from jaxord._reading.numbers import read_floats
 from jaxord._reading.to_pandas import as_pandas
-from jaxord._runtime.platform import check_fits
-from jaxord.regression._layout import cluster_rows, named_layout
 
 
 def linear_predictor(
@@ -33,11 +31,14 @@ def linear_predictor(
 ) -> Array:
     """Builds `eta` from covariates. Needs formulaic.
 
+    The analyses make the same columns of the same formula.
+
     The formula's intercept is left out, because the models take their intercepts separately.
     Missing values are refused, since dropping a row would shift every later occasion.
 
     Args:
-        formula: The right-hand side, such as `"~ dose + C(site)"`.
+        formula: The right-hand side, such as `"~ dose + C(site)"`. It is evaluated as code, so
+            take it from nobody you do not trust. `^` is a power.
         data: A data frame with one row per cluster and occasion. If it has columns `id` and
             `time`, in any letter case, they place the rows: clusters in order of appearance, and
             occasions sorted, or, if they are text, as the clusters list them.
@@ -66,31 +67,21 @@ def linear_predictor(
         >>> jo.regression.linear_predictor("~ x", data, {"x": 0.5}, occasions=2).tolist()
         [[0.0, 0.5], [1.0, 1.5]]
     """
-    formulaic = import_extra("formulaic", "formula")
-    pandas = import_extra("pandas", "formula")
-    frame = as_pandas(pandas, data)
+    parsed = Formula.of(formula)
+    frame = as_pandas(import_extra("pandas", "formula"), data)
+    frame = parsed.with_its_names(frame, [cluster, occasion])
     rows = cluster_rows(named_layout(frame, cluster, occasion), occasions, pad)
-    parsed = formulaic.Formula(formula)
-    parsed = getattr(parsed, "rhs", parsed)
-    used = [name for name in frame.columns if name in parsed.required_variables]
-    for name, gaps in frame[used].isna().items():
+    cleaned = parsed.cleaned(frame)
+    for name, gaps in cleaned.isna().items():
         if gaps.any():
             raise ValueError(
                 f"Column {name!r} has {gaps.sum()} missing value(s), the first in row "
                 f"{gaps.to_numpy().argmax()}. Fill them in, or drop the whole cluster."
             )
-    bare = {str(factor) for term in parsed for factor in term.factors}
-    for name in used:
-        frame[name] = _as_covariate(pandas, frame[name], formula, name in bare)
-    try:
-        design = parsed.get_model_matrix(frame, na_action="raise")
-    except (ValueError, formulaic.errors.FormulaicError) as error:
-        raise ValueError(
-            f"The formula {formula!r} names an absent column or gives missing values: {error}. "
-            f"The columns are {list(frame.columns)}."
-        ) from error
-    columns = [name for name in design.columns if name != "Intercept"]
-    matrix = require_finite("The design matrix", read_floats("The design matrix", design[columns]))
+    terms = parsed.evaluate(cleaned, list(frame.columns))
+    columns = [name for term in terms for name in term.columns]
+    matrix = np.concatenate([np.zeros((len(frame), 0)), *(term.values for term in terms)], axis=1)
+    matrix = require_finite("The design matrix", matrix)
     table = _read_coefs(coefs, columns, rows.shape[1], by_category)
     dtype = float_dtype(*(coefs.values() if isinstance(coefs, Mapping) else [coefs]))
     # Centred first, so that large covariates which cancel keep their digits in float32.
@@ -105,37 +96,6 @@ def linear_predictor(
     return eta if by_category else eta[..., 0]
 
 
-def _as_covariate(pandas: ModuleType, column: Any, formula: str, bare: bool) -> Any:
-    """Converts a column to a type that formulaic reads as the user means it.
-
-    Narrow integers would overflow in a product, and numbers stored as text would become a factor.
-    `bare` says that the column is a term by itself, rather than part of an expression.
-    """
-    name, vector = column.name, read_vector(f"Column {column.name!r}", column)
-    factor = re.search(rf"C\(\s*`?{re.escape(str(name))}\b", formula) is not None
-    if vector.labels is None:
-        if vector.data.dtype == bool:
-            return vector.data
-        whole = vector.data.dtype.kind in "iu" and (factor or np.abs(vector.floats()).max() < 2**12)
-        return vector.data.astype(int if whole else float)
-    if not bare and not factor:  # It is an argument of some expression.
-        return column
-    if not vector.declared and not factor:
-        if not all(isinstance(label, str) or is_number(label) for label in vector.labels):
-            raise ValueError(
-                f"Column {name!r} holds values such as {vector.labels[0]!r}, each of which would "
-                f"get its own coefficient. Convert dates to a number of days, or write C({name})."
-            )
-        if pandas.to_numeric(column.astype(object), errors="coerce").notna().mean() > 0.5:
-            raise ValueError(
-                f"Column {name!r} holds numbers stored as text or objects. Convert it with "
-                f"pandas.to_numeric, or write C({name}) if it is a factor."
-            )
-    size = 32.0 * len(column) * len(vector.labels)
-    check_fits(size, f"The factor {name!r}, with {len(vector.labels):,} levels,", "Group them.")
-    return column if vector.declared else column.astype(object)
-
-
 def _read_coefs(coefs: Any, columns: list[str], times: int, by_category: bool) -> AnyArray:
     """Reads `coefs` in the order of the design's columns, with shape `(T, categories, P)`."""
     if is_frame(coefs):
@@ -143,6 +103,8 @@ def _read_coefs(coefs: Any, columns: list[str], times: int, by_category: bool) -
     elif index_of(coefs) is not None and all(isinstance(name, str) for name in dict(coefs)):
         coefs = dict(coefs)
     if isinstance(coefs, Mapping):
+        by_spelling = {spelling(name): name for name in columns}
+        coefs = {x if x in columns else by_spelling.get(spelling(x), x): coefs[x] for x in coefs}
         if set(coefs.keys()) != set(columns):
             raise ValueError(
                 f"coefs has {list(coefs.keys())}, but the design matrix has {columns}. Give one "

@@ -84,6 +84,9 @@ def labelled(scale):
     """Ways of writing answers that a function may refuse."""
     return {
         "an ordered categorical": lambda cells: ordered(words(cells), scale),
+        "an Arrow dictionary": lambda cells: pa.chunked_array(
+            [pa.array(ordered(words(cells), scale))]
+        ),
         "numbers as text": lambda cells: pd.Series(map(str, cells)),
     } | if_polars(
         {"a polars Enum": lambda cells: polars().Series(words(cells), dtype=polars().Enum(scale))}
@@ -119,13 +122,15 @@ def with_labels(argument, orders, library):
         for axis, order in zip(argument.axes, orders, strict=True)
     ]
     has_index = argument.axes[0] is None or argument.axes[0].is_index
-    if value.ndim == 1:  # Polars has no labelled vector, so its users borrow that of pandas.
-        return (
-            polars().Series(value)
-            if library == "polars" and has_index
-            else pd.Series(value, labels[0])
-        )
+    if value.ndim == 1:  # Only pandas has a labelled vector, so the others' users borrow it.
+        if library == "pandas" or not has_index:
+            return pd.Series(value, labels[0])
+        return pa.array(value) if library == "Arrow" else polars().Series(value)
     if library == "pandas":
         return pd.DataFrame(value, *labels)
-    frame = polars().DataFrame(value, labels[1], orient="row")
-    return frame if has_index else frame.insert_column(0, polars().Series("name", labels[0]))
+    names = labels[1] or [f"column_{at}" for at in range(value.shape[1])]
+    columns = ({} if has_index else {"name": labels[0]}) | dict(zip(names, value.T, strict=True))
+    if library == "polars":
+        return polars_frame(columns)
+    # As from pandas, whose index comes along as a column.
+    return pa.record_batch(columns | {"__index_level_0__": np.arange(len(value))[::-1]})

@@ -57,6 +57,7 @@ X = Measurements(_DOSE[:, :2], ROW, TERM)
 FREQUENCIES, SAMPLING_WEIGHTS = Weights(_COUNTS), Weights(_COUNTS, sampling=True)
 
 TERMS = TERM.labels(2)
+FORMULA = "~ `term 0` * `term 1`"
 RESULTS = ("DerivedFit", "FactorFit", "LikelihoodFit", "RegressionFit", "TTest")
 
 SEARCH = {"traced": "It is a search, whose result's shape depends on the values."}
@@ -123,6 +124,14 @@ def fitted_family(name, exempt=None):
         when_traced={"categories": 3},
         fails_with=[{"y": separated}, {"y": GRADE.with_entry(3)}],
         exempt=exempt,
+    )
+
+
+def table_of(data):
+    return (
+        dict(zip(TERMS, np.asanyarray(data).T, strict=True))
+        if isinstance(data, list | np.ndarray)
+        else data
     )
 
 
@@ -419,6 +428,22 @@ TABLE = [
         covers=[f"{name}.derive" for name in RESULTS],
         dose=Parameter([0, 0.5]),
     ),
+    Entry(
+        "Analysis.conf_int",
+        lambda level: fit_of_terms().conf_int(level),
+        covers=[f"{name}.conf_int" for name in RESULTS],
+        level=Parameter(0.9, beyond=95),
+    ),
+    Entry(
+        "analysis.cumulative, formula",
+        lambda y, data, **options: jo.analysis.cumulative(
+            y, FORMULA, data=table_of(data), **options
+        ),
+        y=GRADE,
+        data=Fixed(_DOSE[:, :2], ROW, KNOWN_TERM),
+        counts=FREQUENCIES,
+        when_traced={"categories": 3},
+    ),
     Entry("analysis.mann_whitney", a=GRADE, b=Answers(_ITEMS[:50, 0], OTHER_ROW)),
     Entry("analysis.signed_rank", a=GRADE, b=Answers(_GRADES[:, 1], ROW)),
     Entry("analysis.t_test", a=GRADE, b=Answers(_ITEMS[:50, 0], OTHER_ROW)),
@@ -469,5 +494,6 @@ EXEMPT = {
         "They take a function, or its results. The study rule runs every entry through their "
         "engine, and tests/studies has their designs and truths."
     ),
+    "*.to_frame": "They take only the level, which they hand to conf_int.",
     "plot.*": "They return axes and no numbers. tests/test_plot.py reads what they draw.",
 }

@@ -50,7 +50,7 @@ def shuffle(rng, size):
 
 
 @rule("labels", labelled_arguments)
-@pytest.mark.parametrize("library", ["pandas", "polars"])
+@pytest.mark.parametrize("library", ["pandas", "polars", "Arrow"])
 def test_shuffling_what_is_labelled_changes_nothing(entry, library):
     if library == "polars":
         polars()
@@ -64,7 +64,7 @@ def test_shuffling_what_is_labelled_changes_nothing(entry, library):
             # Of a square matrix, the columns lead.
             for place, axis in reversed(list(enumerate(argument.axes))):
                 leading = first.setdefault(axis, orders[place])
-                if axis and axis.is_index and library == "polars":
+                if axis and axis.is_index and library != "pandas":
                     orders[place] = leading
             shuffled[name] = with_labels(argument, orders, library)
         for name, argument in entry.arguments.items():

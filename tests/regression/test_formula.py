@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 from jaxord.regression import linear_predictor
@@ -52,3 +53,45 @@ def test_rows_that_are_not_grouped_by_id_are_refused():
         linear_predictor("~ x", data, [1.0])
     eta = linear_predictor("~ x", data.sort_values(["id", "week"]), [1.0], occasions=2)
     assert eta.tolist() == [[1, 3], [2, 4]]
+
+
+def columns(formula, data, count=1):
+    return np.stack([linear_predictor(formula, data, b, occasions=1)[:, 0] for b in np.eye(count)])
+
+
+def test_columns_mean_what_a_statistician_means():
+    assert columns("~ I(t^2)", {"t": [0, 1, 2, 3]}).tolist() == [[0, 1, 4, 9]]
+    assert linear_predictor("~ I(t^2)", {"t": [3]}, {"I(t ^ 2)": 2}, occasions=1) == 18
+    assert columns("~ arm", {"arm": ["control", "Treated", "treated "]}).tolist() == [[0, 1, 1]]
+    assert columns("~ Intercept", {"Intercept": [2.0, 5.0]}).tolist() == [[2, 5]]
+    narrow = pd.DataFrame({"a": np.array([10, 20, 30], np.int8)})
+    assert_close(columns("~ center(a*a)", narrow), [[-1100 / 3, -200 / 3, 1300 / 3]], 1e-9)
+
+
+def test_arrow_dictionaries_keep_their_order():
+    arm = pd.Categorical(["drug", "placebo"], ["placebo", "drug"])
+    assert columns("~ arm", pa.table(pd.DataFrame({"arm": arm}))).tolist() == [[1, 0]]
+    ages = pd.DataFrame({"age": pd.cut([35, 5, 15], [0, 10, 20, 40])})
+    assert columns("~ age", pa.table(ages), 2).tolist() == [[0, 0, 1], [1, 0, 0]]
+
+    def chunks(*labels):
+        parts = [pa.DictionaryArray.from_arrays([0, len(x) - 1], x, ordered=True) for x in labels]
+        return pa.table({"dose": pa.chunked_array(parts)})
+
+    doses = chunks(["low", "high"], ["mid", "high"], ["low", "mid"])
+    assert columns("~ dose", doses, 2).tolist() == [[0, 0, 1, 0, 0, 1], [0, 1, 0, 1, 0, 0]]
+    with pytest.raises(ValueError, match="do not give one order"):
+        columns("~ dose", chunks(["low", "high"], ["mid", "high"]), 2)
+
+
+def test_names_and_labels_are_never_evaluated(tmp_path):
+    code = f"__import__('pathlib').Path({str(tmp_path / 'ran')!r}).touch()"
+    data = {"arm": ["{a}", code], code: [1, 2], "a b": [1.0, 3.0]}
+    assert columns("~ arm + `a b`", data, 2).tolist() == [[1, 0], [1, 3]]
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_huge_interaction_is_refused_at_once():
+    data = pd.DataFrame({"a": np.arange(4000) % 400, "b": (np.arange(4000) // 10).astype(str)})
+    with pytest.raises(ValueError, match="160,000 levels"):
+        linear_predictor("~ C(a):b", data.astype({"b": "category"}), 0.0, occasions=1)

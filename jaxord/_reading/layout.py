@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxord._base.arrays import row_numbers
 from jaxord._base.errors import read_count
-from jaxord._reading.labels import OCCASION_NAME
+from jaxord._reading.labels import OCCASION_NAME, canonical, tidied
 from jaxord._reading.occasions import order_in_time
 from jaxord._runtime.platform import check_fits
 
@@ -33,13 +34,39 @@ def named_layout(frame: Any, cluster: Hashable | list[Hashable], occasion: Hasha
         raise ValueError(f"There is no column {absent[0]!r}. The columns are {list(frame)[:20]}.")
     if occasion is not None and not parts and layout_column(frame, "id") is None:
         raise ValueError("occasion= needs the clusters too. Name their column with cluster=.")
-    roles = {} if occasion is None else {"time": frame[occasion]}
+    roles = {} if occasion is None else {"time": _tidied(frame[occasion])}
     if len(parts) == 1:
-        roles["id"] = frame[parts[0]]
+        roles["id"] = _tidied(frame[parts[0]])
     elif parts:
-        codes = np.stack([_codes(frame[name])[0] for name in parts], axis=1)
-        roles["id"] = np.unique(codes, axis=0, return_inverse=True)[1].ravel()
+        codes = np.stack([_tidied(frame[name]).factorize()[0] for name in parts], axis=1)
+        roles["id"] = np.where((codes < 0).any(axis=1), np.nan, row_numbers(codes))
     return frame.assign(**roles)
+
+
+def _tidied(column: Any) -> Any:
+    """A column of text with one spelling for each label. Single letters keep their case."""
+    if hasattr(column, "cat") or column.dtype.kind != "O":
+        return column
+    spellings: dict[object, object] = {"": None}
+
+    def first(label: object) -> object:
+        if not isinstance(label, str):
+            return label
+        return spellings.setdefault(
+            canonical(label) if len(tidied(label)) > 1 else tidied(label), tidied(label)
+        )
+
+    return column.map({label: first(label) for label in column.dropna().unique()})
+
+
+def packed_rows(frame: Any, has_occasions: bool) -> np.ndarray:
+    """As `cluster_rows`, where only the clusters matter: each one's rows fill its first places."""
+    cluster, names = _codes(frame["id"])
+    place = frame.groupby(cluster).cumcount().to_numpy()
+    if has_occasions:
+        occasion, times = _codes(frame["time"])
+        _refuse_repeats(cluster, names, occasion, times)
+    return _placed(cluster, place, place.max() + 1)
 
 
 def cluster_rows(frame: Any, occasions: int | None, pad: bool = False) -> np.ndarray:
@@ -129,15 +156,8 @@ def _contradiction(frame: Any, ids: Hashable, cluster: np.ndarray, place: np.nda
 def _by_columns(ids: Any, time: Any, occasions: int | None, pad: bool) -> np.ndarray:
     """`cluster_rows` from columns of ids and times, which must name each row once."""
     (cluster, names), (occasion, times) = _codes(ids), _codes(time, sort=True)
-    cells, counts = np.unique(cluster * len(times) + occasion, return_counts=True)
-    filled = np.bincount(cells[counts == 1] // len(times), minlength=len(names))
-    if counts.max() > 1:
-        faulty, when = divmod(cells[counts.argmax()], len(times))
-        raise ValueError(
-            f"Cluster {names.tolist()[faulty]!r} does not have exactly one row at each time: it "
-            f"has {counts.max()} at {times.tolist()[when]!r}. Drop the duplicates; or, if ids "
-            "start again in each centre, pass cluster=['centre', 'id']."
-        )
+    _refuse_repeats(cluster, names, occasion, times)
+    filled = np.bincount(cluster)
     if not pad and filled.min() < len(times):
         raise ValueError(
             f"Cluster {names.tolist()[filled.argmin()]!r} does not have exactly one row for each "
@@ -151,6 +171,18 @@ def _by_columns(ids: Any, time: Any, occasions: int | None, pad: bool) -> np.nda
         )
     rows = _placed(cluster, occasion, len(times))
     return rows[:, _listed_order(rows, times.tolist(), time.name)] if _is_unordered(time) else rows
+
+
+def _refuse_repeats(cluster: np.ndarray, names: Any, occasion: np.ndarray, times: Any) -> None:
+    cells, counts = np.unique(cluster * len(times) + occasion, return_counts=True)
+    if counts.max() > 1:
+        faulty, when = divmod(cells[counts.argmax()], len(times))
+        raise ValueError(
+            f"Cluster {names.tolist()[faulty]!r} does not have exactly one row at each time: it "
+            f"has {counts.max()} at {times.tolist()[when]!r}. Drop the duplicates; or, if ids "
+            "start again in each centre, pass cluster=['centre', 'id']. An analysis needs no "
+            "occasion= if a cluster has several rows at a time."
+        )
 
 
 def _is_unordered(time: Any) -> bool:
