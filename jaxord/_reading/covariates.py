@@ -1,5 +1,6 @@
 """Reading covariates: numbers as they are, and text or categoricals as indicators."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -39,6 +40,14 @@ class Covariate(NamedTuple):
     is_matrix: bool
     term: Any = None
 
+    @property
+    def has_levels(self) -> bool:
+        return self.levels is not None if self.term is None else self.term.has_levels
+
+    @property
+    def is_interaction(self) -> bool:
+        return self.term is not None and self.term.degree > 1
+
 
 def read_covariate(name: str | None, given: Any, shape: tuple[int, ...], missing: Any) -> Covariate:
     """Reads one entry of `x`, for a response of this shape: `(N,)` or `(N, T)`."""
@@ -63,16 +72,47 @@ def column_names(covariate: Covariate) -> list[str]:
     return [f"{name}[{i}]" for i in numbers] if covariate.is_matrix else [name]
 
 
-def as_columns(covariate: Covariate, used: np.ndarray) -> tuple[AnyArray, list[str]]:
+def as_design(covariates: list[Covariate], used: np.ndarray) -> list[tuple[AnyArray, list[str]]]:
+    """Each covariate's columns and their names, without those that an empty cell leaves idle."""
+    found = [_as_columns(covariate, used) for covariate in covariates]
+    if single := [
+        x.name
+        for x, (_, names) in zip(covariates, found, strict=True)
+        if not names and x.has_levels
+    ]:
+        raise ValueError(f"The term {single[0]} has only one level in the rows used. Drop it.")
+    has_cells = [each.has_levels and each.is_interaction for each in covariates]
+    if not any(has_cells):
+        return found
+    # Each block's last column first, so that the one which goes is next to the reference.
+    parts = [np.asarray(values)[used][:, ::-1] for values, _ in found]
+    x = np.concatenate([np.ones((used.sum(), 1)), *parts], axis=1)
+    is_idle = aliased(x[np.isfinite(x).all(axis=1)])[1:]
+    ends = np.cumsum([part.shape[1] for part in parts])[:-1]
+    kept = [
+        ~(idle[::-1] & may) for idle, may in zip(np.split(is_idle, ends), has_cells, strict=True)
+    ]
+    return [
+        (values[..., keep], list(itertools.compress(names, keep)))
+        for (values, names), keep in zip(found, kept, strict=True)
+    ]
+
+
+def aliased(x: np.ndarray) -> np.ndarray:
+    """Marks the columns that those before them determine."""
+    triangle = np.asarray(np.linalg.qr(x, mode="r"))
+    basis, is_aliased = np.zeros_like(triangle), np.zeros(x.shape[1], bool)
+    for at, column in enumerate(triangle.T):
+        left = column - basis @ (column @ basis)
+        left -= basis @ (left @ basis)
+        is_aliased[at] = np.linalg.norm(left) <= 1e-10 * np.linalg.norm(column)
+        basis[:, at] = 0 if is_aliased[at] else left / np.linalg.norm(left)
+    return is_aliased
+
+
+def _as_columns(covariate: Covariate, used: np.ndarray) -> tuple[AnyArray, list[str]]:
     """The design's columns and their names. A level with none of the `used` rows has no column."""
-    name, values, levels, _, term = covariate
-    if term is not None and term.has_levels:  # A combination of levels may not occur.
-        if not term.columns:
-            raise ValueError(f"The term {name} has only one level in the rows used. Drop it.")
-        occurs = np.count_nonzero(np.nan_to_num(values[used]), axis=0) > 0
-        return values[..., occurs], [
-            x for x, kept in zip(term.columns, occurs, strict=True) if kept
-        ]
+    name, values, levels, *_ = covariate
     if levels is None:
         return values, column_names(covariate)
     name, codes = name or "x0", np.asarray(values)

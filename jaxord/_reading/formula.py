@@ -35,14 +35,14 @@ class Term(NamedTuple):
         columns: The names of its columns.
         values: Those columns, with NaN in a row that lacks any variable of the formula.
         has_levels: Whether a factor is among its parts.
-        is_factor: Whether it is one factor, with an indicator for each level but the reference.
+        degree: How many parts it has.
     """
 
     name: str
     columns: tuple[str, ...]
     values: Any
     has_levels: bool
-    is_factor: bool
+    degree: int
 
 
 class Formula(NamedTuple):
@@ -116,11 +116,9 @@ class Formula(NamedTuple):
         for term, places in spec.term_indices.items():
             names = tuple(spec.column_names[at] for at in places)
             has_levels = any(factor in spec.factor_contrasts for factor in term.factors)
-            own = values[:, places]
-            are_indicators = np.isin(own[is_complete], (0, 1)).all() and not (own.sum(1) > 1).any()
-            is_factor = has_levels and term.degree == 1 and bool(are_indicators)
             name = ":".join(factor.expr for factor in term.factors)
-            terms += [Term(name, names, own, has_levels, is_factor)] if term.degree else []
+            if term.degree:
+                terms.append(Term(name, names, values[:, places], has_levels, term.degree))
         return terms
 
     def _check_size(self, frame: Any) -> None:
@@ -185,8 +183,9 @@ def _explained(written: str, columns: list[Any] | None) -> Iterator[None]:
         if columns is None:
             raise ValueError(f"The formula {written!r} cannot be read: {error}") from error
         raise ValueError(
-            f"The formula {written!r} names an absent column or gives missing values: {error}. "
-            f"The columns are {columns[:30]}."
+            f"The formula {written!r} cannot be evaluated: {error}. It may name an absent column, "
+            "give missing values, or use a function of R's: write C(x) for factor(x). The columns "
+            f"are {columns[:30]}."
         ) from error
 
 
@@ -219,7 +218,8 @@ def _cleaned(column: Any, parts: list[str]) -> Any:
         found = pandas.Categorical.from_codes(codes, vector.labels, ordered=vector.ordered)
         return found if is_named_factor or name in parts else np.asarray(found)
     values = vector.floats()
-    if vector.data.dtype == bool:
+    # Flags count as 0 and 1, since Python would take their sum for an `or`.
+    if vector.data.dtype == bool and (is_named_factor or any("~" in part for part in parts)):
         return pandas.array(vector.items(), "boolean") if vector.missing.any() else vector.data
     # Narrow integers would overflow in a product. Gaps must not turn the level 2 into 2.0.
     if vector.missing.any():
@@ -228,6 +228,6 @@ def _cleaned(column: Any, parts: list[str]) -> Any:
     is_small = np.abs(values).max(initial=0) < 2**12
     return (
         vector.data.astype(int)
-        if vector.data.dtype.kind in "iu" and (is_named_factor or is_small)
+        if vector.data.dtype.kind in "biu" and (is_named_factor or is_small)
         else values
     )

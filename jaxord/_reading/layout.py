@@ -40,6 +40,11 @@ def named_layout(frame: Any, cluster: Hashable | list[Hashable], occasion: Hasha
     elif parts:
         codes = np.stack([_tidied(frame[name]).factorize()[0] for name in parts], axis=1)
         roles["id"] = np.where((codes < 0).any(axis=1), np.nan, row_numbers(codes))
+    for role, given in (("id", cluster), ("time", occasion)):
+        if role in roles and (gaps := frame.assign(**roles)[role].isna().to_numpy()).any():
+            raise ValueError(
+                f"The column {given} has missing values, as in row {gaps.argmax()}. Fill them in."
+            )
     return frame.assign(**roles)
 
 

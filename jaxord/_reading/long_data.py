@@ -117,7 +117,7 @@ class LongData(NamedTuple):
             raise ValueError(
                 f"{subject} varies within the cluster that has row "
                 f"{self.rows[is_constant.argmin()].max()}, but {kind} weights whole clusters. Give "
-                "all of a cluster's rows one value."
+                "all of a cluster's rows one value; or, for counts of single rows, repeat the rows."
             )
         return poison(is_constant & is_given.any(axis=1), most)
 
@@ -212,7 +212,21 @@ def _clusters(frame: Any, shape: tuple[int, ...], has_occasions: bool, in_time: 
         return packed_rows(frame, has_occasions)
     if layout_column(frame, "time") is None:
         raise ValueError('working="ar1" needs the order of the rows. Name it with occasion=.')
-    return cluster_rows(frame, None, pad=True)
+    rows = cluster_rows(frame, None, pad=True)
+    _check_schedule(rows >= 0)
+    return rows
+
+
+def _check_schedule(seen: np.ndarray) -> None:
+    """Raises if the clusters do not share their occasions, whose ranks then give no lags."""
+    clusters, occasions = np.nonzero(seen)
+    steps, counts = np.diff(occasions)[np.diff(clusters) == 0], seen.sum(axis=0)
+    around = np.minimum(np.maximum.accumulate(counts), np.maximum.accumulate(counts[::-1])[::-1])
+    if 3 * np.count_nonzero(steps == 1) < len(steps) or np.any(10 * counts < around):
+        raise ValueError(
+            'working="ar1" counts its lags in occasions, but the clusters do not share theirs, as '
+            "with the real dates of visits. Give occasion= the number of each planned visit."
+        )
 
 
 def _as_drawn(frame: Any, shape: tuple[int, ...]) -> np.ndarray:

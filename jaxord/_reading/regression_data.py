@@ -14,7 +14,7 @@ from jaxord._base.placement import is_traced
 from jaxord._reading import text
 from jaxord._reading.covariates import (
     Covariate,
-    as_columns,
+    as_design,
     column_names,
     read_covariate,
     read_numbers_or_levels,
@@ -39,8 +39,7 @@ Scale = Literal["binary", "ordinal", "nominal", "continuous"]
 _MOST_CATEGORIES = _MOST_OCCASIONS = 100
 _NO_SOURCE = Source()
 _REMEDIES = {
-    "binary": "Say which of {labels} is the event, as in y == 'yes'; or list both, the event "
-    "last, as in pandas.Categorical(y, ['no', 'yes'], ordered=True), which keeps missing values.",
+    "binary": "List both of {labels}, with the event last, as in levels=['no', 'yes'].",
     "ordinal": "List them from lowest to highest, as in levels={labels}.",
     "nominal": "Convert it to codes from 0.",
     "continuous": "Give each of {labels} a score.",
@@ -62,8 +61,8 @@ class RegressionData(NamedTuple):
         labels: What the codes stand for, if the response is nominal or was renumbered.
         clustered: Whether `y` was given with an axis of occasions.
         dtype: The precision to work in.
-        factors: The positions of the blocks that are the indicators of a factor's levels.
-        cells: Those of any other blocks that have columns for levels, as interactions do.
+        factors: The positions of the blocks that have columns for levels, as interactions can.
+        main_factors: Those of them that are one factor's.
         terms: The name of each block.
     """
 
@@ -79,7 +78,7 @@ class RegressionData(NamedTuple):
     clustered: bool
     dtype: np.dtype
     factors: tuple[int, ...] = ()
-    cells: tuple[int, ...] = ()
+    main_factors: tuple[int, ...] = ()
     terms: tuple[str | None, ...] = ()
 
     @property
@@ -144,18 +143,14 @@ def read_regression_data(
     by_row = None if weights.values is None else read_weights(given.weights, counted, weights.kind)
     # The levels that occur set the design's shape, so traced weights can have no say in them.
     used = np.asarray(rows_with_weight(seen, None if is_traced(by_row) else by_row))
-    expanded = [as_columns(covariate, used) for covariate in covariates]
+    expanded = as_design(covariates, used)
     blocks = [block for block, _ in expanded]
     is_valid = _check_values(response, answered, expanded, categories)
 
     if in_time and long is None and (order := _order_in_time(y, given.occasions)) is not None:
         response, seen, *blocks = (array[:, order] for array in (response, seen, *blocks))
     names = tuple(name for _, columns in expanded for name in columns)
-    factors = tuple(
-        at
-        for at, x in enumerate(covariates)
-        if x.levels is not None or (x.term and x.term.is_factor)
-    )
+    factors = tuple(at for at, covariate in enumerate(covariates) if covariate.has_levels)
     return RegressionData(
         response,
         seen,
@@ -169,11 +164,7 @@ def read_regression_data(
         clustered,
         dtype,
         factors,
-        tuple(
-            at
-            for at, x in enumerate(covariates)
-            if x.term and x.term.has_levels and at not in factors
-        ),
+        tuple(at for at in factors if not covariates[at].is_interaction),
         tuple(covariate.name for covariate in covariates),
     )
 

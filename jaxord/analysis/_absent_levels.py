@@ -4,41 +4,66 @@ A plain call gives such a level no column. A traced one cannot change its shapes
 column, lets the solver hold it, and reports the others as the plain call would.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxord._base.arrays import matmul
+from jaxord._base.arrays import matmul, row_numbers
 from jaxord._base.placement import is_traced
+from jaxord._reading.covariates import aliased
 from jaxord._reading.regression_data import RegressionData
+from jaxord._runtime.control import SELDOM, run_if
 from jaxord.analysis._core.design import Scaling
+from jaxord.analysis._core.sweep import sweep
+
+_MOST_CELLS = 64
 
 
 def with_absent_levels(scaling: Scaling, data: RegressionData) -> Scaling:
     """The scaling, with the levels that are absent and the new references that they may need."""
-    blocks = (*data.factors, *data.cells)
-    if not blocks or not is_traced(data.seen, data.weights):
+    if not data.factors or not is_traced(data.seen, data.weights):
         return scaling
     used = data.seen if data.weights is None else data.seen & (data.weights > 0)[:, None]
-    count = len(data.names)
-    ends = np.cumsum([0, *(block.shape[2] for block in data.blocks)])
-    # Each level's indicator, the references' last; and whose level each is.
-    own = [np.nan_to_num(data.blocks[at]).reshape(used.size, -1) != 0 for at in blocks]
-    levels = np.concatenate([*own, *(~x.any(axis=1, keepdims=True) for x in own)], axis=1)
-    columns = np.concatenate([np.arange(ends[at], ends[at + 1]) for at in blocks])
-    owner = np.repeat(np.arange(len(own)), [x.shape[1] for x in own])
-    occurs = matmul(jnp.ravel(used).astype(data.dtype), levels.astype(data.dtype)) > 0
-    is_cell = owner >= len(data.factors)
-    occurs, has_reference = occurs[: len(columns)], occurs[len(columns) :][owner] | is_cell
+    used, count, dtype = jnp.ravel(used), len(data.names), data.dtype
+    widths = [block.shape[2] for block in data.blocks]
+    owner = np.repeat(np.arange(len(widths)), widths)
+    # The concrete columns, with each block's last first: the level that goes becomes the reference.
+    concrete = [at for at, block in enumerate(data.blocks) if not is_traced(block)]
+    order = np.concatenate([np.flatnonzero(owner == at)[::-1] for at in concrete])
+    x = np.concatenate([data.blocks[at][..., ::-1] for at in concrete], axis=2, dtype=float)
+    x = np.pad(x.reshape(used.size, -1), ((0, 0), (1, 0)), constant_values=1)
+    x[~np.isfinite(x).all(axis=1)] = 0
+    if aliased(x).any():  # The fit fails, whoever answers.
+        return scaling
+    is_level = np.append(False, np.isin(owner[order], data.factors))
+    basis, triangle = np.linalg.qr(x)
+    is_sibling = np.pad(owner[order][:, None] == owner[order][None], (1, 0))
+    is_main = np.append(False, np.isin(owner[order], data.main_factors))
 
-    together = owner[:, None] == owner[None]
-    is_first = occurs & ~jnp.any(np.tril(together, -1) & occurs[None], axis=1)
-    is_reference = is_first & ~has_reference
-    # With one level left the factor is a constant, which fails as it does in a plain call.
-    varies = jnp.any(together & (occurs & ~is_reference)[None], axis=1) | is_cell
-    absent = jnp.zeros(count, bool).at[columns].set(varies & (~occurs | is_reference))
-    # A new reference's effect goes to the intercept, and from the factor's other levels.
-    changes = np.zeros((1 + count, len(columns)), data.dtype)
-    changes[0], changes[1 + columns] = 1, -together.astype(data.dtype)
-    rebasing = jnp.eye(1 + count, count, -1, data.dtype)
-    rebasing = rebasing.at[:, columns].add(jnp.where(is_reference[None], changes, 0))
+    def find() -> tuple[Array, Array]:
+        kept = jnp.where(used[:, None], basis.astype(dtype), 0)
+        # The whole design has unit curvatures, against which what is left must be judged.
+        gram = matmul(kept.T, kept)
+        swept = sweep(gram, None, jnp.diagonal(gram) < 1e-9)
+        # With one level left a factor is a constant, which fails as it does in a plain call.
+        absent = (
+            swept.held & is_level & (~is_main | jnp.any(is_sibling & ~swept.held[None], axis=1))
+        )
+        flat = jnp.where(absent[None], matmul(np.linalg.inv(triangle).astype(dtype), swept.flat), 0)
+        own = jnp.where(absent[:, None] & absent[None], flat, np.eye(len(flat), dtype=dtype))
+        # Moving along the flat directions takes each absent slope to zero.
+        moves = jnp.linalg.solve(own.T, flat.T).T[:, 1:]
+        rebasing = nothing[0].at[np.append(0, 1 + order)[:, None], order[None]].add(-moves)
+        return rebasing, nothing[1].at[order].set(absent[1:])
+
+    nothing = jnp.eye(1 + count, count, -1, dtype), jnp.zeros(count, bool)
+    # No level can be absent while every combination of them has an observation.
+    is_complete = x[:, 0] > 0
+    cells = np.where(is_complete, row_numbers(np.sign(x[:, is_level]).astype(int)), -1)
+    kinds, has_gap = np.unique(cells[is_complete]), jnp.any(used)
+    if len(kinds) <= _MOST_CELLS:
+        has_gap = jnp.min(matmul((cells == kinds[:, None]).astype(dtype), used.astype(dtype))) == 0
+    with jax.named_scope(SELDOM):
+        rebasing, absent = run_if(has_gap, find, nothing)
     return scaling._replace(rebasing=rebasing, absent=absent)

@@ -22,6 +22,7 @@ _STAND_INS = (0.7, -1.3)  # Replace an estimate that is NaN. No usual function i
 _FAR = (40.0, 80.0)  # An infinite estimate is put this far beyond the finite ones.
 _NEGLIGIBLE = 1e-3  # How far those replacements may move a value, in its standard errors.
 _VANISHED = 1e-12  # What they may move one that has reached its limit, and has no error.
+_MUCH = 0.1
 _ROUNDING = 0.01  # The largest share of a variance that may be rounding error.
 
 
@@ -62,7 +63,13 @@ def derive(
         is_number = len(parts) == 1 and not parts[0][0] and not parts[0][1].ndim
         return parts[0][1] if is_number else jnp.concatenate([x.ravel() for _, x in parts])
 
-    closure = Closure.of(flat, np.zeros(cov.shape[-1], cov.dtype))
+    try:
+        closure = Closure.of(flat, np.zeros(cov.shape[-1], cov.dtype))
+    except jax.errors.TracerArrayConversionError as error:
+        raise ValueError(
+            "derive's function calls NumPy, whose slopes JAX cannot find. Write it with jax.numpy, "
+            "as in jnp.exp."
+        ) from error
     _check_indices(function, estimate.shape[len(batch) :], cov.dtype)
     values, nulls = _read_nulls(null, tuple(names), cov.dtype)
     return run(_derive_all, closure, estimate, cov, fit.df, fit.basis, values), tuple(names), nulls
@@ -140,12 +147,16 @@ def _derive_all(
     """The delta method, with errors and p-values, for each fit of a batch."""
 
     def one(estimate: Array, cov: Array, df: Array | None) -> Derived:
-        values, cov, parts = _propagated(function, estimate.ravel(), cov, basis)
+        variances = jnp.nan_to_num(diagonal(cov), posinf=0)
+        values, cov, jacobian = _propagated(function, estimate.ravel(), cov, basis)
         stderr = jnp.sqrt(jnp.maximum(jnp.diagonal(cov), 0))
         if df is not None and df.ndim:
-            # The harmonic mean of the estimates', by how much of a value's variance each gives.
-            shares = parts**2 / jnp.maximum(jnp.sum(parts**2, axis=1, keepdims=True), 1e-30)
-            df = 1 / jnp.maximum(matmul(shares, jnp.nan_to_num(1 / df)), 1 / LARGEST_DF)
+            if basis is not None and basis.df_of is not None:
+                df = basis.df_of(matmul(jacobian, basis.matrix))
+            else:  # The fewest among the estimates that give a value much of its variance.
+                parts = jacobian**2 * variances[None]
+                matters = parts >= _MUCH * jnp.max(parts, axis=1, keepdims=True)
+                df = jnp.nanmin(jnp.where(matters, df[None], LARGEST_DF), axis=1)
             df = poison(~jnp.isnan(values), df).reshape(function.shape)
         each = None if df is None else jnp.broadcast_to(df.ravel(), values.shape)
         p_value = two_sided((values - jnp.nan_to_num(null)) / stderr, each)
@@ -159,7 +170,7 @@ def _derive_all(
 def _propagated(
     function: Closure, estimate: Array, cov: Array, basis: Basis | None
 ) -> tuple[Array, Array, Array]:
-    """The function's values; `J cov J'` for its Jacobian `J`; and `J` times the errors.
+    """The function's values; `J cov J'` for its Jacobian `J`; and `J`.
 
     A contrast would turn a NaN that it multiplies by zero into NaN. So the function is evaluated
     at two stand-ins for each estimate that is not finite, and the values that depend on those are
@@ -185,10 +196,10 @@ def _propagated(
     # Large variances that cancel leave only their rounding, as those of intercepts at year 0 do.
     sizes = jnp.abs(jacobian) * jnp.sqrt(jax.lax.stop_gradient(diagonal(cov)))[None]
     uncancelled = jnp.sum(sizes, axis=1)
-    eps = float(jnp.finfo(cov.dtype).eps)
+    eps, in_basis = float(jnp.finfo(cov.dtype).eps), jacobian
     if basis is not None:  # Then it is the errors that cancel, and not their squares.
-        jacobian, cov, eps = matmul(jacobian, basis.matrix), basis.cov, eps**2 / _ROUNDING * 4
-    cov = matmul(matmul(jacobian, cov), jacobian.T)
+        in_basis, cov, eps = matmul(jacobian, basis.matrix), basis.cov, eps**2 / _ROUNDING * 4
+    cov = matmul(matmul(in_basis, cov), in_basis.T)
     is_finite &= eps * uncancelled**2 <= _ROUNDING * diagonal(cov)
 
     # A value depends on the stand-ins if it has a slope in them, or differs between the two.
@@ -197,4 +208,4 @@ def _propagated(
     allowed = _NEGLIGIBLE * jnp.sqrt(jnp.abs(jnp.diagonal(cov)))
     is_unaffected = dependence <= allowed + jnp.where(jnp.any(is_missing), 0, _VANISHED)
     exists = is_finite & (jnp.all(is_known) | (is_unaffected & jnp.any(is_known)))
-    return poison(exists, values[0]), poison(outer(exists, exists), (cov + cov.T) / 2), sizes
+    return poison(exists, values[0]), poison(outer(exists, exists), (cov + cov.T) / 2), jacobian

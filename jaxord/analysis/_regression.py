@@ -41,6 +41,7 @@ def binary(
     sampling_weights: Numbers | None = None,
     expected_counts: Numbers | None = None,
     weights: None = None,
+    levels: Sequence[Any] | None = None,
     missing: Missing | None = None,
     random_intercept: bool = False,
     nodes: int | None = None,
@@ -71,6 +72,7 @@ def binary(
         expected_counts: `n` times a model's probabilities. The fit is then the estimator's limit,
             with the errors of `n` observations, and has no correction for small samples.
         weights: Refused, because it does not say which of those three it is.
+        levels: The two labels of a text response, with the event last.
         missing: Codes or labels that are missing, such as -1, 9 or "Don't know". `()` says that
             there are none, so that every value is an answer.
         random_intercept: Gives each cluster a normal intercept, as `glmer` does. The effects are
@@ -102,6 +104,7 @@ def binary(
         missing=missing,
         source=Source(data, cluster, occasion),
         in_time=working == "ar1",
+        levels=levels,
     )
     check_choice("link", link, LINKS)
     family = Family("binary", Stages.binary, (link,), link=link)

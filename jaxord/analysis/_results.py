@@ -377,8 +377,8 @@ class RegressionFit(Analysis):
     _terms: Structure | None = static(default=None)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds no trace of the covariates."""
-        return {name: value for name, value in vars(self).items() if name != "_design"}
+        """A pickle holds nothing that is about single rows or clusters."""
+        return {name: x for name, x in vars(self).items() if name not in ("_basis", "_design")}
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
         """Opens a pickle. Up to release 0.5 that held the form as `Form.__str__` writes it."""

@@ -109,7 +109,7 @@ def wald_test(
     gaps = fit.estimate.reshape(*batch, len(fit.names))[..., places] - nulls
     cov = fit.cov[..., places, :][..., places]
     if is_joint:
-        basis = fit.basis and fit.basis._replace(matrix=fit.basis.matrix[np.array(places)])
+        basis = fit.basis and Basis(fit.basis.matrix[np.array(places)], fit.basis.cov)
         return _joint_test(gaps, cov, basis, df if each is None else each, clusters), name
     return _single_test(gaps[..., 0], cov[..., 0, 0], df, alternative=alternative), name
 

@@ -85,7 +85,7 @@ def test_any_long_frame_equals_the_wide_call(name, single):
 
 
 def test_what_is_drawn_from_a_formula_is_fitted_by_it(single):
-    layout, coefs = {"cluster": "id", "occasion": "week"}, [0.5, 0.1, -0.2, 0.03]
+    layout, coefs = {"cluster": "id", "occasion": "week"}, [0.5, 0.1, -0.02, 0.03]
     formula = "~ arm * week + I(week^2)"
     eta = linear_predictor(formula, TRIAL, coefs, pad=True, **layout)
     exact = analysis.linear(np.asarray(eta), formula, data=TRIAL, errors="model", **layout)
@@ -124,16 +124,49 @@ def test_a_term_is_its_own_columns(single):
         assert by_hand.test(term).p_value == by_hand.test(places).p_value
 
 
-def test_an_empty_cell_of_an_interaction_has_no_estimate(single):
+@pytest.mark.parametrize(
+    "emptied", ["arm == 'b' and site == 'z'", "arm == 'a' and site == 'z'", "site == 'x'"]
+)
+@pytest.mark.every_case
+def test_an_empty_cell_of_an_interaction_has_no_estimate(emptied, single):
     data = pd.DataFrame({"arm": list("ab") * 30, "site": list("xyz") * 20})
-    y = np.random.default_rng(0).normal(size=60)
-    y[(data["arm"] == "b") & (data["site"] == "z")] = np.nan
+    y = np.where(data.eval(emptied), np.nan, np.random.default_rng(0).normal(size=60))
 
-    def test(y):
-        return analysis.linear(y, "~ arm * site", data=data).test("arm:site")
+    def fit(y):
+        return analysis.linear(y, "~ arm * site", data=data)
 
-    assert test(y).df == 50 - 5
-    assert_close(jax.jit(test)(y).p_value, test(y).p_value, 1e-5)
+    plain, traced = fit(y), jax.jit(fit)(y)
+    cells = data.assign(y=y).dropna().groupby(["arm", "site"])["y"]
+    assert plain.ok and traced.ok and len(plain.names) == cells.ngroups
+    assert_close(traced.estimate[np.isin(traced.names, plain.names)], plain.estimate, 1e-5)
+    assert_close(traced.test("arm:site").p_value, plain.test("arm:site").p_value, 1e-5)
+    assert_close(plain.estimate[0], cells.mean().iloc[0], 1e-5)
+
+
+@pytest.mark.parametrize("options", [{}, {"random_intercept": True, "nodes": 7}])
+def test_a_derived_value_has_the_df_of_the_same_coefficient(options, single):
+    data = BACTERIA.assign(rare=BACTERIA["child"] < "X05", common=BACTERIA["child"] >= "X05")
+    fit, recoded = (
+        analysis.binary(f"found ~ {name}", data=data, cluster="child", **options)
+        for name in ("rare", "common")
+    )
+    np.testing.assert_allclose(fit.derive(lambda b: b[0] + b[1]).df, recoded.df[0], 1e-2)
+
+
+def test_lags_need_a_shared_schedule():
+    for late in (BACTERIA.index == 0, BACTERIA["child"].factorize()[0] % 7):
+        data = BACTERIA.assign(day=7 * BACTERIA["week"] + np.where(BACTERIA["week"] < 11, late, 0))
+        data.loc[0, "day"] = 1
+        with pytest.raises(ValueError, match="do not share"):
+            analysis.binary(
+                "found ~ trt", data=data, cluster="child", occasion="day", working="ar1"
+            )
+
+
+def test_a_binary_response_may_be_text(single):
+    typed = BACTERIA.assign(found=np.where(BACTERIA["found"], "yes", "No"))
+    found = analysis.binary("found ~ trt", data=typed, levels=["no", "yes"])
+    assert_close(found.estimate, analysis.binary("found ~ trt", data=BACTERIA).estimate, 0)
 
 
 def test_intervals_agree_with_tests(dtype):

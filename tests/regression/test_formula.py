@@ -64,6 +64,7 @@ def test_columns_mean_what_a_statistician_means():
     assert linear_predictor("~ I(t^2)", {"t": [3]}, {"I(t ^ 2)": 2}, occasions=1) == 18
     assert columns("~ arm", {"arm": ["control", "Treated", "treated "]}).tolist() == [[0, 1, 1]]
     assert columns("~ Intercept", {"Intercept": [2.0, 5.0]}).tolist() == [[2, 5]]
+    assert columns("~ I(a + b)", {"a": [True, False], "b": [True, False]}).tolist() == [[2, 0]]
     narrow = pd.DataFrame({"a": np.array([10, 20, 30], np.int8)})
     assert_close(columns("~ center(a*a)", narrow), [[-1100 / 3, -200 / 3, 1300 / 3]], 1e-9)
 

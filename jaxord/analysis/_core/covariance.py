@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxord._base.aliases import Errors
 from jaxord._base.arrays import (
@@ -37,10 +38,15 @@ LARGEST_DF = 1e9
 
 
 class Basis(NamedTuple):
-    """The estimates are `matrix` times well-scaled parameters, whose covariance is `cov`."""
+    """The estimates are `matrix` times well-scaled parameters, whose covariance is `cov`.
+
+    Attributes:
+        df_of: Gives the degrees of freedom of any contrasts of those parameters, as rows.
+    """
 
     matrix: Array
     cov: Array
+    df_of: Partial | None = None
 
 
 class Covariance(NamedTuple):
@@ -49,13 +55,13 @@ class Covariance(NamedTuple):
     Attributes:
         matrix: The covariance; NaN if it does not exist.
         rests_on_one: Marks the estimates that a single cluster decides, which have no error.
-        df: Each estimate's degrees of freedom, for t tests.
+        df_of: As in `Basis`.
         effective_clusters: How many equal clusters would share the information as evenly.
     """
 
     matrix: Array
     rests_on_one: Array | None = None
-    df: Array | None = None
+    df_of: Partial | None = None
     effective_clusters: Array | None = None
 
 
@@ -71,7 +77,7 @@ def covariance(
     if errors == "model":
         return Covariance(fitted.inverse * fitted.dispersion)
     if errors == "between-within":
-        return Covariance(fitted.inverse, df=fitted.model.between_within_df(fitted, contrasts))
+        return Covariance(fitted.inverse, df_of=fitted.model.between_within_df(fitted))
     scores = fitted.model.cluster_scores(fitted.params)
     # The scores sum to zero, so a single cluster would give errors of zero.
     has_several = jnp.sum((short_sum(jnp.abs(scores), 0) != 0) & (frequencies > 0)) > 1
@@ -103,9 +109,7 @@ def _corrected(
         lambda: fitted.model.cluster_information(fitted.params) * (once * scale)[None, None]
     )
     shares = apart(lambda: _product(_product(root.T, shares), root))
-    directions = small_matmul(root.T, contrasts.T)
-    lengths = short_sum(directions**2, 0)
-    directions *= jax.lax.rsqrt(jnp.where(lengths > 0, lengths, 1))[None]
+    directions = _directions(root, contrasts)
 
     corrections, alone = _corrections(shares, repeats, power)
     scores = small_matmul(root.T, scores)
@@ -116,18 +120,26 @@ def _corrected(
         return Covariance(matrix, rests_on_one)
     traces = sum(shares[k, k] for k in range(len(shares)))
     effective = jnp.sum(repeats * traces) ** 2 / jnp.sum(repeats * traces**2)
-    df = _satterthwaite(shares, corrections, directions, repeats, alone)
-    return Covariance(matrix, rests_on_one, df, effective)
+    df_of = Partial(_satterthwaite, root, shares, corrections, repeats, alone)
+    return Covariance(matrix, rests_on_one, df_of, effective)
+
+
+def _directions(root: Array, contrasts: Array) -> Array:
+    """The contrasts as columns of unit length, where the information is the identity."""
+    directions = small_matmul(root.T, contrasts.T)
+    lengths = short_sum(directions**2, 0)
+    return directions * jax.lax.rsqrt(jnp.where(lengths > 0, lengths, 1))[None]
 
 
 def _satterthwaite(
-    shares: Array, corrections: Array, directions: Array, repeats: Array, alone: Array
+    root: Array, shares: Array, corrections: Array, repeats: Array, alone: Array, contrasts: Array
 ) -> Array:
     """The degrees of freedom of Bell and McCaffrey (2002), for each unit direction `c`.
 
     With `q = M (1 - M)^(-1/2) c` for each cluster, their reciprocal is
     `sum((c'Mc)^2 - (q'q)^2) + |sum(q q')|^2`.
     """
+    directions = _directions(root, contrasts)
     # Nothing is left of a direction that a cluster has alone, where `c` may have a trace.
     directions -= small_matmul(alone, directions)
     moved = _product(directions.T, shares)

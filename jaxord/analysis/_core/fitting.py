@@ -125,12 +125,12 @@ def fit(
     extras = {name: poison(is_usable, value) for name, value in fitted.extras.items()}
     if errors != "model":
         extras.pop("df", None)
-    if found.df is not None:
-        extras["df"] = poison(has_error, found.df)
+    if found.df_of is not None:
+        extras["df"] = poison(has_error, found.df_of(matrix))
     if found.effective_clusters is not None:
         extras["_effective_clusters"] = poison(is_usable, found.effective_clusters)
     extras |= _sizes(data, frequencies)
-    basis = Basis(matrix, found.matrix)
+    basis = Basis(matrix, found.matrix, found.df_of)
     return Estimates(
         poison(exists, estimate), cov, status, extras, basis, rests_on_one, fitted.roughness
     )

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxord._base.arrays import diagonal
 from jaxord.analysis._core.solver import Equations, Solution, Status, solve, status_if, worst
@@ -71,8 +72,8 @@ class Model(Equations):
         """Each cluster's information before its weight, with shape `(P, P, N)`."""
         raise NotImplementedError
 
-    def between_within_df(self, fitted: Fitted, contrasts: Array) -> Array:
-        """The degrees of freedom of each of `contrasts @ params`, for a model of the clusters."""
+    def between_within_df(self, fitted: Fitted) -> Partial:
+        """What gives the degrees of freedom of contrasts, for a model of the clusters."""
         raise NotImplementedError
 
     def absent_levels(self) -> Array | None:

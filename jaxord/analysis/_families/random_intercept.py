@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from jaxord._base.arrays import by_precision, diagonal, matmul, poison, short_sum, small_matmul
 from jaxord._base.pytree import static
@@ -182,7 +183,7 @@ class RandomIntercept(Model):
         scales = jnp.sqrt(diagonal(inverse)) + jnp.abs(params) / 4 + 0.05
         return jnp.max(jnp.abs(matmul(inverse, score)) / scales)
 
-    def between_within_df(self, fitted: Fitted, contrasts: Array) -> Array:
+    def between_within_df(self, fitted: Fitted) -> Partial:
         """Degrees of freedom that are those of the clusters, as far as an estimate compares those.
 
         In a linear approximation, a share `b` of its variance comes from the clusters' means. Those
@@ -205,14 +206,11 @@ class RandomIntercept(Model):
         between = cross_products(sums, sums, precisions * left)
         within = fixed.summed(terms).information - cross_products(sums, sums, precisions)
         inverse = sweep(within + between, None, fixed.is_held).inverse
-        moved = matmul(contrasts[:, :-1], inverse)
-        shares = jnp.sum(matmul(moved, between) * moved, axis=1)
-        shares /= jnp.maximum(jnp.sum(moved * contrasts[:, :-1], axis=1), 1e-30)
         leverages = short_sum(sums * small_matmul(inverse, sums), 0) * precisions * left
         clusters, used = jnp.sum(jnp.where(own > 0, weights, 0)), jnp.sum(leverages)
         effective = used**2 / jnp.sum(leverages**2 / jnp.where(weights > 0, weights, 1))
         df = jnp.maximum(effective * (clusters - used) / (clusters + used**2), 1)
-        return df / jnp.clip(shares**2, df / LARGEST_DF, 1)
+        return Partial(_df_by_share, inverse, between, df)
 
     def evaluate(self, params: Array) -> Evaluation:
         """With few nodes, Louis's information is too far off, so JAX differentiates the score."""
@@ -416,6 +414,13 @@ class OnGrid(RandomIntercept):
             jnp.broadcast_to(still, (self.count, *still.shape)),
             still,
         )
+
+
+def _df_by_share(inverse: Array, between: Array, df: Array, contrasts: Array) -> Array:
+    moved = matmul(contrasts[:, :-1], inverse)
+    shares = jnp.sum(matmul(moved, between) * moved, axis=1)
+    shares /= jnp.maximum(jnp.sum(moved * contrasts[:, :-1], axis=1), 1e-30)
+    return df / jnp.clip(shares**2, df / LARGEST_DF, 1)
 
 
 def _by_cluster(columns: Array, values: Array) -> Array:
