@@ -1,5 +1,6 @@
 """Which method of `fit` is right for a table, and what is said if a named one is not."""
 
+import jax
 import numpy as np
 
 from jaxord._base.aliases import FitMethod, Kind
@@ -64,7 +65,7 @@ def by_default(request: Request) -> GaussianCopula | Population:
         return _tables(request, sums, error.cause)
     if fitted.missed:
         return _tables(request, sums, f"one correlation misses {describe(fitted.missed, 3)}")
-    if fitted.model.info.max_error > 2 / np.sqrt(table.effective_size):
+    if jax.device_get(fitted.model.info.max_error) > 2 / np.sqrt(table.effective_size):
         fitted.report()  # A smaller repair is lost in sampling error, and the printed model has it.
     reason = "a copula describes every pair"
     if not is_complete:

@@ -54,7 +54,7 @@ def missed_by_copula(
         few = is_ordinal[at] and np.count_nonzero(shares[at]) <= _MOST_GROUPS
         groups = group(table, column, None if few else 10 if is_ordinal[at] else _BINS, False)
         grouped.append(np.bincount(groups.of_level[:-1], shares[at]))
-        codes.append(np.append(groups.of_level[:-1], -1)[column.codes[some]])
+        codes.append(np.concatenate([groups.of_level[:-1], [-1]])[column.codes[some]])
     layout = Layout(np.array(list(map(len, grouped))))
     seen = layout.tables(np.stack(codes, axis=1), weights)
     if _is_a_cross_table(table):

@@ -19,7 +19,7 @@ def find_skip(table: Table, is_ordinal: np.ndarray) -> tuple[object, object] | N
     answered = np.stack([column.codes[some] >= 0 for column in gappy], axis=1) * people[:, None]
     for column, ordinal in zip(table.columns, is_ordinal, strict=True):
         of_level = group(table, column, None if ordinal else _BINS, False).of_level[:-1]
-        codes = np.append(of_level, -1)[column.codes[some]]
+        codes = np.concatenate([of_level, [-1]])[column.codes[some]]
         members = codes == np.arange(of_level.max() + 1)[:, None]
         found, sizes = members @ answered, members @ people
         expected = np.outer(sizes, found.sum(axis=0)) / max(sizes.sum(), 1e-30)

@@ -82,7 +82,7 @@ class Population(MarginalModel):
     def __getattr__(self, name: str) -> Callable[..., NoReturn]:
         """Explains that a copula's methods are lacking, since `fit` may return either model."""
         message = (
-            f"A Population is a list of weighted rows, and has no {name}, which a copula has. Use "
+            f"A Population is a list of weighted rows, and offers no {name}, as a copula does. Use "
             'sample or outcomes; or build a copula, with match or with fit(data, method="match").'
         )
         if name not in _OF_COPULAS:

@@ -93,7 +93,9 @@ def as_numbers(vector: Vector) -> np.ndarray:
 
 def _recoded(vector: Vector, places: Any, labels: Sequence[Any]) -> Vector:
     """The vector with new labels: the old code `i` becomes `places[i]`, where -1 is missing."""
-    codes = np.append(places, -1).astype(np.int32)[np.where(vector.missing, -1, vector.data)]
+    codes = np.concatenate([places, [-1]]).astype(np.int32)[
+        np.where(vector.missing, -1, vector.data)
+    ]
     return vector._replace(data=codes, missing=codes < 0, labels=tuple(labels))
 
 

@@ -178,7 +178,8 @@ def test_frames_keep_their_names_and_align_their_rows(single):
     y = pd.Series(pd.Categorical.from_codes(Y, levels, ordered=True))
     found = cumulative(y.sample(frac=1, random_state=0), x)
     assert_matches(found, R["cumulative"]["logit"], np.float32)
-    assert str(found).splitlines()[-2].split() == ["age", "-0.3705", "0.2019", "0.06642"]
+    printed = str(found).splitlines()[-2].split()
+    assert printed == ["age", "-0.3705", "0.2019", "-0.7662", "0.02511", "0.06642"]
     shuffled = polars().from_pandas(x.assign(y=Y)).sample(100, shuffle=True, seed=0)
     with compilations() as compiled:
         assert cumulative(shuffled["y"], shuffled["age", "arm"]).names[-2:] == ("age", "arm")
