@@ -181,7 +181,7 @@ def table_kernels(x, codes, key):
     index = codes[:, 0][: 4 * d]
     goal = tilting.Goal(probs, x[:6].T, index, index, weights[: 4 * d], square)
     tilted = tilting.reweight(goal, codes, weights, x[0, 0], x[0, 1])
-    target = tables._Target(square, codes[0])
+    target = tables._Target(jnp.pad(square, (0, 5)), codes[0])
     return (
         tables._draw(codes.T, target, probs, x.T, codes[0, 0], width=5),
         tables._rake(weights, codes.T, target, codes[:, :2], 0, width=5),
@@ -303,9 +303,14 @@ def controlled_trial(key, effect):
     return jo.analysis.cumulative(y[:, 0], ARM, 3), jo.controls(model, y, ARM[..., None])
 
 
+def robust_gee(key, effect):
+    return gee(key, effect, errors="robust")
+
+
 def main_studies():
     yield StudyJob("The README's trial, n = 100", trial, EFFECT, limits={"bytes": 38_179})
-    yield StudyJob("Exchangeable GEE, 100 x 4", gee, EFFECT, limits={"bytes": 108_206})
+    yield StudyJob("Exchangeable GEE, 100 x 4", gee, EFFECT)
+    yield StudyJob('The same with `errors="robust"`', robust_gee, EFFECT, limits={"bytes": 108_206})
     yield StudyJob("`cfa`, 200 x 10", one_factor, limits={"waits": 8})
 
 

@@ -32,9 +32,9 @@ def trial(key: Array, effect: float = 0.0) -> Any:
     return jo.analysis.cumulative(y[:, 0], ARM, categories=3)
 
 
-def gee(key: Array, effect: float = 0.0) -> Any:
+def gee(key: Array, effect: float = 0.0, errors: Any = None) -> Any:
     y = jo.regression.binary(0.0, effect * ARM - 0.2 * VISITS[..., 1], 0.5).sample(key)
-    return jo.analysis.binary(y, VISITS, working="exchangeable")
+    return jo.analysis.binary(y, VISITS, working="exchangeable", errors=errors)
 
 
 def one_factor(key: Array) -> Any:
