@@ -89,7 +89,7 @@ def test_firth_adds_a_half_to_each_cell(dtype):
 
 
 @pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
-def test_firth_always_has_an_estimate(link, dtype):
+def test_firth_always_has_an_estimate(link, dtype, optimised):
     rng = np.random.default_rng(0)
     x = np.stack([np.tile(np.arange(12) % 2, (1000, 1)), np.exp(rng.normal(size=(1000, 12)))], 2)
     y = x @ [2, 1.5] + rng.logistic(size=(1000, 12)) > 2
