@@ -111,6 +111,11 @@ class Firth(Stages):
 class ThoroughFirth(Firth):
     """The best of several roots, by the likelihood times Jeffreys's prior."""
 
+    def stopping(self, like: Array) -> Stopping:
+        """A start that cycles holds up its batch. Only float64 and the cauchit need many steps."""
+        is_quick = like.dtype == np.float32 and self.link != "cauchit"
+        return linear_stopping(like)._replace(most=120) if is_quick else super().stopping(like)
+
     def evaluate(self, params: Array) -> Evaluation:
         """With the logit link that product is what is maximised, so it can judge the steps."""
         found = super().evaluate(params)
