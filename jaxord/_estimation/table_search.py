@@ -14,9 +14,8 @@ from jaxord._reading.tables import Table
 
 _SMOOTHINGS = (0.03, 0.1, 0.25, 0.5, 0.75, 1.0)
 _A_RULE = 5  # A cell is empty for a reason if a copula would put so many people in it.
-_THINNEST = (
-    1 / 10
-)  # Of the candidates' effective size. Less leaves only the neighbours of real rows.
+# Of the candidates' effective size. Less leaves only the neighbours of real rows.
+_THINNEST = 1 / 10
 
 
 class Search(NamedTuple):

@@ -34,10 +34,10 @@ def with_absent_levels(scaling: Scaling, data: RegressionData) -> Scaling:
     x = np.concatenate([data.blocks[at][..., ::-1] for at in concrete], axis=2, dtype=float)
     x = np.pad(x.reshape(used.size, -1), ((0, 0), (1, 0)), constant_values=1)
     x[~np.isfinite(x).all(axis=1)] = 0
-    if aliased(x).any():  # The fit fails, whoever answers.
+    basis, triangle = np.linalg.qr(x)
+    if aliased(triangle).any():  # The fit fails, whoever answers.
         return scaling
     is_level = np.append(False, np.isin(owner[order], data.factors))
-    basis, triangle = np.linalg.qr(x)
     is_sibling = np.pad(owner[order][:, None] == owner[order][None], (1, 0))
     is_main = np.append(False, np.isin(owner[order], data.main_factors))
 

@@ -81,7 +81,7 @@ class Firth(Stages):
         The penalty rewards a slope so small that an outlier's response stays uncertain.
         """
         eta = self.design.predictor(fitted.params)
-        columns, seen = self.design.columns, jnp.abs(self.sign) * self.weights
+        columns, seen = self.design.columns, self._seen
         at_start = sweep(self.design.information(seen)).inverse
         variances = [
             short_sum(columns * small_matmul(v, columns), 0) for v in (at_start, fitted.inverse)
@@ -97,6 +97,11 @@ class Firth(Stages):
         return jnp.where(
             jnp.any(is_dwarfed) | has_failed, jnp.inf, lax.stop_gradient(leverage) / _HIGH_LEVERAGE
         )
+
+    @property
+    def _seen(self) -> Array:
+        """Each row's weight, or 0 if it has no response."""
+        return jnp.abs(self.sign) * self.weights
 
     def _information(self, params: Array) -> Array:
         return self.design.information(
@@ -135,7 +140,7 @@ class ThoroughFirth(Firth):
 
     def _starts(self) -> Array:
         """Points on the way to the plain estimate; and some where an outlier is a toss-up."""
-        null, seen, columns = self.start(), jnp.abs(self.sign) * self.weights, self.design.columns
+        null, seen, columns = self.start(), self._seen, self.design.columns
         way = jnp.nan_to_num(solve(Stages(**vars(self)), null).params - null)
         # Under separation the way has no end, so it stops where a typical row has moved by 2.
         moves = jnp.abs(self.design.predictor(way))
@@ -152,7 +157,7 @@ class ThoroughFirth(Firth):
 
     def _penalised(self, params: Array) -> Array:
         logs = tail(self.link, self.design.predictor(params), self.sign, keep_all=True).log
-        is_idle = sweep(self.design.information(jnp.abs(self.sign) * self.weights)).held
+        is_idle = sweep(self.design.information(self._seen)).held
         information = jnp.where(outer(~is_idle, ~is_idle), self._information(params), 0)
         volume = jnp.linalg.slogdet(information + jnp.diag(is_idle.astype(params.dtype)))[1]
         # The cauchit's adjustment is nothing like that prior, so its likelihood alone decides.

@@ -45,13 +45,10 @@ _SMOOTH_SD = 1.3  # Up to here the usual nodes are good to five digits, and are 
 _FEW_NODES = 4  # With no more than these, the information must be the exact Hessian.
 _LEAST_CURVATURE = 0.1  # A cauchit's `g` need not be concave.
 _MOST_MODE_STEPS = 60
-_TOLERANCE = (
-    2e-3  # The most that a second rule may move a parameter, relative to its size or error.
-)
-_REACH, _WIDTHS = (
-    6.5,
-    40,
-)  # The grid's half-width: in `u`, or in the integrand's widths at its mode.
+# The most that a second rule may move a parameter, relative to its size or error.
+_TOLERANCE = 2e-3
+# The grid's half-width: in `u`, or in the integrand's widths at its mode.
+_REACH, _WIDTHS = 6.5, 40
 _GRID_SLACK = 5  # Times the tolerance, beyond which a fit on the grid fails.
 _FEW_SIDES = 8  # Up to here, a cluster's sum is written out term by term.
 
