@@ -38,6 +38,7 @@ __all__ = ["achieved", "curve", "power", "thresholds"]
 
 _BLUE, _ORANGE, _GREY = "#0072B2", "#D55E00", "#7F7F7F"  # Distinct for colour-blind readers.
 _MOST_LABELS = 8
+_AS_WRITTEN: dict[str, Any] = {"parse_math": False, "usetex": False}  # For the user's own words.
 _LATENT_RANGE = 3.2
 
 
@@ -167,7 +168,7 @@ def curve(
         xlim=(-1, 1), ylim=(-1.15, 1.15), xticks=ticks, yticks=ticks, xlabel="Latent correlation"
     )
     ax.set_ylabel(f"{kind.capitalize()} correlation")
-    ax.set_title(f"{_title(read, i)} and {_title(read, j)}", fontsize="medium")
+    ax.set_title(f"{_title(read, i)} and {_title(read, j)}", fontsize="medium", **_AS_WRITTEN)
     return figure
 
 
@@ -215,9 +216,9 @@ def thresholds(model: Copula, i: Hashable = 0, j: Hashable = 1, *, ax: "Axes | N
             text = f"{100 * table[a, b]:.0f}" if table[a, b] >= 0.005 else "<1"
             ax.text(across, up, text, ha="center", va="center", fontsize="x-small")
     note = "; cells in %" if ax.texts else ""
-    ax.set(
-        xlabel=f"Latent {_title(margins, i)}", ylabel=f"Latent {_title(margins, j)}", aspect="equal"
-    )
+    ax.set_xlabel(f"Latent {_title(margins, i)}", **_AS_WRITTEN)
+    ax.set_ylabel(f"Latent {_title(margins, j)}", **_AS_WRITTEN)
+    ax.set_aspect("equal")
     title = _with_minus_signs(f"Latent correlation {rho:.3f}{note}")
     ax.set_title(title, fontsize="medium")
     ax.spines[["top", "right"]].set_visible(True)
@@ -259,14 +260,24 @@ def power(
     else:
         raise ValueError(f"result is a {type(result).__name__}. Give a study, or a power search.")
     figure, (axes,) = _axes(ax, 1, (5.0, 3.5))
-    for name, (values, rates, error) in curves.items():
+    drawn = [
         axes.errorbar(values, rates, 1.96 * error, marker="o", markersize=3, label=name)
+        for name, (values, rates, error) in curves.items()
+    ]
+    if words := [
+        *dict.fromkeys(x for curve in curves.values() for x in curve[0] if isinstance(x, str))
+    ]:
+        axes.set_xticks(words, words, **_AS_WRITTEN)
     if isinstance(result, PowerSearch):
         axes.axhline(result.power, color=_GREY, linewidth=0.6, linestyle="--")
         axes.axvspan(*result.interval, color=_ORANGE, alpha=0.3, linewidth=0)
     if len(curves) > 1:
-        axes.legend(frameon=False, fontsize="small")
-    axes.set(xlabel=label, ylabel="Power", ylim=(0, 1.02))
+        # Matplotlib would leave out a label that starts with an underscore.
+        legend = axes.legend(drawn, ["?"] * len(drawn), frameon=False, fontsize="small")
+        for text, name in zip(legend.get_texts(), curves, strict=True):
+            text.set(text=name, **_AS_WRITTEN)
+    axes.set_xlabel(label, **_AS_WRITTEN)
+    axes.set(ylabel="Power", ylim=(0, 1.02))
     return figure
 
 
@@ -277,9 +288,14 @@ def _power_curves(study: Study, x: str | None, quantity: str | None) -> tuple[st
     its values, the rejection rates and their Monte Carlo errors.
     """
     table, factors = study.summarize(), list(study.design[0])
+    # A measure that has a factor's name is marked in the table.
+    design, table = (
+        table[factors],
+        table.drop(columns=factors).rename(columns=lambda name: name.rstrip("_")),
+    )
     x = x or max(
         factors,
-        key=lambda name: (table[name].dtype.kind in "if", table[name].nunique()),
+        key=lambda name: (design[name].dtype.kind in "if", design[name].nunique()),
         default="",
     )
     lines = table[table["quantity"] == (quantity or table["quantity"].iloc[-1])]
@@ -295,14 +311,14 @@ def _power_curves(study: Study, x: str | None, quantity: str | None) -> tuple[st
     is_rate = np.allclose(lines["mean_mcse"] ** 2, squared_error, atol=1e-12, equal_nan=True)
     if not tested and not is_rate:
         raise ValueError("That quantity is no test. Return an analysis, or whether it rejected.")
-    if lines[x].dtype.kind in "if":
-        lines = lines.sort_values(x, kind="stable")
-    else:
-        lines = lines.assign(**{x: lines[x].map(str)})
-    others = [name for name in factors if name != x]
-    names = [", ".join(f"{n} = {line[n]}" for n in others) for line in lines.to_dict("records")]
-    groups = lines.groupby(np.array(names), sort=False)
-    return x, {name: (rows[x], rows[rate], rows[f"{rate}_mcse"]) for name, rows in groups}
+    design = design.loc[lines.index]
+    along = (
+        design[x].sort_values(kind="stable") if design[x].dtype.kind in "if" else design[x].map(str)
+    )
+    others = design.loc[along.index].drop(columns=x)
+    names = [", ".join(f"{name} = {others[name][at]}" for name in others) for at in along.index]
+    groups = lines.loc[along.index].groupby(np.array(names), sort=False)
+    return x, {name: (along[rows.index], rows[rate], rows[f"{rate}_mcse"]) for name, rows in groups}
 
 
 def _axes(given: Any, count: int, size: tuple[float, float]) -> tuple[Any, list[Any]]:
@@ -383,6 +399,6 @@ def _draw_cuts(margins: Margins, position: int, line: Any, axis: Any) -> dict[in
         for category, centre in centres.items():
             if centre > max(labels, default=-np.inf) + gap:
                 labels[centre] = names[category]
-    axis.set_ticks(list(labels), list(labels.values()), fontsize="small")
+    axis.set_ticks(list(labels), list(labels.values()), fontsize="small", **_AS_WRITTEN)
     axis.tick_params(length=0)
     return centres

@@ -1,6 +1,7 @@
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxord as jo
@@ -53,3 +54,33 @@ def test_power(model, single):
     assert_close(jo.plot.power(search).axes[0].lines[0].get_xydata()[:, 1], search.powers, 0)
     with pytest.raises(ValueError, match="is no test"):
         jo.plot.power(jo.study(KEY, lambda key, n: jax.random.uniform(key), {"n": [1]}, reps=9))
+
+
+def written(figure):
+    """Every text that is drawn as it was given, and not as mathematics."""
+    figure.canvas.draw()
+    texts = figure.findobj(plt.Text)
+    plt.close(figure)
+    return {text.get_text() for text in texts if not text.get_parse_math()}
+
+
+def test_names_and_labels_stay_text():
+    labels = ["$", "$$", "$5 to $10"]
+    answers = pd.Categorical(labels * 30 + labels[:2], labels, ordered=True)
+    model = jo.fit(pd.DataFrame({"$a$": answers, "$^$": np.arange(92) % 2}), method="match")
+    assert {*labels, "Latent $a$", "Latent $^$"} <= written(jo.plot.thresholds(model))
+    assert "$a$ and $^$" in written(jo.plot.curve(model))
+
+
+@pytest.mark.parametrize(
+    "names", [("$x$", "_b"), ("mean", "reps"), ("failed", "quantity"), ("mean", "mean_")]
+)
+def test_power_takes_any_names_of_factors(names):
+    def rejects(key, **row):
+        return jax.random.uniform(key) < row[names[1]] / len(row[names[0]])
+
+    found = jo.study(KEY, rejects, {names[0]: ["$", "$$"], names[1]: [0.2, 0.9]}, reps=100)
+    figure = jo.plot.power(found, x=names[0])
+    rates = [container.lines[0].get_ydata() for container in figure.axes[0].containers]
+    assert_close(np.ravel(rates, "F").astype(float), [np.mean(row) for row in found], 1e-6)
+    assert {"$", "$$", names[0], f"{names[1]} = 0.2", f"{names[1]} = 0.9"} <= written(figure)
