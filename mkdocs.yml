@@ -30,6 +30,7 @@ nav:
       - API: api.md
       - Speed: results.md
       - Accuracy: accuracy.md
+      - Limits: limits.md
       - Compilation and devices: devices.md
       - Upgrading: upgrading.md
       - References: references.md

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from jaxord._base.limits import leaves_of
 from jaxord._base.placement import is_traced
 
 AnyArray: TypeAlias = np.ndarray | jax.Array
@@ -52,7 +53,7 @@ def float_dtype(*inputs: object) -> np.dtype:
     """The precision to work in: that of the float arrays given, or else JAX's default."""
     sizes = {
         leaf.dtype.itemsize
-        for leaf in jax.tree.leaves(inputs, is_leaf=lambda node: isinstance(node, dict))
+        for leaf in leaves_of(inputs, is_leaf=lambda node: isinstance(node, dict))
         if isinstance(getattr(leaf, "dtype", None), np.dtype)
         and jnp.issubdtype(leaf.dtype, jnp.floating)
         and not getattr(leaf, "weak_type", False)

@@ -1,21 +1,25 @@
 """Notes that a traced computation leaves for a study, because it can neither raise nor warn.
 
-A note is a flag that passes through a named identity operation, whose result is not used. It stays
-in the traced program, through any `jit`, `vmap` or `scan` around it, and a study collects it from
-there. Everywhere else the compiler drops it. Differentiating a `jit` or a loop drops it too, unless
-it was left by `noted`.
+A note is an identity operation of our own, which also takes some flags. It stays in the traced
+program through every transformation, and a study collects it from there. The compiler never sees
+it. JAX prunes whatever is not used, so a note is tied to each value that it concerns, and to their
+derivatives.
 """
 
 import enum
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.ad_checkpoint import checkpoint_name
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 from jaxord._base.arrays import Flags
-from jaxord._base.placement import is_eager
+from jaxord._base.placement import is_traced
 
-_PREFIX = "jaxord.note."
+T = TypeVar("T")
 
 
 class Note(enum.IntFlag):
@@ -44,27 +48,42 @@ class Note(enum.IntFlag):
 NOTE_BITS = max(Note).bit_length()
 
 
-def note(what: Note, happened: Flags) -> None:
-    """Leaves a note of whether something happened. In an eager call it does nothing."""
-    if not is_eager(happened):
-        checkpoint_name(jnp.asarray(happened), f"{_PREFIX}{what.name}")
+def noted(result: T, happened: Mapping[Note, Flags]) -> T:
+    """Returns `result`, with notes that last for as long as any traced array of it is used."""
+    flags = {what: flag for what, flag in happened.items() if is_traced(flag) or np.any(flag)}
+    if not flags or not is_traced(result):
+        return result
+    operands = list(map(jnp.asarray, flags.values()))
+
+    def tie(leaf: Any) -> Any:
+        return note_p.bind(leaf, *operands, notes=tuple(flags)) if is_traced(leaf) else leaf
+
+    return jax.tree.map(tie, result)
 
 
-def noted(what: Note, happened: Flags, value: Array) -> Array:
-    """Returns `value`, with a note that lasts for as long as that value is used.
-
-    Differentiating a `jit` or a loop prunes every operation whose result is not used, and so a
-    plain note. We prevent that by letting the flag choose between two copies of the value. The
-    compiler later removes the choice.
-    """
-    if is_eager(happened):
-        return value
-    flag = checkpoint_name(jnp.asarray(happened), f"{_PREFIX}{what.name}")
-    return lax.select(jnp.any(flag), value, value)
+def _jvp(primals: Sequence[Any], tangents: Sequence[Any], *, notes: object) -> tuple[Any, Any]:
+    change = tangents[0]
+    if not isinstance(change, ad.Zero):
+        change = note_p.bind(change, *primals[1:], notes=notes)
+    return note_p.bind(*primals, notes=notes), change
 
 
-def note_named(name: object) -> Note | None:
-    """The note that an operation of this name stands for, if any."""
-    if isinstance(name, str) and name.startswith(_PREFIX):
-        return Note[name.removeprefix(_PREFIX)]
-    return None
+def _transpose(change: Any, value: object, *flags: Any, notes: object) -> list[Any]:
+    if not isinstance(change, ad.Zero):
+        change = note_p.bind(change, *flags, notes=notes)
+    return [change, *(None for _ in flags)]
+
+
+def _batch(operands: Sequence[Any], axes: Sequence[Any], *, notes: object) -> tuple[Any, Any]:
+    """A flag of any shape counts if any of it is true, so it simply keeps its new axis."""
+    return note_p.bind(*operands, notes=notes), axes[0]
+
+
+note_p = Primitive("jaxord_note")
+"""`note_p.bind(value, *flags, notes=...)` gives `value`. There is a flag for each of `notes`."""
+note_p.def_impl(lambda value, *flags, notes: value)
+note_p.def_abstract_eval(lambda value, *flags, notes: value)
+mlir.register_lowering(note_p, lambda context, value, *flags, notes: [value])
+ad.primitive_jvps[note_p] = _jvp
+ad.primitive_transposes[note_p] = _transpose
+batching.primitive_batchers[note_p] = _batch

@@ -7,10 +7,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxord._base.limits import leaves_of
+
 
 def is_traced(*trees: object) -> bool:
     """Whether any value is unknown, so that Python cannot branch or raise on it."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves_of(trees))
 
 
 def is_eager(*trees: object) -> bool:

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxord._base.arrays import AnyArray, by_precision, numpy_unless_traced, require, short_sum
 from jaxord._base.labels import Names
-from jaxord._base.notes import Note, note
+from jaxord._base.notes import Note, noted
 from jaxord._controls.statistics import Controls, from_terms
 from jaxord._reading.alignment import labels_of_rows, matching_order
 from jaxord._reading.covariates import read_numbers_or_levels
@@ -48,12 +48,11 @@ def _read_responses(model: RegressionModel, sample: Any) -> tuple[AnyArray, AnyA
         )
     y = y.astype(np.int32) if y.dtype.kind in "bu" else y
     xp = numpy_unless_traced(y, model._observed)
-    model._refuse_negative_codes("sample", y)
+    y = model._without_negative_codes("sample", y)
     is_missing = xp.isnan(y)
     if model._observed is not None:
         is_missing = is_missing | ((y == -1) & ~xp.asarray(model._observed))
     is_code = is_missing | ((y % 1 == 0) & (y >= 0) & (y < categories))
-    note(Note.MISTAKE, ~is_code)
     require(
         is_code,
         y,
@@ -62,7 +61,8 @@ def _read_responses(model: RegressionModel, sample: Any) -> tuple[AnyArray, AnyA
             "Pass the sample as it was drawn."
         ),
     )
-    return xp.where(is_missing, -1, y).astype(np.int32), xp.all(is_code)
+    codes = xp.where(is_missing, -1, y).astype(np.int32)
+    return noted((codes, xp.all(is_code)), {Note.MISTAKE: ~is_code})
 
 
 def _read_covariates(x: Any, shape: tuple[int, ...], clusters: Names) -> AnyArray:

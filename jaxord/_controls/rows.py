@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import AnyArray, by_precision, matmul, numpy_unless_traced, require
-from jaxord._base.notes import Note, note
+from jaxord._base.notes import Note, noted
 from jaxord._base.placement import is_traced
 from jaxord._controls.selection import MOST_CATEGORIES, Selection, select_features
 from jaxord._controls.statistics import Controls, from_terms
@@ -85,7 +85,6 @@ def _check_limits(margins: Margins, x: AnyArray, limits: AnyArray) -> AnyArray:
     xp = numpy_unless_traced(x, limits)
     limits = limits if is_traced(limits) else jax.device_get(limits)
     is_beyond = (x < limits[:, :1]) | (x > limits[:, 1:]) | xp.isinf(x)
-    note(Note.MISTAKE, is_beyond)
     require(
         ~is_beyond,
         x,
@@ -95,7 +94,7 @@ def _check_limits(margins: Margins, x: AnyArray, limits: AnyArray) -> AnyArray:
             "was drawn, with NaN for any value that is missing."
         ),
     )
-    return ~xp.any(is_beyond)
+    return noted(~xp.any(is_beyond), {Note.MISTAKE: is_beyond})
 
 
 @jax.jit

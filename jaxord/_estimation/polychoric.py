@@ -9,7 +9,7 @@ from jaxord._base.aliases import Codes, Data, Numbers, Weights
 from jaxord._base.arrays import AnyArray, float_dtype, numpy_unless_traced, outer, poison, require
 from jaxord._base.errors import FailedFitWarning, warn
 from jaxord._base.labels import Names
-from jaxord._base.notes import Note, note
+from jaxord._base.notes import Note, noted
 from jaxord._base.placement import is_traced, on_device
 from jaxord._base.pytree import PyTree, static
 from jaxord._estimation.counting import tabulate
@@ -110,12 +110,11 @@ def polychoric(
     items = read_items(data, categories, weighting, levels, missing, takes_centred=True)
     found = estimate_items(items, empty_cell, cov)
     unknown = unknown_pairs(found)
-    if is_traced(unknown):
-        note(Note.FAILED_FIT, unknown)
-    elif unknown.any():
+    if not is_traced(unknown) and unknown.any():
         names = list(items.names or range(len(unknown)))
         warn(f"{describe_unknown(names, unknown)} It is NaN.", FailedFitWarning)
-    return _result(found._replace(corr=poison(~unknown, found.corr)), items.names, items.valid)
+    result = _result(found._replace(corr=poison(~unknown, found.corr)), items.names, items.valid)
+    return noted(result, {Note.FAILED_FIT: unknown})
 
 
 def polychoric_from_table(counts: Numbers, *, empty_cell: float = 0.5) -> Polychoric:
@@ -191,10 +190,9 @@ def estimate_items(items: Items, empty_cell: float, cov: bool = False) -> Estima
     """The estimates of all pairs, with a warning of any that the empty-cell correction decides."""
     found = _estimate_codes(items, empty_cell, cov)
     if is_traced(found):
-        note(Note.EMPTY_CELL, found.by_chance)
-    else:
-        names = list(items.names or range(len(items.valid)))
-        warn_of_corrected_pairs(names, np.asarray(found.by_chance))
+        return noted(found, {Note.EMPTY_CELL: found.by_chance})
+    names = list(items.names or range(len(items.valid)))
+    warn_of_corrected_pairs(names, np.asarray(found.by_chance))
     return found
 
 

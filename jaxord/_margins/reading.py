@@ -10,6 +10,7 @@ import numpy as np
 from jaxord._base.aliases import Frame, SupportsArray
 from jaxord._base.arrays import float_dtype
 from jaxord._base.labels import Names
+from jaxord._base.limits import check_nesting
 from jaxord._margins.collection import Margins, stack_blocks
 from jaxord._margins.discrete import Discrete
 from jaxord._margins.from_scipy import is_distribution, read_distribution
@@ -42,6 +43,7 @@ def read_margins(margins: Any, *companions: object, labels: Names = None) -> Mar
 
     `labels` are what those arguments call the variables.
     """
+    check_nesting("An argument", (margins, companions))
     if isinstance(margins, Margins):
         _refuse_batch(margins)
         dtype = float_dtype(margins, companions)

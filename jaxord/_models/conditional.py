@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxord._base.aliases import Data
 from jaxord._base.arrays import AnyArray, poison
-from jaxord._base.notes import Note, note
+from jaxord._base.notes import Note, noted
 from jaxord._base.placement import is_traced
 from jaxord._margins.collection import name_at, stack_of
 from jaxord._margins.observations import read_observations
@@ -45,8 +45,9 @@ def sample(model: LatentModel, key: Array, x: Data, shape: tuple[int, ...]) -> A
     if given.size * math.prod(shape) == 0:
         return jnp.zeros((*shape, *row_shape, d), dtype)
     draws, supported, possible = _sample(model, key, given, copies=math.prod(shape), dtype=dtype)
-    note(Note.MISTAKE, ~supported & model.info.ok)
-    if not is_traced(draws) and model.info.ok:
+    if is_traced(draws):
+        draws = noted(draws, {Note.MISTAKE: ~supported & model.info.ok})
+    elif model.info.ok:
         _report(model, np.asarray(given), np.asarray(supported), np.asarray(possible))
     return draws.reshape(*shape, *row_shape, d)
 

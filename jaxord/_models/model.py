@@ -131,12 +131,10 @@ class Model(Drawable, PyTree):
 
         A statistic of an invalid model's draws can look valid, so a study cannot tell from that.
         """
+        if not is_traced(draws):
+            return draws
         ok = self.info.ok
-        if is_traced(ok):
-            return noted(Note.INVALID_MODEL, ~ok, draws)
-        if not is_eager() and not jax.device_get(ok):
-            return noted(Note.INVALID_MODEL, True, draws)
-        return draws
+        return noted(draws, {Note.INVALID_MODEL: ~(ok if is_traced(ok) else jax.device_get(ok))})
 
     def _draw(self, key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
         """Draws a sample from checked arguments. A subclass may have a quicker way."""

@@ -7,12 +7,13 @@ import jax
 import numpy as np
 
 from jaxord._base.arrays import AnyArray, numpy_unless_traced
+from jaxord._base.limits import MOST_ESTIMATES, check_limit
 from jaxord._base.placement import is_traced
 from jaxord._reading import text
 from jaxord._reading.columns import read_column
 from jaxord._reading.frames import Vector, is_frame, is_number, native_columns, read_vector
 from jaxord._reading.missing_codes import LONG_CODES, listed, says_none_is_missing, suspect_codes
-from jaxord._reading.numbers import read_array
+from jaxord._reading.numbers import read_array, shape_of
 from jaxord._reading.variables import joined
 from jaxord._runtime.sharding import unsharded
 
@@ -52,6 +53,8 @@ class Covariate(NamedTuple):
 def read_covariate(name: str | None, given: Any, shape: tuple[int, ...], missing: Any) -> Covariate:
     """Reads one entry of `x`, for a response of this shape: `(N,)` or `(N, T)`."""
     subject = "x" if name is None else f"x[{name!r}]"
+    if len(given_shape := shape_of(given)) > len(shape):
+        check_columns(given_shape[-1])
     values, levels = read_numbers_or_levels(subject, given)
     if levels is None and not is_traced(values) and not says_none_is_missing(missing):
         values = without_missing_codes(subject, np.asarray(values), missing)
@@ -60,6 +63,11 @@ def read_covariate(name: str | None, given: Any, shape: tuple[int, ...], missing
     if levels is not None and is_matrix:
         raise ValueError(f"{subject} is a matrix with text. Give each column its own name in x.")
     return Covariate(name, spread, levels, is_matrix)
+
+
+def check_columns(count: int) -> None:
+    remedy = "Give it a row for each response, and a column for each covariate. Is it transposed?"
+    check_limit(count, MOST_ESTIMATES, "x has {} columns", remedy)
 
 
 def column_names(covariate: Covariate) -> list[str]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from jaxord._base.arrays import Flags
 from jaxord._base.errors import warn
-from jaxord._base.notes import Note, note
+from jaxord._base.notes import Note, noted
 from jaxord._base.placement import is_traced
 
 
@@ -50,6 +50,6 @@ DATA_WARNINGS = {
 def warn_if(what: Note, raised: Flags) -> None:
     """Gives the warning if `raised` is true, or leaves its note if `raised` is traced."""
     if is_traced(raised):
-        note(what, raised)
+        noted(raised, {what: raised})
     elif raised:
         warn(DATA_WARNINGS[what].message)

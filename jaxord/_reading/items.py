@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxord._base.aliases import Codes, Data
 from jaxord._base.arrays import AnyArray, float_dtype, numpy_unless_traced, require
-from jaxord._base.errors import read_count
 from jaxord._base.labels import Names
-from jaxord._base.notes import Note, note
+from jaxord._base.limits import read_categories
+from jaxord._base.notes import Note, noted
 from jaxord._base.placement import is_traced
 from jaxord._reading import odd_columns
 from jaxord._reading.columns import Column
@@ -65,7 +65,7 @@ def read_items(
     if categories is not None:
         if levels is not None or isinstance(weights.values, str):
             raise ValueError("categories= is for arrays of codes. Leave it out to use names.")
-        items = _from_codes(data, read_count("categories", categories, 2), weights, missing)
+        items = _from_codes(data, read_categories(categories), weights, missing)
     else:
         items = _from_any_table(read_table(data, weights, levels, missing), takes_centred)
     are_counts = items.weight_kind == "counts" and not is_traced(items.weights)
@@ -147,8 +147,7 @@ def _from_codes(data: Any, width: int, weights: Weighting, missing: Codes | None
             f"{width - 1}. Recode it, name it in missing=, or leave categories out."
         ),
     )
-    valid, row_weights = flags == 1, None
-    note(Note.MISTAKE, ~xp.all(valid))
+    valid, row_weights = noted(flags == 1, {Note.MISTAKE: flags != 1}), None
     if weights.values is not None:
         given = align_index(weights.kind, weights.values, index_of(data))
         row_weights = read_weights(given, ~xp.all(absent, axis=1), weights.kind)

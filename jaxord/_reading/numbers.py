@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxord._base.arrays import AnyArray, float_dtype
+from jaxord._base.limits import check_nesting
 from jaxord._base.placement import is_traced
 from jaxord._reading import arrow
 from jaxord._reading.frames import is_frame, is_series, read_vector, to_numbers
@@ -17,6 +18,7 @@ def read_array(name: str, value: object) -> AnyArray:
 
     Whatever the caller could still change is copied, because JAX may adopt an array's memory.
     """
+    check_nesting(name, value)
     try:
         if not isinstance(value, np.ndarray) and is_traced(value):
             return jnp.asarray(value)
@@ -42,6 +44,7 @@ def shape_of(value: Any) -> tuple[int, ...]:
     if hasattr(value, "shape"):
         return tuple(value.shape)
     if isinstance(value, list | tuple):
+        check_nesting("An argument", value[:1])
         return (len(value), *(shape_of(value[0]) if value else ()))
     return (len(value),) if is_series(value) or isinstance(value, range) else np.shape(value)
 

@@ -7,14 +7,15 @@ import jax
 import numpy as np
 
 from jaxord._base.arrays import AnyArray, Flags, float_dtype, is_unusable, numpy_unless_traced
-from jaxord._base.errors import read_count
 from jaxord._base.labels import Names
-from jaxord._base.notes import Note, note
+from jaxord._base.limits import check_limit, read_categories
+from jaxord._base.notes import Note, noted
 from jaxord._base.placement import is_traced
 from jaxord._reading import text
 from jaxord._reading.covariates import (
     Covariate,
     as_design,
+    check_columns,
     column_names,
     read_covariate,
     read_numbers_or_levels,
@@ -37,6 +38,7 @@ from jaxord._runtime.sharding import unsharded
 Scale = Literal["binary", "ordinal", "nominal", "continuous"]
 
 _MOST_CATEGORIES = _MOST_OCCASIONS = 100
+_LONGEST_SERIES = 5000
 _NO_SOURCE = Source()
 _REMEDIES = {
     "binary": "List both of {labels}, with the event last, as in levels=['no', 'yes'].",
@@ -104,7 +106,9 @@ def read_regression_data(
     other arguments are those of the public functions.
     """
     if categories is not None:
-        categories = read_count("categories", categories, 2)
+        categories = read_categories(categories)
+    if isinstance(x, Mapping) or is_frame(x):
+        check_columns(len(x) if isinstance(x, Mapping) else shape_of(x)[-1])
     long = read_long_data(y, x, source, weights.values, in_time)
     if long is None:
         y, x = without_artefacts(y), without_artefacts(x)
@@ -120,6 +124,9 @@ def read_regression_data(
     covariates = [read_covariate(*entry, response.shape, missing) for entry in given.covariates]
     clustered = response.ndim == 2
     response = response.reshape(len(response), -1)
+    if in_time:
+        remedy = 'Give y a row for each cluster, or use working="exchangeable".'
+        check_limit(response.shape[1], _LONGEST_SERIES, 'working="ar1" has {} occasions', remedy)
     answered = ~numpy_unless_traced(response).isnan(response)
     if is_traced(response):  # A concrete one has NaN in their place already.
         answered &= without_missing_codes(response, missing)
@@ -304,8 +311,7 @@ def _check_values(
                 "it, or write NaN to leave that row out."
             )
         is_wrong = is_wrong | is_infinite
-    note(Note.MISTAKE, xp.any(is_wrong))
-    return ~xp.any(is_wrong)
+    return noted(~xp.any(is_wrong), {Note.MISTAKE: is_wrong})
 
 
 def _order_in_time(y: Any, occasions: Names) -> np.ndarray | None:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxord._base.arrays import AnyArray, poison
-from jaxord._base.notes import Note, note
+from jaxord._base.notes import Note, noted
 from jaxord._base.placement import is_traced
 from jaxord._reading.frames import read_vector
 from jaxord._reading.numbers import read_floats
@@ -79,7 +79,7 @@ def read_weights(given: Any, counted: AnyArray, name: WeightKind) -> AnyArray:
         )
     if is_traced(weights, counted):
         weights = jnp.where(counted, weights, 0)
-        note(Note.MISTAKE, jnp.any(weights < 0))  # NaN may be what an earlier fit has left.
+        weights = noted(weights, {Note.MISTAKE: weights < 0})  # An earlier fit may have left NaN.
         return poison((weights >= 0) & (weights < np.inf) & jnp.any(weights > 0), weights)
     weights = np.where(counted, weights, 0)
     is_wrong = ~((weights >= 0) & (weights < np.inf))

@@ -1,10 +1,15 @@
 """What depends on the hardware: how much work to do at a time, and what fits in memory."""
 
 import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
 
 import jax
 
 from jaxord._runtime.machine import usable_memory
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
 def _chosen_device() -> jax.Device | str | None:
@@ -19,6 +24,21 @@ def platform_name() -> str:
 
 def on_cpu() -> bool:
     return platform_name() == "cpu"
+
+
+def on_the_platform_of_its_mesh(function: Callable[P, T]) -> Callable[P, T]:
+    """Makes a call plan for the devices of its `mesh=`, if they are not of the default kind."""
+
+    @functools.wraps(function)
+    def run(*args: P.args, **kwargs: P.kwargs) -> T:
+        mesh = kwargs.get("mesh")
+        devices = mesh.local_devices if isinstance(mesh, jax.sharding.Mesh) else []
+        if not devices or devices[0].platform == platform_name():
+            return function(*args, **kwargs)
+        with jax.default_device(devices[0]):
+            return function(*args, **kwargs)
+
+    return run
 
 
 def by_platform(*, cpu: int, accelerator: int) -> int:

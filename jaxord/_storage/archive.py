@@ -17,6 +17,9 @@ import numpy as np
 UNFINISHED = ".unfinished-"
 """How the name of a file starts while it is being written."""
 
+_LABELS = ("header.npy", "id.npy")  # Each of our archives has one of these members.
+_LARGEST_HEADER = 2**28
+
 
 class DamagedError(ValueError):
     """A file was read, and is not a whole archive."""
@@ -78,6 +81,7 @@ def read_archive(path: Path) -> dict[str, np.ndarray]:
         OSError: If the file cannot be read.
         DamagedError: If it can, but is not a whole archive.
     """
+    _check_is_ours(path)
     data = path.read_bytes()
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -97,6 +101,21 @@ def read_archive(path: Path) -> dict[str, np.ndarray]:
         raise
     except Exception as error:  # One flipped bit can make zipfile raise almost anything.
         raise DamagedError(str(error) or type(error).__name__) from error
+
+
+def _check_is_ours(path: Path) -> None:
+    """Tells any other file by its list of members, so that a large one is never read."""
+    if not stat.S_ISREG(path.stat().st_mode) and not path.is_dir():
+        raise DamagedError("it is not an ordinary file")
+    with path.open("rb") as file:
+        try:
+            members = zipfile.ZipFile(file).infolist()
+        except Exception as error:
+            if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
+                raise  # The drive is at fault, and not the file.
+            raise DamagedError(str(error) or type(error).__name__) from error
+    if not any(x.filename in _LABELS and x.file_size <= _LARGEST_HEADER for x in members):
+        raise DamagedError("it has no header")
 
 
 def _read_array(raw: bytes) -> np.ndarray:

@@ -21,6 +21,7 @@ import jax
 import numpy as np
 
 from jaxord._base.aliases import Frame
+from jaxord._base.limits import check_limit, check_nesting
 from jaxord._base.placement import is_traced
 from jaxord._base.pytree import PyTree
 from jaxord._reading.frames import is_frame, is_series, native_columns, plain_list
@@ -30,6 +31,7 @@ from jaxord._runtime.platform import check_fits
 Design: TypeAlias = Mapping[str, Any] | Frame | Sequence[Mapping[str, Any]]
 """A dict of factors to cross, or a frame or a list of rows."""
 
+_MOST_ROWS = 10**6
 _ROW_BYTES = 4000.0  # About what Python needs for one row, to refuse a design that cannot fit.
 _NO_LABEL = object()  # `None` is a label.
 _LITERALS = (
@@ -163,9 +165,11 @@ def read_design(design: Design | None) -> list[Row]:
     """A design's rows: every combination of a dict's levels, or the lines of a frame or a list."""
     if design is None:
         return [Row({}, {}, {})]
+    check_nesting("design", design)
     if isinstance(design, Mapping):
         factors = {name: _read_factor(name, given) for name, given in design.items()}
         count = math.prod(map(len, factors.values()))
+        check_limit(count, _MOST_ROWS, "The design has {} rows", "Use fewer levels.")
         check_fits(_ROW_BYTES * count, f"A design of {count:,} rows", "Use fewer levels.")
         lines: Iterable[Sequence[_Level]] = itertools.product(*factors.values())
     else:

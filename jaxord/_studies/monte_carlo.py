@@ -13,11 +13,12 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from jaxord._base.errors import read_count
-from jaxord._base.notes import Note, note
+from jaxord._base.limits import check_result
+from jaxord._base.notes import Note, noted
 from jaxord._base.placement import is_traced, on_device
 from jaxord._models.model import Model
 from jaxord._numerics.keys import check_key
-from jaxord._runtime.platform import check_fits
+from jaxord._runtime.platform import check_fits, on_the_platform_of_its_mesh
 from jaxord._sampling.blocks import draw_shape
 from jaxord._sampling.drawable import check_model
 from jaxord._studies.checkpoints.checkpoint import Checkpoint
@@ -40,6 +41,7 @@ _GIVE_IT_A_KEY = (
 )
 
 
+@on_the_platform_of_its_mesh
 def monte_carlo(
     key: Array,
     model: Model,
@@ -154,6 +156,8 @@ class _StatisticOfSample(NamedTuple):
             work=(statistic.work + _WORK_OF_A_DRAW * self.values) * self.scenarios,
             values=self.values * self.scenarios,
             bytes=statistic.bytes * self.scenarios,
+            workspace=statistic.workspace * self.scenarios,
+            draws=(statistic.draws + self.values) * self.scenarios,
         )
 
     @property
@@ -174,8 +178,7 @@ class _StatisticOfSample(NamedTuple):
 
         def replicate(key: Array) -> Outcome:
             result, notes = self.snapshot.call(draw_shape(model, sampler, key, self.shape))
-            note(Note.INVALID_MODEL, ~ok)
-            return Outcome(marked(ok, result), notes)
+            return Outcome(noted(marked(ok, result), {Note.INVALID_MODEL: ~ok}), notes)
 
         return replicate
 
@@ -206,7 +209,12 @@ def _read_replicator(
     scenarios = math.prod(model._batch_shape)
     size = 2.0 * sample.size * scenarios * sample.dtype.itemsize
     check_fits(size, "One replication", "Use stream, or a smaller n.")
-    snapshot = Snapshot(statistic, sample, remedy=_GIVE_IT_A_KEY)
+
+    def checked(x: Array) -> Any:
+        check_result("statistic", result := statistic(x))
+        return result
+
+    snapshot = Snapshot(checked, sample, remedy=_GIVE_IT_A_KEY)
     return _StatisticOfSample(snapshot, shape, sample.dtype, sample.size, scenarios)
 
 

@@ -15,6 +15,7 @@ from jaxord._base.errors import read_count, warn
 from jaxord._base.notes import Note
 from jaxord._base.placement import is_eager
 from jaxord._numerics.keys import check_key
+from jaxord._runtime.platform import on_the_platform_of_its_mesh
 from jaxord._studies.design import read_design
 from jaxord._studies.engine.jobs import Job
 from jaxord._studies.engine.running import Engine
@@ -69,6 +70,7 @@ class PowerSearch:
         )
 
 
+@on_the_platform_of_its_mesh
 def solve_power(
     key: Array,
     replicate: Callable[[Array, Any], Any],

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxord._base.limits import check_result
 from jaxord._studies.design import Row
 from jaxord._studies.snapshot import Outcome, Snapshot
 from jaxord._tracing.frozen import FrozenDrawError
@@ -76,6 +77,7 @@ def _trace_row(replicate: Callable[..., Any], key: Array, row: Row) -> RowFuncti
 
     def outcome(key: Array, traced: list[Array]) -> Any:
         result = replicate(key, **row.filled(traced))
+        check_result("replicate", result)
         if not jax.tree.leaves(result):
             raise ValueError("replicate returned nothing. Return a number, an array or a pytree.")
         return result

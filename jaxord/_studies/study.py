@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from jaxord._base.placement import is_traced
 from jaxord._numerics.keys import check_key
-from jaxord._runtime.platform import check_fits
+from jaxord._runtime.platform import check_fits, on_the_platform_of_its_mesh
 from jaxord._studies.checkpoints.rows import RowCheckpoint
 from jaxord._studies.design import Design, Row, read_design
 from jaxord._studies.engine.batches import round_width, run_all
@@ -29,6 +29,7 @@ from jaxord._studies.truths import TruthOfRow, read_truths
 from jaxord._tracing.program_key import contents
 
 
+@on_the_platform_of_its_mesh
 def study(
     key: Array,
     replicate: Callable[..., Any],

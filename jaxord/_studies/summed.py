@@ -7,14 +7,13 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
-from jaxord._base.errors import warn
+from jaxord._base.arrays import AnyArray
 from jaxord._base.notes import NOTE_BITS, Note
-from jaxord._studies.quantities import blank
+from jaxord._studies.quantities import blank, parts_of
 from jaxord._studies.results import Part, Results, paths_of
 from jaxord._studies.snapshot import Outcome
-from jaxord._studies.tallies import Tally, by_note, tally, tally_kept
+from jaxord._studies.tallies import Groups, Packed, Tally, by_note, groups_of, tally, tally_kept
 
 _SMALLEST = 1e-17  # The square of a smaller number loses digits in float32.
 
@@ -24,9 +23,10 @@ class _Reducer:
     """`tally` at a confidence level. Unlike closures, equal ones share a compilation."""
 
     level: float
+    groups: Groups = ()
 
-    def __call__(self, outcomes: Outcome, counted: Array, truths: list[Any]) -> Tally:
-        return tally(outcomes, counted, truths, self.level)
+    def __call__(self, outcomes: Outcome, counted: AnyArray, truths: list[Any]) -> Packed:
+        return tally(outcomes, counted, truths, self.level, self.groups)
 
 
 class SummedResults(Results):
@@ -41,17 +41,25 @@ class SummedResults(Results):
     def __init__(self, reps: int, shapes: Outcome, truths: list[np.ndarray], level: float) -> None:
         super().__init__(reps, shapes)
         self.truths, self.level = truths, level
-        self.reducer = _Reducer(level)
+        self._groups = groups_of(parts_of(blank(shapes.result)))
+        self.reducer = _Reducer(level, self._groups)
         self.reference = list(map(_in_two_floats, truths))
         self.tally = tally_kept(blank(shapes), truths, level)
         self._structure, self._paths = jax.tree.structure(self.tally), paths_of(self.tally)
+        with np.errstate(invalid="ignore"):
+            empty = self.reducer(blank(shapes), np.zeros(0, bool), self.reference)
+        self._packing, self._packed_paths = jax.tree.structure(empty), paths_of(empty)
         self._unsaved: list[tuple[int, int, Tally]] = []
 
     def record(self, first: int, end: int, share: int, leaves: list[np.ndarray]) -> None:
         """Adds a batch's sums, of which each leaf has a row for each device."""
         if not self.done.gaps(first, end):
             return
-        by_device = [self._as_tally(list(row)) for row in zip(*leaves, strict=True)]
+        sizes = list(map(len, self.truths))
+        by_device = [
+            jax.tree.unflatten(self._packing, row).unpacked(self._groups, sizes)
+            for row in zip(*leaves, strict=True)
+        ]
         for device, sums in enumerate(by_device):
             if sums.controls is not None:
                 renumbered = sums.controls.starting_at(first + device * share)
@@ -66,15 +74,20 @@ class SummedResults(Results):
         self._unsaved.append((first, end, new))
 
     def has_note(self, what: Note, count: int, leaves: list[np.ndarray]) -> bool:
-        return by_note(leaves[self._paths.index(".notes")].sum(axis=0))[what] > 0
+        return by_note(leaves[self._packed_paths.index(".tally.notes")].sum(axis=0))[what] > 0
 
     def load(self, part: Part) -> None:
         """Sums cannot be cut, so a part that reaches beyond what was asked for is not used."""
-        if part.end <= len(self) and self.done.gaps(*part[:2]) == [part[:2]]:
-            sums = self._as_tally([part.arrays[path] for path in self._paths])
+        sums, is_wanted = self.tally_in(part), self.done.gaps(*part[:2]) == [part[:2]]
+        if part.end <= len(self) and is_wanted and not is_out_of_range(sums):
             # A later release may know more kinds of note.
             self.tally += sums._replace(notes=np.pad(sums.notes, (0, NOTE_BITS - len(sums.notes))))
             self.done.add(part.first, part.end)
+
+    def tally_in(self, part: Part) -> Tally:
+        return jax.tree.unflatten(
+            self._structure, [np.asarray(part.arrays[path], float) for path in self._paths]
+        )
 
     def save(self, write: Callable[[Part], None]) -> bool:
         has_news = bool(self._unsaved)
@@ -84,33 +97,20 @@ class SummedResults(Results):
             del self._unsaved[0]
         return has_news
 
-    def within_range(self) -> Tally:
-        """The sums, with NaN for any squares that overflowed or underflowed in float32."""
-        if not any(leaf.dtype == np.float32 for leaf in jax.tree.leaves(self.shapes.result)):
-            return self.tally
-        parts, is_shown = [dict(sums) for sums in self.tally.parts], False
-        for sums, truth in zip(parts, self.truths, strict=True):
-            for name in ("mean", "estimate", "squared error"):
-                size, squares = np.abs(sums[name].shift), sums[name].squares
-                is_tiny = (size > 0) & (size < _SMALLEST) & (squares < _SMALLEST**2)
-                is_lost = is_tiny | ~np.isfinite(squares)
-                sums[name] = sums[name]._replace(squares=np.where(is_lost, np.nan, squares))
-                is_shown |= bool(np.any(is_lost & (name != "squared error" or ~np.isnan(truth))))
-        if is_shown:
-            warn(
-                "Some results are too large or too small to be squared in float32, so their "
-                "spread and its errors are NaN. Rescale them, or use keep=True."
-            )
-        return self.tally._replace(parts=parts)
-
     def progress(self) -> Any:
         return self.done, self.tally
 
     def restore(self, progress: Any) -> None:
         self.done, self.tally = progress
 
-    def _as_tally(self, leaves: list[np.ndarray]) -> Tally:
-        return jax.tree.unflatten(self._structure, [np.asarray(leaf, float) for leaf in leaves])
+
+def is_out_of_range(sums: Tally) -> bool:
+    """Whether squares overflowed or underflowed, as those of release 0.5 could in float32."""
+    if not sums.parts:
+        return False
+    count, shift, _, squares = sums.columns()
+    is_tiny = (np.abs(shift) < _SMALLEST) & (shift != 0) & (count > 1)
+    return bool(np.any(~np.isfinite(squares) | (is_tiny & (squares == 0))))
 
 
 def _in_two_floats(truth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

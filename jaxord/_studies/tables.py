@@ -198,7 +198,7 @@ class Study:
                 "This study ran with keep=False, so it was summed up for one truth and one level. "
                 "Give yours to study(..., truth=, level=), or run it with keep=True."
             )
-        return parts, [None if np.isnan(x).all() else x for x in asked], results.within_range()
+        return parts, [None if np.isnan(x).all() else x for x in asked], results.tally
 
     def _table(self, lines: Callable[[int], _Lines]) -> "DataFrame":
         """Joins the rows' blocks of lines, and puts the design's columns before them."""
@@ -212,7 +212,9 @@ class Study:
         owners = np.repeat([at for at, _ in blocks], [len(block) for _, block in blocks])
         design = pandas.DataFrame(self.design).iloc[owners].reset_index(drop=True)
         # A factor keeps its name, even if that is "mean".
-        return pandas.concat([design, table.rename(columns={n: f"{n}_" for n in design})], axis=1)
+        while shared := set(design) & set(table):
+            table = table.rename(columns={name: f"{name}_" for name in shared})
+        return pandas.concat([design, table], axis=1)
 
 
 def filled(truths: list[np.ndarray | None], parts: list[Part]) -> list[np.ndarray]:

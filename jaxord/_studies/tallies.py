@@ -5,12 +5,15 @@ replication: an estimate, its squared error, whether its interval covered. The s
 up in NumPy, for results that were kept, and on the device, for those that are not.
 """
 
+import collections
 from collections.abc import Iterator
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxord._base.arrays import AnyArray, is_unusable, numpy_unless_traced
 from jaxord._base.notes import NOTE_BITS, Note
@@ -18,16 +21,18 @@ from jaxord._numerics import student
 from jaxord._studies.control_sums import ControlSums, controls_in, sum_with_controls
 from jaxord._studies.quantities import Part, parts_of
 from jaxord._studies.snapshot import Outcome
+from jaxord.analysis._measurable import Columns
 
 _CHUNK = 2**16  # A multiple of the number of folds, so that every chunk starts with fold 0.
 
 
 class Series(NamedTuple):
-    """Values `(replications, quantities)`, and which of them count."""
+    """Values `(replications, quantities)` in units of `2 ** exponent`, and which of them count."""
 
     name: str
     values: AnyArray
     used: AnyArray
+    exponent: Any = 0
 
 
 class Moments(NamedTuple):
@@ -45,6 +50,9 @@ class Moments(NamedTuple):
         squares = other.squares + step * (2 * other.total + step * other.size)
         total = self.total + other.total + step * other.size
         return Moments(self.size + other.size, shift, total, self.squares + squares)
+
+    def times(self, unit: np.ndarray) -> "Moments":
+        return Moments(self.size, self.shift * unit, self.total * unit, self.squares * unit**2)
 
     def mean_and_sd(self) -> tuple[np.ndarray, np.ndarray]:
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -122,42 +130,97 @@ class Tally(NamedTuple):
         return [{name: next(pieces) for name in sorted(part)} for part in self.parts]
 
 
+Groups = tuple[tuple[int, ...], ...]
+"""The positions of a result's parts, in groups that are alike and so are added up as one."""
+
+
+class Packed(NamedTuple):
+    """A tally as a device leaves it: with a part for each group, in the units of its `Series`."""
+
+    tally: Tally
+    exponents: list[dict[str, Any]]
+
+    def unpacked(self, groups: Groups, sizes: list[int]) -> Tally:
+        """The tally in float64, with a part of each of these sizes."""
+        joint = self.tally.in_float64()
+        units = [
+            {name: 2.0 ** np.asarray(x, float) for name, x in each.items()}
+            for each in self.exponents
+        ]
+        parts: list[dict[str, Moments]] = [{} for _ in sizes]
+        places: list[list[np.ndarray]] = [[] for _ in sizes]  # Among the controls' columns.
+        by_column = [np.zeros(0)]
+        for group, sums, unit in zip(groups, joint.parts, units, strict=True):
+            ends = np.cumsum([sizes[at] for at in group])
+            for name in sorted(sums):
+                whole, first = sums[name].times(unit[name]), sum(map(len, by_column))
+                by_column.append(np.broadcast_to(unit[name], ends[-1]))
+                for at, end in zip(group, ends, strict=True):
+                    parts[at][name] = Moments(*(x[end - sizes[at] : end] for x in whole))
+                    places[at].append(first + np.arange(end - sizes[at], end))
+        if joint.controls is None:
+            return Tally(parts, joint.notes)
+        columns = np.concatenate([each for part in places for each in part])
+        return Tally(parts, joint.notes, joint.controls.taken(columns, np.concatenate(by_column)))
+
+
+def groups_of(parts: list[Part]) -> Groups:
+    groups = collections.defaultdict(list)
+    for at, part in enumerate(parts):
+        leaves, structure = jax.tree.flatten(part.columns(np.zeros(part.size)))
+        groups[structure, *(leaf.dtype for leaf in leaves)].append(at)
+    return tuple(map(tuple, groups.values()))
+
+
 def tally_kept(outcomes: Outcome, truths: list[np.ndarray], level: float) -> Tally:
     """Adds up results in the host's memory, a chunk at a time to bound the copies."""
+    groups, sizes = (
+        groups_of(parts_of(jax.tree.map(lambda leaf: leaf[:0], outcomes.result))),
+        list(map(len, truths)),
+    )
+    pairs = [(truth, np.zeros_like(truth)) for truth in truths]
 
     def chunk(start: int) -> Tally:
         some = jax.tree.map(lambda leaf: leaf[start : start + _CHUNK], outcomes)
         with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
-            return tally(some, np.ones(len(some.notes), bool), truths, level).in_float64()
+            packed = tally(some, np.ones(len(some.notes), bool), pairs, level, groups)
+            return packed.unpacked(groups, sizes)
 
     return sum(map(chunk, range(_CHUNK, len(outcomes.notes), _CHUNK)), chunk(0))
 
 
-def tally(outcomes: Outcome, counted: AnyArray, truths: list[Any], level: float) -> Tally:
+def tally(
+    outcomes: Outcome, counted: AnyArray, truths: list[Any], level: float, groups: Groups
+) -> Packed:
     """Adds up the replications that are `counted`.
 
-    A truth is NaN where it is not known. On a device it is a pair whose sum keeps its digits.
+    Each truth is a pair whose sum keeps its digits, and is NaN where it is not known.
     """
-    xp = numpy_unless_traced(counted)
+    xp, all_parts = numpy_unless_traced(counted), parts_of(outcomes.result)
     valid = counted & (outcomes.notes & np.uint32(Note.INVALID_MODEL) == 0)
     notes = count_notes(xp.where(counted, outcomes.notes, 0))
-    series = [
-        {each.name: each for each in _series(part, valid[:, None], truth, level)}
-        for part, truth in zip(parts_of(outcomes.result), truths, strict=True)
-    ]
+    series = []
+    for group in groups:
+        members = [(all_parts[at].columns(truths[at][0]), truths[at]) for at in group]
+        columns, (truth, rest) = jax.tree.map(lambda *x: xp.concatenate(x, axis=-1), *members)
+        series.append(
+            {each.name: each for each in _series(columns, valid[:, None], truth, rest, level)}
+        )
     parts = [{name: _moments(each) for name, each in part.items()} for part in series]
+    exponents = [{name: xp.asarray(x.exponent) for name, x in part.items()} for part in series]
     controls = controls_in(outcomes.result)
     if not controls or not parts:
-        return Tally(parts, notes)
+        return Packed(Tally(parts, notes), exponents)
 
     used, gaps = [], []
     for by_name, moments in zip(series, parts, strict=True):
         for name in sorted(by_name):
-            _, values, is_used = by_name[name]
+            _, values, is_used, _ = by_name[name]
             used.append(is_used)
             gaps.append(_gaps(values, is_used, moments[name].shift[None]))
     all_used, all_gaps = xp.concatenate(used, axis=1), xp.concatenate(gaps, axis=1)
-    return Tally(parts, notes, sum_with_controls(controls, counted, valid, all_used, all_gaps))
+    sums = sum_with_controls(controls, counted, valid, all_used, all_gaps)
+    return Packed(Tally(parts, notes, sums), exponents)
 
 
 def count_notes(notes: AnyArray) -> AnyArray:
@@ -176,20 +239,20 @@ def count_of(event: str) -> str:
     return f"count of {event}"
 
 
-def _series(part: Part, valid: AnyArray, truth: Any, level: float) -> Iterator[Series]:
-    """The series of one part. Their names are stored in checkpoints.
+def _series(
+    columns: Columns, valid: AnyArray, truth: AnyArray, truth_rest: AnyArray, level: float
+) -> Iterator[Series]:
+    """The series of some quantities. Their names are stored in checkpoints.
 
     The series "mean" uses every estimate that is a number. The others also need its standard error
     and its p-value, so that all their measures describe the same replications.
     """
-    truth, truth_rest = truth if isinstance(truth, tuple) else (truth, np.zeros_like(truth))
-    columns = part.columns(truth)
     estimate, xp = columns.estimate, numpy_unless_traced(columns, valid)
     if estimate.dtype.kind == "i":
         used = valid & ~is_unusable(estimate)
     else:
         used = valid & xp.isfinite(_as_float(estimate))
-    yield Series("mean", estimate, used)
+    yield _in_range("mean", estimate, used)
 
     for other in (columns.stderr, columns.p_value):
         if other is not None:
@@ -197,11 +260,11 @@ def _series(part: Part, valid: AnyArray, truth: Any, level: float) -> Iterator[S
     if columns.df is not None:
         used = used & ~xp.isnan(columns.df)
     error = _error(estimate, xp.nan_to_num(truth), truth_rest)
-    yield Series("estimate", estimate, used)
-    yield Series("squared error", error**2, used)
+    yield _in_range("estimate", estimate, used)
+    yield _squared(_in_range("squared error", error, used))
     if columns.stderr is not None:
         stderr = _as_float(columns.stderr)
-        yield Series("variance", stderr**2, used)
+        yield _squared(_in_range("variance", stderr, used))
         yield Series("coverage", ~_is_significant(error, stderr, columns.df, level), used)
         if columns.p_value is None:
             rejected = _is_significant(_as_float(estimate), stderr, columns.df, level)
@@ -212,6 +275,25 @@ def _series(part: Part, valid: AnyArray, truth: Any, level: float) -> Iterator[S
         yield Series(name, p_value < 1 - level, valid & xp.isfinite(p_value))
     for name, happened in (columns.events or {}).items():
         yield Series(count_of(name), happened, xp.broadcast_to(valid, happened.shape))
+
+
+def _in_range(name: str, values: AnyArray, used: AnyArray) -> Series:
+    """A series in exact units near its largest value, so that float32 can sum its powers."""
+    if (
+        isinstance(values, np.ndarray)
+        or _as_float(values).dtype != np.float32
+        or values.dtype.kind in "biu"
+    ):
+        return Series(name, values, used)
+    values = _as_float(values)
+    largest = jnp.max(jnp.where(used, jnp.abs(values), 0).T, axis=1)
+    exponent = jnp.clip((lax.bitcast_convert_type(largest, np.int32) >> 23) - 127, -120, 120)
+    factor = lax.bitcast_convert_type((127 - exponent) << 23, np.float32)
+    return Series(name, values * factor[None], used, exponent)
+
+
+def _squared(series: Series) -> Series:
+    return series._replace(values=series.values**2, exponent=2 * series.exponent)
 
 
 def _error(estimate: AnyArray, truth: AnyArray, truth_rest: AnyArray) -> AnyArray:

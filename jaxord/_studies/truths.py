@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from jaxord._base.aliases import Numbers
+from jaxord._base.limits import check_nesting
 from jaxord._reading.frames import index_of, is_frame, native_columns, plain_list
 from jaxord._reading.labels import row_labels
 from jaxord._reading.numbers import read_floats
@@ -27,6 +28,7 @@ def read_truths(
     A name may stand for a quantity that only other rows have.
     """
     given = _call_with_row(truth, row) if callable(truth) else truth
+    check_nesting("truth", given)
     values = [np.full(part.size, np.nan) for part in parts]
     found = []
     for name, value in _entries(_for_row(given, row) if is_frame(given) else given, ()):

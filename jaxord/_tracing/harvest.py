@@ -1,6 +1,6 @@
 """Running a traced function so that it also returns the notes that were left anywhere inside it.
 
-`jaxord._base.notes` leaves a note as an operation whose result nothing uses. This module walks the
+`jaxord._base.notes` leaves a note as an operation that does nothing. This module walks the
 program, and rebuilds each `jit`, loop and branch that holds a note with one more result: the bits
 of the notes that came true.
 """
@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn, Literal
 
-from jaxord._base.errors import warn
-from jaxord._base.notes import Note, note_named
-from jaxord._tracing.operations import nested_programs
+from jaxord._base.errors import NotOfferedError
+from jaxord._base.notes import Note, note_p
+from jaxord._tracing.operations import is_composite, nested_programs
 
 Noted = tuple[list[Any], Array]
 """A program's results, and the bits of its notes."""
@@ -27,12 +27,13 @@ _NONE = np.uint32(0)
 def notes_in(program: Any) -> Note:
     """Every note that a program can leave."""
     found, waiting = Note(0), [program]
-    seen: set[int] = set()
+    seen: dict[int, Any] = {}  # It holds the programs, so that none of their ids is used again.
     while waiting:
         for equation in waiting.pop().eqns:
-            found |= _note_of(equation) or 0
+            for what, _ in _flags_of(equation):
+                found |= what
             unseen = [inner for inner in nested_programs(equation) if id(inner) not in seen]
-            seen.update(map(id, unseen))
+            seen.update((id(inner), inner) for inner in unseen)
             waiting += unseen
     return found
 
@@ -48,6 +49,7 @@ def run_noted(program: Any, arguments: Sequence[Any]) -> Noted:
         return [v.val if isinstance(v, Literal) else values[v] for v in variables]
 
     bits: Any = _NONE
+    counted = set()  # A note is tied to several values.
     for equation in jaxpr.eqns:
         inputs = read(equation.invars)
         if any(map(notes_in, nested_programs(equation))):
@@ -55,14 +57,19 @@ def run_noted(program: Any, arguments: Sequence[Any]) -> Noted:
             bits |= inner_bits
         else:
             outputs = bind(equation, inputs)
-        if what := _note_of(equation):
-            bits |= jnp.where(jnp.any(inputs[0]), np.uint32(what), _NONE)
+        for what, flag in _flags_of(equation):
+            if (what, id(flag)) not in counted:
+                counted.add((what, id(flag)))
+                bits |= jnp.where(jnp.any(*read([flag])), np.uint32(what), _NONE)
         values.update(zip(equation.outvars, outputs, strict=True))
     return read(jaxpr.outvars), jnp.asarray(bits)
 
 
-def _note_of(equation: JaxprEqn) -> Note | None:
-    return note_named(equation.params["name"]) if equation.primitive.name == "name" else None
+def _flags_of(equation: JaxprEqn) -> list[tuple[Note, Any]]:
+    """The notes that an equation leaves by itself, each with the variable that holds its flag."""
+    if equation.primitive is not note_p:
+        return []
+    return list(zip(equation.params["notes"], equation.invars[1:], strict=True))
 
 
 def bind(equation: JaxprEqn, inputs: list[Any]) -> list[Any]:
@@ -107,6 +114,7 @@ def _while(equation: JaxprEqn, inputs: list[Any]) -> Noted:
     """Rebuilds a while loop with the bits in its carry.
 
     A loop's condition can return nothing but its answer, so the body runs it again for its notes.
+    Under `vmap` it has an answer for each member, along the first axes of the carry.
     """
     params = equation.params
     # The inputs are the condition's constants, those of the body, and then the carry.
@@ -117,14 +125,21 @@ def _while(equation: JaxprEqn, inputs: list[Any]) -> Noted:
 
     def advance(state: Noted) -> Noted:
         carry, bits = run_noted(params["body_jaxpr"], [*inputs[split:end], *state[0]])
+        if params["cond_jaxpr"].out_avals[0].ndim:
+            (is_active,), _ = test(state[0])
+            carry = [_where(is_active, *pair) for pair in zip(carry, state[0], strict=True)]
         return carry, state[1] | bits | test(carry)[1]
 
     def goes_on(state: Noted) -> Array:
         (answer,), _ = test(state[0])
-        return answer
+        return jnp.any(answer)
 
     start = (inputs[end:], test(inputs[end:])[1])
     return lax.while_loop(goes_on, advance, start)
+
+
+def _where(chosen: Array, new: Array, old: Array) -> Array:
+    return lax.select(lax.broadcast_in_dim(chosen, new.shape, range(chosen.ndim)), new, old)
 
 
 def _cond(equation: JaxprEqn, inputs: list[Any]) -> Noted:
@@ -139,16 +154,23 @@ def _cond(equation: JaxprEqn, inputs: list[Any]) -> Noted:
 def _run_twice(equation: JaxprEqn, inputs: list[Any]) -> Noted:
     """Keeps a call as it is, and runs its program a second time for the notes.
 
-    Inlining a `custom_jvp`, or the like, would lose its rule. Any other operation gets a warning.
+    Inlining a `custom_jvp`, or the like, would lose its rule.
     """
-    outputs, inner = bind(equation, inputs), nested_programs(equation)
-    if "call" in equation.primitive.name and len(inner[0].in_avals) == len(inputs):
-        return outputs, run_noted(inner[0], lax.stop_gradient(inputs))[1]
-    warn(
-        f"Your function samples or fits inside {equation.primitive.name}, where a study cannot see "
-        "what fails. Return model.info.ok or fit.ok from there, and check it yourself."
-    )
-    return outputs, jnp.asarray(_NONE)
+    if not (is_composite(equation) or {"call", "call_jaxpr"} & set(equation.params)):
+        raise NotOfferedError(
+            f"Your function samples or fits inside {equation.primitive.name}, where a study cannot "
+            "see what fails. Sample and fit outside it. To use several devices, give the study "
+            "a mesh=."
+        )
+    (program,) = nested_programs(equation)
+    return bind(equation, inputs), run_noted(program, lax.stop_gradient(inputs))[1]
+
+
+def _linear_solve(equation: JaxprEqn, inputs: list[Any]) -> Noted:
+    """As `_run_twice`. The inputs are the constants of four programs, and the right-hand side."""
+    ends = np.cumsum(equation.params["const_lengths"])
+    of_solver = lax.stop_gradient([*inputs[ends[1] : ends[2]], *inputs[ends[3] :]])
+    return bind(equation, inputs), run_noted(equation.params["jaxprs"].solve, of_solver)[1]
 
 
 _RULES: dict[str, Callable[[JaxprEqn, list[Any]], Noted]] = {
@@ -157,4 +179,5 @@ _RULES: dict[str, Callable[[JaxprEqn, list[Any]], Noted]] = {
     "scan": _scan,
     "while": _while,
     "cond": _cond,
+    "custom_linear_solve": _linear_solve,
 }

@@ -5,6 +5,7 @@ those are repeated for each replication under `vmap`. The costs are rough: they 
 a round and the compiler's effort, and refuse what cannot fit in memory.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -24,6 +25,7 @@ _VECTORISED = ("expand_dims", "broadcast_all", "legacy_vectorized")  # A callbac
 _DRAWS = ("random_bits", "random_gamma", "random_unwrap")  # Our own generator unwraps its key.
 # These write their results to memory. Other arrays may be fused away, however large they look.
 _STORED = ("random_bits", "dot_general", "sort", "scan", "while")
+_JACOBI_SIDE = 32  # A GPU takes another method for the eigenvalues of a larger matrix.
 _USUAL_STEPS = 10  # What a loop counts as, if its length is not known.
 _COMPARISONS_PER_ITEM = 64  # A sort costs about as much as this many passes.
 
@@ -36,6 +38,8 @@ class Profile(NamedTuple):
         values: The size of its largest array.
         bytes: Roughly what it holds at once.
         largest_bytes: The least that it can need.
+        workspace: The bytes that a GPU's eigensolver may take besides, unknown to the compiler.
+        draws: About how many random numbers it takes.
         callbacks: How it calls back into Python, if it does.
         varies: Whether its result depends on the replication.
         draws_from_fixed_key: Whether it draws from a key that does not.
@@ -46,6 +50,8 @@ class Profile(NamedTuple):
     values: int
     bytes: int
     largest_bytes: int
+    workspace: int
+    draws: int
     callbacks: Literal["sequential", "vectorised"] | None
     varies: bool
     draws_from_fixed_key: bool
@@ -75,6 +81,8 @@ def profile(program: ClosedJaxpr) -> Profile:
         values=max((array.size for array in _results_of(usual)), default=1),
         bytes=sum(sorted(map(_bytes, _results_of(operations)))[-3:]),
         largest_bytes=max(map(_bytes, _results_of(stored)), default=0),
+        workspace=max((_workspace(each.equation) for each in varying), default=0),
+        draws=sum(_count_draws(each.equation) * each.repeats for each in varying),
         callbacks=_kind_of_callbacks(operations),
         varies=any(outputs_vary),
         draws_from_fixed_key=any(each.equation.primitive.name in _DRAWS for each in fixed),
@@ -92,6 +100,24 @@ def _kind_of_callbacks(operations: list[_Operation]) -> Literal["sequential", "v
     if not methods:
         return None
     return "vectorised" if all(method in _VECTORISED for method in methods) else "sequential"
+
+
+def _workspace(equation: JaxprEqn) -> int:
+    """A generous allowance for cuSOLVER, which takes its workspace for each matrix of a batch."""
+    if equation.primitive.name != "eigh":
+        return 0
+    (matrices,) = _arrays(equation.invars)
+    side = matrices.shape[-1]
+    each = 8 * max(side, 16) ** 2 * matrices.dtype.itemsize + 2**20 * (side > _JACOBI_SIDE)
+    return each * math.prod(matrices.shape[:-2])
+
+
+def _count_draws(equation: JaxprEqn) -> int:
+    """JAX's generator has operations of its own. Ours reads each random word as a signed one."""
+    name, results = equation.primitive.name, _arrays(equation.outvars)
+    is_ours = name == "bitcast_convert_type" and results[0].dtype == np.int32
+    is_ours = is_ours and _arrays(equation.invars)[0].dtype == np.uint32
+    return results[0].size if is_ours or name in ("random_bits", "random_gamma") else 0
 
 
 def _results_of(operations: list[_Operation]) -> list[jax.core.ShapedArray]:
@@ -135,8 +161,17 @@ def _follow(
     return vary(program.outvars)
 
 
+def is_composite(equation: JaxprEqn) -> bool:
+    """Whether JAX expands the operation into others only when it lowers it, as `custom_root`."""
+    return equation.primitive.name == "call_hi_primitive"
+
+
 def nested_programs(equation: JaxprEqn) -> list[Any]:
-    """The programs inside a call, a loop or a branch."""
+    """The programs inside a call, a loop or a branch; or what a composite expands into."""
+    if is_composite(equation):
+        expand = functools.partial(equation.primitive.to_lojax, **equation.params)
+        with equation.ctx.manager:
+            return [jax.make_jaxpr(expand)(*(variable.aval for variable in equation.invars))]
     values = equation.params.values()
     items = (item for value in values for item in (value if isinstance(value, tuple) else [value]))
     return [item for item in items if hasattr(item, "eqns")]
@@ -151,7 +186,7 @@ def _work(equation: JaxprEqn) -> int:
     """About how many arithmetic operations an equation takes, without its nested programs."""
     name = equation.primitive.name
     inputs, outputs = _arrays(equation.invars), _arrays(equation.outvars)
-    if nested_programs(equation) or not outputs:
+    if is_composite(equation) or nested_programs(equation) or not outputs:
         return 0
     size = max(array.size for array in outputs)
     if name == "dot_general":

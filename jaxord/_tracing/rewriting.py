@@ -1,5 +1,6 @@
 """Changing some operations of a traced program, however deep inside it they are."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
@@ -8,8 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
 
-from jaxord._base.notes import Note, note
+from jaxord._base.notes import Note, noted
 from jaxord._tracing.harvest import bind, run_noted
+from jaxord._tracing.operations import is_composite, nested_programs
 
 T = TypeVar("T")
 Rule: TypeAlias = Callable[[JaxprEqn], JaxprEqn]
@@ -33,11 +35,23 @@ def rewritten(value: T, rule: Rule) -> T:
 
 def _with_rewritten_programs(equation: JaxprEqn, rule: Rule) -> JaxprEqn:
     """Rewrites the programs inside a `jit`, a loop or a branch."""
+    if is_composite(equation):
+        return _with_rewritten_expansion(equation, rule)
     old, structure = jax.tree.flatten(dict(equation.params))
     new = [rewritten(parameter, rule) for parameter in old]
     if all(a is b for a, b in zip(new, old, strict=True)):
         return equation
     return equation.replace(params=jax.tree.unflatten(structure, new))
+
+
+def _with_rewritten_expansion(equation: JaxprEqn, rule: Rule) -> JaxprEqn:
+    """Replaces a composite by its rewritten expansion, but keeps its rule of differentiation."""
+    (old,) = nested_programs(equation)
+    if (new := rewritten(old, rule)) is old:
+        return equation
+    call = jax.custom_jvp(lambda *inputs: jaxpr_as_fun(new)(*inputs))
+    call.defjvp(functools.partial(jax.jvp, lambda *inputs: bind(equation, list(inputs))))
+    return as_call(call, equation)
 
 
 def as_call(function: Callable[..., list[Array]], equation: JaxprEqn) -> JaxprEqn:
@@ -83,8 +97,7 @@ def has_long_loop(function: Callable[[Array], Any], key: Array, scope: str, step
                 return body(*inputs[split:end], *carry), test(*inputs[:split], *carry)[0]
 
             goes_on = lax.scan(step, list(inputs[end:]), length=steps)[1]
-            note(Note.LONG_LOOP, jnp.all(goes_on))
-            return bind(equation, list(inputs))
+            return noted(bind(equation, list(inputs)), {Note.LONG_LOOP: jnp.all(goes_on)})
 
         return as_call(counted, equation)
 

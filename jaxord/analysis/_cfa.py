@@ -8,8 +8,10 @@ from jaxord._base.aliases import Codes, Data, Numbers, Weights
 from jaxord._base.arrays import AnyArray, numpy_unless_traced
 from jaxord._base.errors import FailedFitWarning, warn
 from jaxord._base.labels import Names
+from jaxord._base.limits import check_limit
 from jaxord._base.notes import Note, noted
 from jaxord._base.placement import is_traced, on_device
+from jaxord._estimation.covariance import check_covariance_fits
 from jaxord._estimation.polychoric import estimate_items
 from jaxord._reading.items import Items, read_items
 from jaxord._reading.labels import align_rows, column_labels
@@ -18,6 +20,8 @@ from jaxord._reading.weights import named_weights
 from jaxord.analysis._factor_model import fit
 from jaxord.analysis._factor_pattern import Pattern
 from jaxord.analysis._results import FactorFit
+
+_MOST_ITEMS = 250
 
 
 def cfa(
@@ -81,6 +85,8 @@ def cfa(
         levels,
         missing,
     )
+    check_limit(read.codes.shape[1], _MOST_ITEMS, "data has {} items", "Fit the scales in turn.")
+    check_covariance_fits(read.codes.shape[1])
     items = read.names or tuple(f"x{i}" for i in range(read.codes.shape[1]))
     free = Pattern(
         _read_loadings(pattern, read.names, len(items)),
@@ -94,7 +100,7 @@ def cfa(
     assert pairs.cov is not None
     found = fit(pairs.corr, pairs.cov, rows, read.weight_kind == "expected_counts", pattern=free)
     if is_traced(found):
-        found = found._replace(estimate=noted(Note.FAILED_FIT, ~found.ok, found.estimate))
+        found = noted(found, {Note.FAILED_FIT: ~found.ok})
     else:
         _report(found, np.asarray(complete.codes), pairs.stderr, items)
     return on_device(found._replace(names=names, _factors=factors_of_each))

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxord._base.arrays import AnyArray, diagonal, matmul, outer, poison
+from jaxord._base.limits import check_result
 from jaxord._base.placement import is_traced
 from jaxord._reading.formula import spelling
 from jaxord._reading.labels import row_labels
@@ -54,6 +55,7 @@ def derive(
     def flat(vector: Array) -> Array:
         """The function's values as one array. Tracing it fills in `names`."""
         found = function(vector.reshape(estimate.shape[len(batch) :]))
+        check_result("derive's function", found)
         parts = [(path, jnp.asarray(x).astype(vector.dtype)) for path, x in _entries(found, "")]
         names.extend(name for path, x in parts for name in names_of(path, x.shape, "derived"))
         if not names:

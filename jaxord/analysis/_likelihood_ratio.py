@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxord._base.arrays import AnyArray, Flags, numpy_unless_traced, poison, require
-from jaxord._base.notes import Note, note
+from jaxord._base.notes import Note, noted
 from jaxord._base.placement import is_traced, on_device
 from jaxord._runtime.compilation import kernel
 from jaxord._runtime.sizes import AS_IS
@@ -59,7 +59,8 @@ def likelihood_ratio(full: Analysis, reduced: Analysis, *, nested: bool = False)
     gain = poison(is_nested, gain) if is_traced(is_nested) else gain
     count = most - _count_absent(larger) + _count_absent(smaller)
     found = _test(gain, count.astype(gain.dtype), most=most, on_boundary=on_boundary)
-    note(Note.FAILED_FIT, ~found.ok)
+    if is_traced(found):
+        found = noted(found, {Note.FAILED_FIT: ~found.ok})
     return on_device(HypothesisTest(**found._asdict(), name="likelihood ratio"))
 
 

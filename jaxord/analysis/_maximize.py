@@ -1,5 +1,6 @@
 """Maximum likelihood for any model that is written in JAX."""
 
+import math
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -11,7 +12,8 @@ from jax import Array
 from jaxord._base.aliases import Numbers
 from jaxord._base.arrays import AnyArray, float_dtype, numpy_unless_traced, require_finite
 from jaxord._base.errors import FailedFitWarning, check_choice, warn
-from jaxord._base.notes import Note, note, noted
+from jaxord._base.limits import MOST_ESTIMATES, check_limit, check_nesting
+from jaxord._base.notes import Note
 from jaxord._base.placement import is_traced, on_device
 from jaxord._reading.numbers import read_floats
 from jaxord._reading.weights import (
@@ -21,20 +23,16 @@ from jaxord._reading.weights import (
     read_weights,
 )
 from jaxord._runtime.control import held_fixed
+from jaxord._runtime.platform import check_fits
 from jaxord._tracing.closure import Closure, run
 from jaxord.analysis._core.solver import Status
 from jaxord.analysis._packing import Packing
 from jaxord.analysis._results import LikelihoodFit
+from jaxord.analysis._status_notes import with_notes
 from jaxord.analysis._user_likelihood import Maximum, find_maximum
 from jaxord.analysis._wald import wald
 
 _AMPLE_SAMPLE = 2.0**14  # Expected counts with a smaller total are scaled up to this.
-_NOTES = {
-    Status.NO_ERRORS: Note.NO_ERRORS,
-    Status.NOT_CONVERGED: Note.NOT_CONVERGED,
-    Status.COLLINEAR: Note.NOT_CONVERGED,
-    Status.INVALID: Note.INVALID_DATA,
-}
 _CAUSES = {
     Status.NO_ERRORS: "robust errors need more independent units than parameters, each with a "
     'finite score. Use more of them, or errors="model".',
@@ -104,6 +102,8 @@ def maximize(
         )
     packing, names, vector = _read_start(start)
     function = Closure.of(lambda at: _as_terms(log_likelihood(packing.unpack(at)), at), vector)
+    size = 4.0 * vector.nbytes * (len(vector) + math.prod(function.shape))
+    check_fits(size, "The curvature of this likelihood", "Use fewer parameters, or counts=.")
     counted = np.ones(function.shape, bool)
     by_unit = counted if given is None else read_weights(given, counted, kind)
     by_unit = (averaging_one(by_unit) if is_sampled else by_unit).astype(vector.dtype)
@@ -112,12 +112,15 @@ def maximize(
     else:
         least = _AMPLE_SAMPLE if kind == "expected_counts" else (by_unit > 0).sum()
         found = _search_enlarged(function, vector, by_unit, least, errors)
-    ok = _report(found if is_traced(found) else jax.device_get(found), names)
+    if is_traced(found):
+        found = with_notes(found, {Status.COLLINEAR: Note.NOT_CONVERGED})  # It has no covariates.
+    else:
+        _report(jax.device_get(found), names)
     fit = LikelihoodFit(
-        estimate=noted(Note.FAILED_FIT, ~ok, found.estimate),
+        estimate=found.estimate,
         stderr=found.stderr,
         p_value=found.p_value,
-        ok=ok,
+        ok=(found.status if is_traced(found) else jax.device_get(found.status)) == Status.CONVERGED,
         names=names,
         cov=found.cov,
         log_likelihood=found.log_likelihood,
@@ -160,6 +163,7 @@ def _read_start(start: Any) -> tuple[Packing, tuple[str, ...], AnyArray]:
     def is_vector(node: object) -> bool:
         return isinstance(node, list) and bool(node) and all(map(_is_number, node))
 
+    check_nesting("start", start)
     start = dict(start.items()) if hasattr(start, "iloc") and start.ndim == 1 else start
     paths, structure = jax.tree.flatten_with_path(start, is_leaf=is_vector)
     labels = [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in paths]
@@ -167,7 +171,9 @@ def _read_start(start: Any) -> tuple[Packing, tuple[str, ...], AnyArray]:
         read_floats(f"start {label}".strip(), x)
         for label, (_, x) in zip(labels, paths, strict=True)
     ]
-    if not sum(leaf.size for leaf in leaves):
+    count = sum(leaf.size for leaf in leaves)
+    check_limit(count, MOST_ESTIMATES, "start has {} parameters", "Use an optimiser from Optax.")
+    if not count:
         raise ValueError("start has no parameters. Give a vector, or a dict of numbers and arrays.")
     vector = numpy_unless_traced(leaves).concatenate([leaf.ravel() for leaf in leaves])
     packing = Packing(structure, tuple(leaf.shape for leaf in leaves))
@@ -191,20 +197,15 @@ def _as_terms(values: Any, params: Array) -> Array:
     return jnp.asarray(values).astype(params.dtype)
 
 
-def _report(found: Maximum, names: tuple[str, ...]) -> Array:
-    """Says why a fit failed, and returns `ok`."""
-    ok = found.status == Status.CONVERGED
-    if is_traced(found):
-        for status, what in _NOTES.items():
-            note(what, found.status == status)
-    elif found.status == Status.INVALID:
+def _report(found: Maximum, names: tuple[str, ...]) -> None:
+    """Says why a concrete fit failed."""
+    if found.status == Status.INVALID:
         raise ValueError(
             "log_likelihood, or one of its first two derivatives, is not finite at start. Start "
             "where the model allows all the data, drop any unit that is NaN, and prefer "
             "jax.nn.log_sigmoid and its like to the log of a probability."
         )
-    elif not ok:
+    if found.status != Status.CONVERGED:
         undetermined = [names[at] for at in np.flatnonzero(found.is_undetermined)]
         cause = _CAUSES[Status(int(found.status))].format(undetermined[:12])
         warn(f"The fit failed, and gives NaN: {cause}", FailedFitWarning)
-    return ok

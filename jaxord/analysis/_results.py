@@ -20,7 +20,7 @@ from jax import Array
 from jaxord._base.aliases import Numbers, Scalar
 from jaxord._base.arrays import AnyArray, numpy_unless_traced, require
 from jaxord._base.errors import FailedFitWarning, warn
-from jaxord._base.notes import Note, note
+from jaxord._base.notes import Note, noted
 from jaxord._base.placement import is_traced, on_device
 from jaxord._base.pytree import static
 from jaxord._reading.numbers import read_floats
@@ -129,7 +129,7 @@ class Analysis(Result):
         found, name = wald_test(self._estimates(), terms, null, alternative, df)
         cause = "an estimate has no standard error, or the estimates' covariance is singular"
         remedy = "Test fewer terms, centre the covariates, or use float64."
-        self._report(found.ok, f"The {name} failed, and gives NaN: {cause}. {remedy}")
+        found = self._reported(found, f"The {name} failed, and gives NaN: {cause}. {remedy}")
         return on_device(HypothesisTest(**found._asdict(), name=name))
 
     def derive(
@@ -162,8 +162,8 @@ class Analysis(Result):
         """
         given = self._estimates()
         found, names, nulls = _delta.derive(function, given, null, by_name)
-        self._report(
-            found.ok,
+        found = self._reported(
+            found,
             "derive failed for some values, which are NaN: the function or its slope is not "
             "finite, or it needs an estimate that is not; or rounding hides its variance, in which "
             "case centre the covariates, or use float64.",
@@ -229,12 +229,13 @@ class Analysis(Result):
         """The degrees of freedom of its t tests; `None` if they are z tests."""
         return None
 
-    def _report(self, ok: Array, failure: str) -> None:
-        """Warns that a test or a derived value has failed, unless the fit has warned already."""
-        if is_traced(ok, self.ok):
-            note(Note.FAILED_FIT, ~ok)
-        elif np.any(jax.device_get(self.ok) & ~jax.device_get(ok)):
+    def _reported(self, found: Any, failure: str) -> Any:
+        """A test or a derived value, with a warning if it has failed although the fit has not."""
+        if is_traced(found.ok, self.ok):
+            return noted(found, {Note.FAILED_FIT: ~found.ok})
+        if np.any(jax.device_get(self.ok) & ~jax.device_get(found.ok)):
             warn(failure, FailedFitWarning)
+        return found
 
     def _names(self) -> tuple[str, ...]:
         return self.names

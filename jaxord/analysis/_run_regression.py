@@ -9,7 +9,8 @@ import numpy as np
 from jaxord._base.aliases import Errors
 from jaxord._base.arrays import AnyArray
 from jaxord._base.errors import FailedFitWarning, check_choice, warn
-from jaxord._base.notes import Note, note, noted
+from jaxord._base.limits import MOST_ESTIMATES, check_limit
+from jaxord._base.notes import Note
 from jaxord._base.placement import is_traced, on_device
 from jaxord._reading.data_warnings import warn_if
 from jaxord._reading.regression_data import RegressionData
@@ -22,26 +23,16 @@ from jaxord.analysis._core.scaling import dependent_column, joined, scaled
 from jaxord.analysis._core.solver import Status
 from jaxord.analysis._nesting import Sketch
 from jaxord.analysis._results import Form, RegressionFit
+from jaxord.analysis._status_notes import with_notes
 from jaxord.analysis._terms import Structure
 
 _FEW_CLUSTERS = 20
 # With the user's own nodes, a fit warns if it could move by a fifth of an error, or beyond this SD.
 _TOO_ROUGH, _LARGE_SD = 100, 6.0
+_MANY_COLUMNS = 500  # Up to here, a fit with too few rows takes little time to fail.
 _HUGE_SAMPLE = 2.0**30  # The total to which expected counts are scaled.
 _SUMS_OVER_ROWS = ("log_likelihood", "rows", "clusters", "_checksum")
 # What a study counts each failure as.
-_NOTES = {
-    Status.EMPTY_CATEGORY: Note.SEPARATED,
-    Status.SEPARATED: Note.SEPARATED,
-    Status.NO_VARIANCE: Note.NOT_CONVERGED,
-    Status.NO_ERRORS: Note.NO_ERRORS,
-    Status.NO_WORKING_CORRELATION: Note.NOT_CONVERGED,
-    Status.ROUGH: Note.NOT_CONVERGED,
-    Status.NOT_CONVERGED: Note.NOT_CONVERGED,
-    Status.COLLINEAR: Note.COLLINEAR,
-    Status.CONSTANT: Note.CONSTANT_DATA,
-    Status.INVALID: Note.INVALID_DATA,
-}
 # What a concrete call says of a failure that leaves no estimates; and below, of one that may.
 _CAUSES = {
     Status.NO_ERRORS: "these standard errors do not exist, because there is only one cluster or "
@@ -134,7 +125,10 @@ def run_regression(
     else:
         found = fit_family(rows)
 
-    _report(found, data, names)
+    if is_traced(found):
+        found = with_notes(found)
+    else:
+        _report(found, data, names)
     if errors == "robust" and data.weight_kind != "expected_counts":
         _warn_of_a_poor_sandwich(found, data, rows, used)
     if family.nodes is not None and family.thorough is None:
@@ -148,11 +142,10 @@ def run_regression(
     if not data.clustered:
         del extras["clusters"]
     ok = found.status == Status.CONVERGED
-    estimate = noted(Note.FAILED_FIT, ~ok, found.estimate)
     form = Form(family.name, family.link, family.nodes, data.categories)
     result = on_device(
         RegressionFit._of(
-            estimate, found.cov, ok, names, _form=form, **extras, _terms=_terms(data, names)
+            found.estimate, found.cov, ok, names, _form=form, **extras, _terms=_terms(data, names)
         )
     )
     return result._replace(_basis=found.basis, _design=Sketch.of(data))
@@ -172,11 +165,17 @@ def _terms(data: RegressionData, names: tuple[str, ...]) -> Structure:
 
 def _check_memory(data: RegressionData, family: Family, errors: Errors, parameters: int) -> None:
     """Refuses a fit that is too large. It holds about eight arrays of the size of its design."""
+    check_limit(parameters, MOST_ESTIMATES, "This fit has {} estimates", "Use fewer terms.")
     clusters, times = data.y.shape
+    if len(data.names) > max(_MANY_COLUMNS, clusters * times):
+        raise ValueError(
+            f"x has {len(data.names):,} columns for {clusters * times:,} responses, so their "
+            "effects cannot be told apart. Transpose it, or use fewer covariates."
+        )
     per_cluster = parameters * family.copies * times
     if errors in ("kauermann-carroll", "mancl-derouen"):  # They need each cluster's information.
         per_cluster += parameters**2
-    size = 8.0 * per_cluster * clusters * data.dtype.itemsize
+    size = 8.0 * (per_cluster * clusters + parameters**2) * data.dtype.itemsize
     check_fits(size, "This fit", "Fit the distinct rows, with counts=.")
 
 
@@ -237,11 +236,8 @@ def _has_lone_cluster(z: np.ndarray, used: np.ndarray, frequencies: np.ndarray) 
 
 
 def _report(found: Estimates, data: RegressionData, names: tuple[str, ...]) -> None:
-    """Warns of a failed fit. A traced one leaves notes instead, which a study counts."""
-    if is_traced(found):
-        for status, what in _NOTES.items():
-            note(what, found.status == status)
-    elif (status := Status(int(found.status))) in _PARTIAL_CAUSES:
+    """Warns if a concrete fit has failed."""
+    if (status := Status(int(found.status))) in _PARTIAL_CAUSES:
         lost = [name for name, x in zip(names, found.estimate, strict=True) if np.isnan(x)]
         cause = _PARTIAL_CAUSES[status]
         warn(f"The fit failed for {lost[:12]}, which are NaN, because {cause}", FailedFitWarning)

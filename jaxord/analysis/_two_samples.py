@@ -9,7 +9,7 @@ from jax import Array
 from jaxord._base.aliases import Missing, Numbers
 from jaxord._base.arrays import AnyArray, float_dtype, numpy_unless_traced, poison
 from jaxord._base.errors import FailedFitWarning, warn
-from jaxord._base.notes import Note, note
+from jaxord._base.notes import Note, noted
 from jaxord._base.placement import is_traced, on_device
 from jaxord._numerics import student
 from jaxord._reading.samples import Sample, is_scalar, read_samples
@@ -164,8 +164,7 @@ def _differences(samples: list[Sample]) -> tuple[AnyArray, AnyArray, AnyArray]:
 def _reported(found: Result) -> Result:
     """Returns a test's result, after warning if it failed, or telling the study around it."""
     if is_traced(found):
-        note(Note.FAILED_FIT, ~found.ok)
-        note(Note.CONSTANT_DATA, ~found.ok)
+        found = noted(found, dict.fromkeys((Note.FAILED_FIT, Note.CONSTANT_DATA), ~found.ok))
     elif not found.ok:
         warn(
             "The test failed, and gives NaN: the samples are constant, or have too few values. "

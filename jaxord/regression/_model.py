@@ -11,9 +11,9 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxord._base.aliases import LinkName, Numbers
-from jaxord._base.arrays import AnyArray, numpy_unless_traced, poison, require
+from jaxord._base.arrays import AnyArray, SameArray, numpy_unless_traced, poison, require
 from jaxord._base.errors import NotOfferedError, read_count
-from jaxord._base.notes import Note, note
+from jaxord._base.notes import Note, noted
 from jaxord._base.placement import is_traced
 from jaxord._base.pytree import over_batch, refuse_batch, static
 from jaxord._margins.collection import Stack
@@ -200,21 +200,20 @@ class RegressionModel(Model):
             )
         rows = array.reshape(-1, *self._event_shape).astype(self.eta.dtype)
         forbid_derivative_in_response("y", rows)
-        self._refuse_negative_codes("y", rows)
-        return rows, array.shape[:-1]
+        return self._without_negative_codes("y", rows), array.shape[:-1]
 
-    def _refuse_negative_codes(self, name: str, y: AnyArray) -> None:
-        """Raises for one at an occasion that was observed. `y` ends in the axes `(N, T)`."""
+    def _without_negative_codes(self, name: str, y: SameArray) -> SameArray:
+        """Returns `y`, whose last axes are `(N, T)`, unless it has one at an observed occasion."""
         xp = numpy_unless_traced(y, self._observed)
         is_wrong = y < 0
         if self._observed is not None:
             is_wrong &= xp.broadcast_to(self._observed, y.shape)
-        note(Note.MISTAKE, xp.any(is_wrong))
         if not is_traced(is_wrong) and is_wrong.any():
             raise ValueError(
                 f"{name} holds {y[is_wrong][0]:g}, but this model draws codes from 0 to "
                 f"{self._categories - 1}. Write NaN for a missing response."
             )
+        return noted(y, {Note.MISTAKE: is_wrong})
 
     def _thresholds(self) -> Array:
         """Where the normals behind the errors are cut, with shape `(J - 1, N, T)`."""

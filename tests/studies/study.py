@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxord as jo
+from jaxord._studies.engine import running
 
 ROWS = 30
 
@@ -64,6 +65,8 @@ def main():
             cluster_detection_method="deactivate",
         )
         mesh = jax.make_mesh((jax.device_count(),), ("reps",))
+        if arguments.process:  # So little that this host would choose narrower rounds by itself.
+            running.memory_bytes = lambda: 1e5
     if arguments.file_limit:
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
         resource.setrlimit(resource.RLIMIT_FSIZE, (arguments.file_limit,) * 2)

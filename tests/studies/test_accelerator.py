@@ -12,6 +12,7 @@ import pytest
 import jaxord as jo
 from benchmarks import gpu_jobs
 from jaxord._commands import check_studies
+from jaxord._runtime.platform import on_cpu
 from jaxord._studies.engine import runner
 from tests.support import KEY
 from tests.test_devices import pretending
@@ -96,7 +97,7 @@ def test_rounds_are_sized_by_the_scratch_that_the_compiler_reports(fetched, monk
             jo.study(KEY, sorted_often, reps=5000)
         return max(computed for computed, _ in fetched)
 
-    monkeypatch.setattr(runner, "memory_bytes", lambda: 4e6)
+    monkeypatch.setattr("jaxord._studies.engine.running.memory_bytes", lambda: 4e6)
     monkeypatch.setattr(runner.Runner, "_first_capacity", lambda _: 5000)
     assert 10 < widest() < 4e6 / 4 / (50 * 4)
     monkeypatch.setattr(runner.Runner, "_first_capacity", lambda _: 2)
@@ -132,3 +133,27 @@ def test_analyses_give_the_same_results():
 def test_the_device_check_resumes_in_a_second_process():
     assert check_studies.resumed_error() == 0
     assert np.abs(check_studies.summed_error(check_studies.far_from_zero, 10**6)).max() < 1e-5
+
+
+def test_a_round_leaves_room_for_the_eigensolver(fetched, monkeypatch):
+    def largest(key):
+        return jax.numpy.linalg.eigvalsh(jax.random.normal(key, (33, 33)))[-1]
+
+    monkeypatch.setattr("jaxord._studies.engine.running.memory_bytes", lambda: 2.0**27)
+    with on_an_accelerator():
+        jo.study(KEY, largest, reps=200)
+    assert 4 < max(computed for computed, _ in fetched) <= 32
+
+
+@pytest.mark.cpu
+def test_a_study_plans_for_the_platform_of_its_mesh():
+    seen = []
+
+    def draw(key):
+        seen.append(on_cpu())
+        return jax.random.normal(key)
+
+    mesh = jax.sharding.Mesh(jax.devices("cpu")[:1], "reps")
+    with mock.patch("jax.default_backend", return_value="gpu"):
+        jo.study(KEY, draw, reps=3, mesh=mesh)
+    assert seen == [True]

@@ -127,3 +127,20 @@ def test_summaries_keep_their_digits():
     assert_close(summary.rejection_rate, np.mean(noise > 1.959964 * 0.005), 1e-7)
     assert_close(jo.summarize(1e6 + noise, 0.0).empirical_se, noise.std(ddof=1), 1e-8)
     assert_close(jax.jit(lambda x: jo.summarize(x, 1e6 + 0.01).bias)(np.full(3, 1e6)), -0.01, 1e-8)
+
+
+@pytest.mark.usefixtures("single")
+@pytest.mark.parametrize("n", [5000, 200_000])
+def test_other_software_may_round_draws_across_thresholds(n, tmp_path, monkeypatch):
+    def run(cut, scale=1.0):
+        def excess(key):
+            return scale * (jax.random.normal(key, (n,)) < cut).mean() - 0.5
+
+        return jo.study(jax.random.key(0), excess, reps=256, checkpoint=tmp_path)[0]
+
+    stored = run(0.0)
+    monkeypatch.setattr("jaxord._studies.checkpoints.identity.__version__", "later")
+    assert np.array_equal(run(8e-6), stored)  # About three in a million draws cross.
+    for changed in [(2e-3, 1.0), (0.0, 1 + 10 / n + 2e-4)]:
+        with pytest.raises(ValueError, match="different function"):
+            run(*changed)

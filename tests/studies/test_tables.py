@@ -178,11 +178,58 @@ def test_a_truth_goes_only_to_the_quantities_that_it_means():
     assert table["bias"].isna().tolist() == table["quantity"].str.startswith("means").tolist()
 
 
-@pytest.mark.parametrize("scale", [1e-25, 1e25])
+@pytest.mark.parametrize("scale", [1e-30, 1e-12, 1e12, 1e36])
 def test_sums_beyond_the_range_of_float32(scale):
-    found = jo.study(KEY, lambda key: scale * jax.random.normal(key), reps=50, keep=False)
-    with pytest.warns(jo.JaxordWarning, match="Rescale them"):
-        found.summarize()
+    def estimate(key, scale):
+        draws = scale * jax.random.uniform(key, (2,), minval=1, maxval=2)
+        return {"estimate": draws[0], "stderr": draws[1] / 4}
+
+    kept, summed = (
+        jo.study(KEY, estimate, {"scale": [scale]}, reps=500, truth=1.5 * scale, keep=keep)
+        for keep in (True, False)
+    )
+    pd.testing.assert_frame_equal(summed.summarize(), kept.summarize(), rtol=1e-4, atol=0)
+    assert summed.summarize()["empirical_se"][0] == pytest.approx(scale / 12**0.5, rel=0.1)
+
+
+def test_many_numbers_are_summed_by_one_piece_of_code():
+    def sums_in_program(count):
+        def numbers(key):
+            draws = jax.random.normal(key, (count,))
+            return {f"{at}": draws[at] > 0 if at % 2 else draws[at] for at in range(count)}
+
+        kept, summed = (jo.study(KEY, numbers, reps=99, truth=0, keep=x) for x in (True, False))
+        pd.testing.assert_frame_equal(summed.summarize(), kept.summarize(), atol=1e-6)
+        results = summed._results[0]
+        program = jax.make_jaxpr(results.reducer)(
+            kept._results[0], np.ones(99, bool), results.reference
+        )
+        return str(program).count("reduce_sum")
+
+    assert sums_in_program(4) == sums_in_program(20)
+
+
+@pytest.mark.parametrize("has_truths", [True, False], ids=["now", "release 0.5"])
+def test_sums_resume_when_the_truth_moves_in_its_last_bit(has_truths, tmp_path, monkeypatch):
+    def run(truth, reps, **options):
+        def draws(key):
+            return 0.3 + 0.05 * jax.random.normal(key, (9,))
+
+        return jo.study(KEY, draws, reps=reps, truth=truth, keep=False, **options).summarize()
+
+    def without_truths(results):
+        return {"keep=": False, "truth or level": ["a digest", results.level]}
+
+    with monkeypatch.context() as patch:
+        if not has_truths:
+            patch.setattr("jaxord._studies.checkpoints.rows.describe_keeping", without_truths)
+        run(np.float32(0.3), 500, checkpoint=tmp_path)
+    moved = np.nextafter(np.full(9, 0.3, np.float32), np.arange(9, dtype=np.float32) % 2)
+    resumed = run(moved, 900, checkpoint=tmp_path)
+    pd.testing.assert_frame_equal(resumed, run(moved, 900), rtol=1e-4)
+    for other in (0.3002, None, [0.3] * 8 + [0.301]):
+        with pytest.raises(ValueError, match="different truth or level"):
+            run(other, 900, checkpoint=tmp_path)
 
 
 def test_a_level_is_not_wrapped_into_32_bits():

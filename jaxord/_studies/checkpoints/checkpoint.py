@@ -1,32 +1,16 @@
 """Loading the results that a study has stored, and saving new ones as they arrive."""
 
 import contextlib
-import hashlib
 import time
 from collections.abc import Iterator
-from typing import Any
-
-import numpy as np
 
 from jaxord._studies.checkpoints.migration import read_stored
 from jaxord._studies.checkpoints.store import Store
 from jaxord._studies.checkpoints.stored import Entry
 from jaxord._studies.engine.jobs import Mistake
-from jaxord._studies.results import Results
-from jaxord._studies.summed import SummedResults
 
 _SAVING_SHARE = 0.02  # Of the run's time.
 _LONGEST_WAIT = 50.0  # Seconds. With the batches under way, a kill loses less than a minute.
-
-
-def describe_keeping(results: Results) -> dict[str, Any]:
-    """The part of a header that says what the stored sums are for, if only sums are kept."""
-    if not isinstance(results, SummedResults):
-        return {}
-    truths = np.concatenate([np.zeros(0), *results.truths])
-    # A truth that a model gives can differ in its last digits between machines.
-    digest = hashlib.sha256(" ".join(f"{truth:.12g}" for truth in truths).encode())
-    return {"keep=": False, "truth or level": [digest.hexdigest(), results.level]}
 
 
 class Checkpoint:

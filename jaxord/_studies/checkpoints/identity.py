@@ -19,7 +19,7 @@ from jaxord._base.version import __version__
 from jaxord._models.model import Model
 from jaxord._numerics.keys import key_kind
 from jaxord._runtime.loops import ceil_div
-from jaxord._runtime.platform import platform_name
+from jaxord._runtime.platform import on_cpu, platform_name
 from jaxord._studies.checkpoints.store import Header, is_of_another_release
 from jaxord._studies.results import paths_of
 from jaxord._studies.snapshot import Snapshot
@@ -34,7 +34,6 @@ _INPUTS = (
     "model",
     "dtype",
     "keep=",
-    "truth or level",
 )
 _SOLVED = 1e-5  # What another machine's repair, or its float32 matching, may move.
 _LAST_DIGITS = 5e-7  # A few roundings of a float32.
@@ -137,7 +136,7 @@ def is_same_function(old: Header, current: Identity, replay_agrees: Callable[[bo
     if old.fields["software"] != new.fields["software"]:
         return replay_agrees(False)
     if old.fields["program"] == new.fields["program"]:
-        return not is_opaque or replay_agrees(True)
+        return not is_opaque or replay_agrees(on_cpu())  # An accelerator's sums vary by the run.
     # The programs differ, but perhaps only in the last digits of the arrays that they hold.
     is_rounded = (
         old.fields["outline"] == new.fields["outline"]

@@ -214,7 +214,7 @@ def _replay_agrees(parts: list[Part], entry: Entry, thoroughly: bool) -> bool:
     if not parts:
         return True
     found = Comparison.of(parts, functools.partial(entry.replay, entry.job), thoroughly)
-    differs = found.differing()
+    differs = found.beyond_rounding(entry.job.replicator.profile.draws)
     if are_few(differs, thoroughly) or Note.FAILED_FIT not in entry.identity.snapshot.notes:
         return are_few(differs, thoroughly)
 

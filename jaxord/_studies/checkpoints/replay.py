@@ -13,6 +13,8 @@ REPLAYED = 256
 THOROUGHLY = 2**16
 """How many, if the stored ones could also be those of a similar row."""
 
+_NEAR_A_THRESHOLD = 4e-6  # A generous share of the draws that other software rounds across one.
+
 
 class Comparison(NamedTuple):
     """Stored replications from the number `first` on, and the same ones computed again."""
@@ -36,6 +38,21 @@ class Comparison(NamedTuple):
         """Marks the replications in which any entry differs."""
         return np.any([~close.all(axis=1) for close in self.agreeing(tolerance).values()], axis=0)
 
+    def beyond_rounding(self, draws: int) -> np.ndarray:
+        """Marks those that differ, unless it is as draws that cross a threshold would make them.
+
+        The more `draws` a replication takes, the likelier it is that some do, and the less that
+        moves a result in terms of its own spread.
+        """
+        differing = self.differing()
+        expected = len(differing) * -np.expm1(-_NEAR_A_THRESHOLD * draws)
+        step = min(0.5, 0.01 + 30 / np.sqrt(max(draws, 1)))
+        is_far = np.zeros_like(differing)
+        for path, close in self.agreeing(1e-4).items():
+            is_far |= ~(close | _is_near(self.old[path], self.new[path], step)).all(axis=1)
+        is_likely = np.sum(differing & ~is_far) <= expected + 3 * np.sqrt(expected)
+        return is_far if is_likely else differing
+
 
 def are_few(differing: np.ndarray, thoroughly: bool) -> bool:
     """Whether they are as few as other software gives, by rounding a draw across a threshold."""
@@ -43,7 +60,12 @@ def are_few(differing: np.ndarray, thoroughly: bool) -> bool:
 
 
 def replay_agrees(
-    parts: list[Part], replay: Callable[[int, int], Arrays], *, strictly: bool, thoroughly: bool
+    parts: list[Part],
+    replay: Callable[[int, int], Arrays],
+    draws: int,
+    *,
+    strictly: bool,
+    thoroughly: bool,
 ) -> bool:
     """Whether stored replications come out the same: all if `strictly`, and else all but a few.
 
@@ -52,7 +74,9 @@ def replay_agrees(
     if not parts:
         return True
     found = Comparison.of(parts, replay, thoroughly)
-    return not found.differing(1e-6).any() if strictly else are_few(found.differing(), thoroughly)
+    if strictly:
+        return not found.differing(1e-6).any()
+    return are_few(found.beyond_rounding(draws), thoroughly)
 
 
 def _first_run(parts: list[Part], most: int) -> tuple[int, Arrays]:
@@ -74,3 +98,11 @@ def _agree(old: np.ndarray, new: np.ndarray, tolerance: float) -> np.ndarray:
     # Not the largest, which may be an estimate that has run away.
     size = (np.quantile(sizes, 0.6) or sizes.max()) if sizes.size else 0
     return np.isclose(old, new, tolerance, max(tolerance / 10, 1e-6) * size, equal_nan=True)
+
+
+def _is_near(old: np.ndarray, new: np.ndarray, step: float) -> np.ndarray:
+    """Which entries are within `step` times their spread over the replications."""
+    old, new = (np.real(array).astype(float).reshape(len(array), -1) for array in (old, new))
+    low, high = np.quantile(np.where(np.isfinite(old), old, 0), [0.16, 0.84], axis=0)
+    with np.errstate(invalid="ignore"):
+        return np.abs(new - old) <= step * (high - low) / 2

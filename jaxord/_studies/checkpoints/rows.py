@@ -18,7 +18,7 @@ from jax import Array
 
 from jaxord._models.model import Model
 from jaxord._reading.frames import is_series
-from jaxord._studies.checkpoints.checkpoint import Checkpoint, describe_keeping
+from jaxord._studies.checkpoints.checkpoint import Checkpoint
 from jaxord._studies.checkpoints.identity import (
     describe_key,
     identify,
@@ -28,6 +28,7 @@ from jaxord._studies.checkpoints.migration import read_stored
 from jaxord._studies.checkpoints.replay import REPLAYED
 from jaxord._studies.checkpoints.store import Header, Store
 from jaxord._studies.checkpoints.stored import Entry, Replay, Stored
+from jaxord._studies.checkpoints.truth import describe_keeping
 from jaxord._studies.design import Row, is_literal, is_traced_kind
 from jaxord._studies.engine.jobs import Job
 from jaxord._studies.results import KeptResults
@@ -124,8 +125,8 @@ class RowCheckpoint(Checkpoint):
             job = Job(function, row.traced, KeptResults(REPLAYED, function.snapshot.outputs))
             entry = self._entry(row, job)
             # This job keeps its results only to be replayed, which must not count as a difference.
-            for field in {"keep=", "truth or level"} & set(each.header.fields):
-                entry.identity.header.fields[field] = each.header.fields[field]
+            if not keeps_all:
+                entry.identity.header.fields["keep="] = False
             if differing := each.difference(entry):
                 raise self._root.refusal(differing, each.header)
             return

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from jaxord._studies.checkpoints.identity import Identity, differing_input, is_same_function
 from jaxord._studies.checkpoints.replay import REPLAYED, replay_agrees
 from jaxord._studies.checkpoints.store import Header, Store
+from jaxord._studies.checkpoints.truth import has_same_truth
 from jaxord._studies.design import Row
 from jaxord._studies.engine.jobs import Job
 from jaxord._studies.results import Arrays, Part
@@ -74,9 +75,12 @@ class Stored:
 
         def agrees(strictly: bool) -> bool:
             replay = functools.partial(entry.replay, entry.job)
-            return replay_agrees(self._outcomes(), replay, strictly=strictly, thoroughly=thoroughly)
+            draws = entry.job.replicator.profile.draws
+            return replay_agrees(
+                self._outcomes(), replay, draws, strictly=strictly, thoroughly=thoroughly
+            )
 
-        if differing := differing_input(self.header, entry.identity):
+        if differing := self._differing_input(entry):
             return differing
         has_same_leaves = self.header.fields["statistic"] == entry.field("statistic")
         is_same = has_same_leaves and is_same_function(self.header, entry.identity, agrees)
@@ -90,7 +94,7 @@ class Stored:
         study's own function is still the same.
         """
         assert entry.row is not None
-        if differing := differing_input(self.header, entry.identity):
+        if differing := self._differing_input(entry):
             return None if differing == "model" else differing
         if not entry.row.is_written_out:
             has_new_code = self.header.fields["code"] != entry.field("code")
@@ -104,6 +108,17 @@ class Stored:
         for part in sorted(self.parts, key=lambda part: (part.first, -part.end)):
             entry.job.results.load(part)
         del self.parts  # The job has its copy now.
+
+    def _differing_input(self, entry: Entry) -> str | None:
+        differing = differing_input(self.header, entry.identity)
+        results = entry.job.results
+        # Another model has another truth, and so has a function with other results.
+        is_comparable = not differing and self.header.fields["statistic"] == entry.field(
+            "statistic"
+        )
+        if is_comparable and isinstance(results, SummedResults):
+            return None if has_same_truth(self.header, self.parts, results) else "truth or level"
+        return differing
 
     def _outcomes(self) -> list[Part]:
         """The stored outcomes of single replications. Beside sums, only the header has any."""

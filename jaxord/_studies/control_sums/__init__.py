@@ -55,6 +55,15 @@ class ControlSums(NamedTuple):
             highest=self.highest - step,
         )
 
+    def taken(self, columns: np.ndarray, units: np.ndarray) -> "ControlSums":
+        """The sums of these columns, whose values were measured in `units`."""
+        return self._replace(
+            with_used=self.with_used[..., columns],
+            with_gaps=(self.with_gaps * units)[..., columns],
+            lowest=(self.lowest * units)[columns],
+            highest=(self.highest * units)[columns],
+        )
+
     def starting_at(self, replication: int) -> "ControlSums":
         """Renumbers the folds of a batch, which counted them from its own first replication."""
         roll = functools.partial(np.roll, shift=replication % FOLDS, axis=0)

@@ -42,6 +42,10 @@ class Plan(NamedTuple):
     gather: bool
 
 
+def bytes_of_replication(profile: Profile) -> int:
+    return profile.bytes + by_platform(cpu=0, accelerator=profile.workspace)
+
+
 def round_width(profile: Profile, reps: int) -> int:
     """How many replications fill a device, but fit its cache and take a fraction of a second.
 
@@ -54,7 +58,7 @@ def round_width(profile: Profile, reps: int) -> int:
     limits = (
         by_platform(cpu=256, accelerator=2**16),
         by_platform(cpu=2**17, accelerator=2**24) / max(1, profile.values),
-        by_platform(cpu=2**25, accelerator=2**30) / max(1, profile.bytes),
+        by_platform(cpu=2**25, accelerator=2**30) / max(1, bytes_of_replication(profile)),
         by_platform(cpu=2**26, accelerator=2**36) / max(1, profile.work),
     )
     width = max(1, int(min(limits)))

@@ -1,12 +1,22 @@
-"""Passing what process 0 has loaded from a checkpoint to the other processes of a mesh."""
+"""Keeping the processes of a mesh in step: on the sizes of programs, and on a checkpoint."""
 
 import contextlib
 import pickle
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
+from jax.sharding import Mesh
 
 from jaxord._studies.results import Results
+
+
+def agreed(choose: Callable[[np.ndarray], float], size: float, mesh: Mesh | None) -> float:
+    """The least or the greatest of a size over the processes, which must run one program."""
+    if mesh is None or not mesh.is_multi_process:
+        return size
+    from jax.experimental import multihost_utils
+
+    return float(choose(multihost_utils.process_allgather(np.float32(size))))
 
 
 @contextlib.contextmanager

@@ -18,10 +18,17 @@ from jaxord._base.placement import on_device
 from jaxord._numerics.keys import is_batchable
 from jaxord._runtime.compilation import Effort
 from jaxord._runtime.loops import ceil_div, even_size
-from jaxord._runtime.platform import check_fits, memory_bytes, on_cpu
+from jaxord._runtime.platform import check_fits, on_cpu
 from jaxord._runtime.threads import cores
-from jaxord._studies.engine.batches import Plan, batch_program, replicated, round_width
+from jaxord._studies.engine.batches import (
+    Plan,
+    batch_program,
+    bytes_of_replication,
+    replicated,
+    round_width,
+)
 from jaxord._studies.engine.jobs import Job
+from jaxord._studies.engine.processes import agreed
 from jaxord._studies.engine.programs import start_compiling
 from jaxord._studies.results import bytes_of
 
@@ -43,12 +50,14 @@ class Resources(NamedTuple):
         batch_size: The most replications that may be under way, over all devices and workers.
         workers: How many batches will run at once.
         compilers: The threads that compile, if there are any to spare.
+        memory: The bytes of the smallest device.
     """
 
     mesh: Mesh | None
     batch_size: int | None
     workers: int
     compilers: futures.Executor | None
+    memory: float
 
 
 class Runner:
@@ -76,13 +85,13 @@ class Runner:
             return 1
         if on_cpu() or profile.callbacks:
             return round_width(profile, self._reps)
-        return self._accelerator_capacity(2 * profile.bytes)
+        return self._accelerator_capacity(profile.bytes + bytes_of_replication(profile))
 
     def _accelerator_capacity(self, bytes_each: float) -> int:
         """How many replications of this size an accelerator should take in one round."""
         work = self.jobs[0].replicator.profile.work
-        limits = (_WIDEST, memory_bytes() / 8 / max(1, bytes_each), _MOST_WORK / max(1, work))
-        return max(1, int(min(limits)))
+        limits = self._resources.memory / 8 / max(1, bytes_each), _MOST_WORK / max(1, work)
+        return max(1, int(min(_WIDEST, *limits)))
 
     def _start(self, capacity: int) -> None:
         """Starts compiling the program whose rounds hold at most `capacity` replications."""
@@ -99,7 +108,7 @@ class Runner:
 
     def _planned(self, capacity: int) -> Plan:
         """The shape of a program whose rounds hold at most `capacity` replications."""
-        job, (mesh, batch_size, workers, _) = self.jobs[0], self._resources
+        job, (mesh, batch_size, workers, *_) = self.jobs[0], self._resources
         is_reduced = job.results.reducer is not None
         outcome_bytes = bytes_of(job.results.shapes)
 
@@ -140,13 +149,13 @@ class Runner:
         Rounds are narrowed until they fit. On an accelerator, a long run may first widen them once.
         """
         may_widen = not on_cpu() and self.plan.width > 1
+        memory = self._resources.memory
         while True:
-            analysis = self._compiled.result().memory_analysis()
-            scratch = self._resources.workers * getattr(analysis, "temp_size_in_bytes", 0)
             per_round = self.plan.width * self.plan.jobs
+            scratch = self._scratch(per_round)
             is_long = self._reps * len(self.jobs) > _MANY_ROUNDS * per_round
-            if scratch > memory_bytes() / 4 and per_round > 1:
-                self._start(max(1, int(per_round * memory_bytes() / 8 / scratch)))
+            if scratch > memory / 4 and per_round > 1:
+                self._start(max(1, int(per_round * memory / 8 / scratch)))
             elif may_widen and is_long:
                 capacity = self._accelerator_capacity(scratch / per_round)
                 if capacity >= 2 * self._capacity:
@@ -155,6 +164,12 @@ class Runner:
                 break
             may_widen = False
         check_fits(scratch, "A batch of replications", "Make each replication need less memory.")
+
+    def _scratch(self, per_round: int) -> float:
+        """The memory that the workers need together, on the device that needs most."""
+        reported = getattr(self._compiled.result().memory_analysis(), "temp_size_in_bytes", 0)
+        unreported = 0 if on_cpu() else per_round * self.jobs[0].replicator.profile.workspace
+        return agreed(np.max, self._resources.workers * (reported + unreported), self.plan.mesh)
 
     def is_compiling(self, patience: float) -> bool:
         """Whether the program is still not ready after so many seconds."""

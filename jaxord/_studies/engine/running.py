@@ -23,7 +23,7 @@ from jaxord._runtime.progress import progress_bar
 from jaxord._runtime.threads import host_cores, programs_at_once, side_by_side, thread_pool
 from jaxord._studies.checkpoints.checkpoint import Checkpoint
 from jaxord._studies.engine.jobs import Job, Mistake
-from jaxord._studies.engine.processes import sharing
+from jaxord._studies.engine.processes import agreed, sharing
 from jaxord._studies.engine.runner import Resources, Runner
 from jaxord._studies.failures import error_of_mistake
 from jaxord._studies.results import Arrays, KeptResults
@@ -80,7 +80,8 @@ class Engine:
         if mesh is not None and not isinstance(mesh, Mesh):
             raise ValueError(f"mesh is {mesh!r}. Make one with jax.make_mesh, or leave it out.")
         self._key, self._jobs = key, jobs
-        self._resources = Resources(mesh, batch_size, _count_workers(jobs, mesh), None)
+        memory = agreed(np.min, memory_bytes(), mesh)
+        self._resources = Resources(mesh, batch_size, _count_workers(jobs, mesh), None, memory)
 
     def run(self, progress: bool | None, checkpoint: Checkpoint | None) -> None:
         """Fills in every job's results, from the checkpoint as far as it has them.
@@ -144,7 +145,7 @@ class Engine:
     def _check_memory(self) -> None:
         """Compiles the programs that may not fit, so that they are refused before any work."""
         for jobs in _by_replicator(self._jobs):
-            if jobs[0].replicator.profile.bytes > memory_bytes() / 8:
+            if jobs[0].replicator.profile.bytes > self._resources.memory / 8:
                 Runner(self._key, jobs, self._resources).wait()
 
     def _all_batches(self, bar: tqdm) -> Generator[_Batch | None, None, None]:
@@ -211,7 +212,7 @@ class Engine:
 
     def _find_failure(self, batch: _Batch, record: Recorder) -> None:
         """Repeats a failed batch one by one, and names the first replication that fails again."""
-        one_by_one = Resources(mesh=None, batch_size=1, workers=1, compilers=None)
+        one_by_one = self._resources._replace(mesh=None, batch_size=1, workers=1)
         runner = Runner(self._key, batch.jobs, one_by_one)
         placed = runner.place(batch.jobs)
         for number in range(batch.first, batch.end):

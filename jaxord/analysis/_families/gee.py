@@ -197,6 +197,18 @@ def _powers(alpha: Array, count: int) -> Array:
     return jnp.cumprod(jnp.where(np.arange(count) == 0, 1, alpha))
 
 
+def _sums_by_lag(matrix: Array) -> Array:
+    """The sums of a symmetric matrix's entries at each distance from its diagonal, and a last 0.
+
+    Read in rows that are one longer, the padded matrix has its diagonals as columns.
+    """
+    size = len(matrix)
+    skewed = jnp.pad(matrix, ((0, 1), (0, size))).ravel()[:-size].reshape(size, 2 * size + 1)
+    return skewed[:, : size + 1].sum(axis=0) * np.where(np.arange(size + 1), 2, 1).astype(
+        matrix.dtype
+    )
+
+
 def _autocorrelation(residuals: Array, seen: Array, weights: Array) -> Array:
     """The `alpha` whose powers `alpha ** lag` best fit the residuals' products at each lag.
 
@@ -204,12 +216,9 @@ def _autocorrelation(residuals: Array, seen: Array, weights: Array) -> Array:
     """
     times, dtype = len(seen), residuals.dtype
     lags = np.arange(times + 1)
-    lag_of_pair = np.abs(np.subtract(*np.indices((times, times)))).ravel()
-    by_lag = (lag_of_pair == lags[:, None]).astype(dtype)
     # For each lag, the sum of the products, and the number of pairs that were seen.
     products, pairs = (
-        matmul(by_lag, matmul(x * weights[None], x.T).ravel())
-        for x in (residuals, seen.astype(dtype))
+        _sums_by_lag(matmul(x * weights[None], x.T)) for x in (residuals, seen.astype(dtype))
     )
     products *= pairs[0] / jnp.where(products[0] > 0, products[0], 1)  # Lag 0 has the variance.
 
