@@ -37,13 +37,18 @@ def traced_table():
 
 
 def gradient(in_margins):
-    slope = jax.grad(
-        lambda p, r: jo.match(p, r, repair="nearest").latent_corr.sum(), (0, 1) if in_margins else 1
-    )
+    slope = jax.grad(lambda p, r: jo.match(p, r).latent_corr.sum(), (0, 1) if in_margins else 1)
     probs = baseline.workload(3, 5)[0]
     if in_margins:
         return [once(lambda: jax.jit(slope)(probs, 0.3))]
     return [once(lambda: jax.jit(lambda r: slope(probs, r))(0.3))]
+
+
+def training_step():
+    probs, corr = baseline.workload(3, 5)
+    x = baseline.sample(np.random.default_rng(0), probs, corr, 64)
+    step = jax.value_and_grad(lambda p, r: jo.match(p, r).log_prob(x).sum(), (0, 1))
+    return [once(lambda: jax.jit(step)(probs, 0.3))]
 
 
 def others():
@@ -94,7 +99,8 @@ def first_calls():
         ("Then a table with a row and a column fewer", 0.5),
         ("First `jit(polychoric)` of 200 x 10", 7.5),
         ("First `jit(grad(...))` of `match` in the target, d = 3", 8),
-        ("The same in the margins too", 8),
+        ("The same in the margins too", 6),
+        ("First training step through `match` and `log_prob` of 64 rows", None),
         ("First `Ordinal.from_moments`", None),
         ("Then a first `polychoric_from_table`", None),
         ("Then a first `fit` of 500 x 3", None),
@@ -107,6 +113,7 @@ def first_calls():
         *median(traced_table),
         *median(gradient, False),
         *median(gradient, True),
+        *median(training_step),
         *median(others),
     ]
     return [in_units(work, *pair, limit) for (work, limit), pair in zip(works, found, strict=True)]

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -10,10 +11,11 @@ from jaxord._base.aliases import Corr, Numbers
 from jaxord._base.arrays import float_dtype, numpy_unless_traced, poison, require
 from jaxord._base.errors import read_count
 from jaxord._base.labels import Names
+from jaxord._base.placement import is_traced
 from jaxord._matching.inputs import read_correlation
 from jaxord._matching.repair import checked_factor
 from jaxord._numerics import bivariate
-from jaxord._numerics.box import log_boxes
+from jaxord._numerics.box import log_boxes, refuse_rough
 from jaxord._numerics.keys import check_key
 from jaxord._numerics.rectangle import log_orthant
 from jaxord._reading.alignment import align_parameters, labels_of_rows, matching_order
@@ -96,8 +98,8 @@ def mvn_logcdf(
     """`log P(lower < Z <= upper)` for standard normal variables with these correlations.
 
     It is exact where at most two variables have a finite limit. Beyond that it is a quasi-Monte
-    Carlo estimate (GHK with Botev's tilting), whose relative error stays small far in the tails.
-    It is differentiable in the limits and in the matrix.
+    Carlo estimate (GHK), whose relative error stays small far in the tails. It
+    is differentiable in the limits and in the matrix.
 
     Args:
         upper: Upper limits of shape `(..., d)`; may be infinite.
@@ -149,6 +151,8 @@ def mvn_logcdf(
     key = None if key is None else check_key(key)
     draws = read_count("draws", draws, 1)
     found = log_boxes(matrix, low.astype(dtype), high.astype(dtype), key, draws, reorder=True)
+    if not is_traced(found):
+        refuse_rough(found, ~np.isnan(np.maximum(low, high)).any(axis=1), draws)
     return poison(~indefinite, found).reshape(shape[:-1])
 
 

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxord._base.errors import check_choice, import_extra, warn
 from jaxord._base.pytree import over_batch
+from jaxord._margins.collection import likelihood_stack
 from jaxord._margins.gaussian import Linear
 from jaxord._models.copula import Copula
 from jaxord._models.model import Model
@@ -21,13 +22,14 @@ __all__ = ["distribution"]
 
 _numpyro: Any = import_extra("numpyro", "numpyro")
 _distributions: Any = _numpyro.distributions
+_batch_util: Any = import_extra("numpyro.distributions.batch_util", "numpyro")
 _USE_NAN = (
     "Leave it out, and put NaN in obs where a value is missing: the likelihood then integrates it "
     "out. model.sample_conditional imputes such values."
 )
 
 
-class _Values(_distributions.constraints.Constraint):
+class _Values(_distributions.constraints.ParameterFreeConstraint):
     """The support of a model with a discrete variable, which lets every value pass.
 
     The model itself gives minus infinity off its support, and NaN means missing.
@@ -40,9 +42,6 @@ class _Values(_distributions.constraints.Constraint):
 
     def feasible_like(self, prototype: Array) -> Array:
         return jnp.zeros_like(prototype)
-
-    def tree_flatten(self) -> Any:
-        return (), ((), {})
 
 
 class _Box(_distributions.constraints.Constraint):
@@ -64,6 +63,11 @@ class _Box(_distributions.constraints.Constraint):
         return (self.low, self.high), (("low", "high"), {})
 
 
+class _FixedBox(_Box, _distributions.constraints.ParameterFreeConstraint):
+    """A box that no parameter moves, as `MixtureSameFamily` requires."""
+
+
+@_distributions.transforms.biject_to.register(_FixedBox)
 @_distributions.transforms.biject_to.register(_Box)
 def _into_box(box: _Box) -> "_IntoBox":
     return _IntoBox(box)
@@ -132,8 +136,12 @@ class _ModelDistribution(_distributions.Distribution):
 
     def __init__(self, model: Model, likelihood: str, draws: int) -> None:
         self.model, self.likelihood, self.draws = model, likelihood, draws
-        *clusters, size = model._event_shape
-        super().__init__((*model._batch_shape, *clusters), (size,), validate_args=False)
+        super().__init__(self._members_shape, model._event_shape[-1:], validate_args=False)
+
+    @property
+    def _members_shape(self) -> tuple[int, ...]:
+        """The batch shape as it is now. NumPyro's own misses what `vmap` or `scan` adds."""
+        return (*self.model._batch_shape, *self.model._event_shape[:-1])
 
     @property
     def has_rsample(self) -> bool:
@@ -147,12 +155,17 @@ class _ModelDistribution(_distributions.Distribution):
             return _distributions.constraints.real_vector
 
         @over_batch
-        def ends(model: Model) -> list[Array]:
-            stack = model._support()
+        def ends(model: Any) -> list[Any]:
+            stack = likelihood_stack(model.margins)
             low = stack.collect(lambda block: block.bounds()[0])
             high = stack.collect(lambda block: block.bounds()[1])
             return [low, high]
 
+        first = (0,) * len(self.model._batch_shape)
+        member: Any = jax.tree.map(lambda leaf: leaf[first], self.model)
+        blocks = likelihood_stack(member.margins).blocks
+        if all(isinstance(x, Linear) or not getattr(x, "is_moved", True) for x in blocks):
+            return _FixedBox(*ends(member))
         return _Box(*ends(self.model))
 
     def mask(self, mask: Any) -> Any:
@@ -190,10 +203,10 @@ class _ModelDistribution(_distributions.Distribution):
         """Broadcasts the values against the batch of models, and scores each by its own member."""
         if not self.model._batch_shape:
             return self._log_prob(self.model, value)
-        shape = jnp.broadcast_shapes(jnp.shape(value)[:-1], self.batch_shape)
-        batch = shape[len(shape) - len(self.batch_shape) :]
+        shape = jnp.broadcast_shapes(jnp.shape(value)[:-1], self._members_shape)
+        batch = shape[len(shape) - len(self._members_shape) :]
         rank = len(self.model._batch_shape)
-        if batch != tuple(self.batch_shape):  # Axes of length 1 broadcast.
+        if batch != self._members_shape:  # Axes of length 1 broadcast.
             model = jax.tree.map(
                 lambda x: jnp.broadcast_to(x, batch[:rank] + x.shape[rank:]), self.model
             )
@@ -209,7 +222,8 @@ class _ModelDistribution(_distributions.Distribution):
         else:
             log_prob = model.log_prob(value, draws=self.draws)
         # Parameters that make no model are impossible, so a sampler rejects them.
-        return jnp.where(model.info.ok, log_prob, -jnp.inf)
+        ok = model._has_likelihood() if isinstance(model, Copula) else model.info.ok
+        return jnp.where(ok, log_prob, -jnp.inf)
 
     @property
     def mean(self) -> Array:
@@ -218,6 +232,11 @@ class _ModelDistribution(_distributions.Distribution):
     @property
     def variance(self) -> Array:
         return self.model.var()
+
+
+@_batch_util.promote_batch_shape.register
+def _with_added_axes(given: _ModelDistribution) -> _ModelDistribution:
+    return _ModelDistribution(given.model, given.likelihood, given.draws)
 
 
 def distribution(

@@ -6,6 +6,7 @@ blocks, and "given" order is the caller's. `Margins` adds the names and labels. 
 through the functions at the end of this module.
 """
 
+import collections
 import itertools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
@@ -20,7 +21,7 @@ from jaxord._base.arrays import AnyArray, Flags, SameArray, numpy_unless_traced,
 from jaxord._base.placement import is_eager, is_traced, on_device
 from jaxord._base.pytree import PyTree, holds_arrays, static
 from jaxord._margins.continuous import Continuous
-from jaxord._margins.discrete import LOG_ZERO, Discrete, DiscreteMargin, rounding_errors
+from jaxord._margins.discrete import LOG_ZERO, OPEN_WIDTH, Discrete, DiscreteMargin, rounding_errors
 from jaxord._margins.gaussian import Linear, Normal
 from jaxord._margins.interface import Block, Margin, Transform, moments
 from jaxord._margins.ordinal import Ordinal
@@ -140,9 +141,12 @@ def _permute(array: SameArray, index: np.ndarray, axes: Sequence[int]) -> SameAr
 def stack_blocks(blocks: Sequence[Block], dtype: np.dtype) -> Stack:
     """Merges blocks, given in the caller's order, into as few as is cheap."""
     starts = list(itertools.accumulate((block.size for block in blocks), initial=0))
-    groups = _group_by_width({i: block for i, block in enumerate(blocks) if block.discrete})
-    for kind in dict.fromkeys(type(block) for block in blocks if not block.discrete):
-        groups.append([i for i, block in enumerate(blocks) if type(block) is kind])
+    groups = _group_by_width({i: x for i, x in enumerate(blocks) if isinstance(x, Discrete)})
+    by_kind = collections.defaultdict(list)
+    for i, block in enumerate(blocks):
+        if not isinstance(block, Discrete):
+            by_kind[jax.tree.structure(block)].append(i)
+    groups += by_kind.values()
     order = np.concatenate([np.arange(starts[i], starts[i + 1]) for group in groups for i in group])
     merged = tuple(merge_blocks([blocks[i] for i in group], dtype) for group in groups)
     in_order = np.array_equal(order, np.arange(len(order)))
@@ -161,7 +165,9 @@ def _group_by_width(blocks: dict[int, Block]) -> list[list[int]]:
         indices = list(members)
         added = sum(blocks[i].size for i in indices)
         rows, cells = rows + added, cells + added * narrower
-        if not groups or rows * width > 2 * cells + _FREE_PADDING:
+        # A likelihood never uses an open table, and must not compute it for a neighbour's sake.
+        is_open = width == OPEN_WIDTH and is_traced(blocks[groups[-1][0]])
+        if not groups or is_open or rows * width > 2 * cells + _FREE_PADDING:
             groups.append([])
             width, rows, cells = narrower, added, added * narrower
         groups[-1] += indices
@@ -199,7 +205,7 @@ def _with_rests(blocks: Sequence[Any], dtype: np.dtype) -> Sequence[Block]:
             return block._replace(values=values, rest=rest)
         return block._replace(rest=block.rest or (np.zeros(block.probs.shape, dtype),) * 2)
 
-    if not blocks[0].discrete or all(block.whole for block in blocks):
+    if not isinstance(blocks[0], Discrete) or all(block.whole for block in blocks):
         return blocks
     needed = any(block.rest or (dtype == np.float32 and is_lossy(block)) for block in blocks)
     return list(map(with_rest, blocks)) if needed else blocks
@@ -231,6 +237,8 @@ class Margins(PyTree):
     _names: tuple[Any, ...] | None = static()
     _widths: tuple[int, ...] = static()
     _labels: tuple[tuple[Any, ...] | None, ...] = static()
+    # The `Margin._exact` of those that have one. Its `order` has their positions among all.
+    _exact: Stack | None = None
 
     def __len__(self) -> int:
         return len(self._widths)
@@ -248,7 +256,9 @@ class Margins(PyTree):
         if isinstance(block, Discrete):
             kind = DiscreteMargin if labels is None else Ordinal
             block = block.rows(np.s_[..., : self._widths[position]])
-        return kind._of(block, labels)
+        exact = self._exact
+        has_exact = exact is not None and position in (exact.order or ())
+        return kind._of(block, labels, exact.variable(position) if exact and has_exact else None)
 
     def _inexact(self) -> list[tuple[int, Discrete]]:
         """The position and block of each variable whose stored values are rounded."""
@@ -267,6 +277,40 @@ class Margins(PyTree):
 def stack_of(margins: Margins) -> Stack:
     """The arrays of the margins, which is what the other layers compute with."""
     return margins._stack
+
+
+def stack_exact(parts: Sequence[Margin], dtype: np.dtype) -> Stack | None:
+    """What `Margins._exact` holds for these margins."""
+    has_one = np.repeat([x._exact is not None for x in parts], [x._block.size for x in parts])
+    if not has_one.any():
+        return None
+    stack = stack_blocks([part._exact for part in parts if part._exact is not None], dtype)
+    return stack._replace(order=tuple(stack.to_stacked(np.flatnonzero(has_one)).tolist()))
+
+
+def exact_of(margins: Margins) -> Stack | None:
+    """The blocks that the likelihood uses in place of tables, if there are any."""
+    return margins._exact
+
+
+def likelihood_stack(margins: Margins) -> Stack:
+    """`stack_of`, with exact blocks in place of the tables that have them."""
+    stack, exact = margins._stack, margins._exact
+    if exact is None:
+        return stack
+    found = [
+        (block, (exact.order or ())[span])
+        for block, span in zip(exact.blocks, exact.spans(), strict=True)
+    ]
+    positions = np.array(stack.order or range(stack.size))
+    for block, span in zip(stack.blocks, stack.spans(), strict=True):
+        rows = np.flatnonzero(~np.isin(positions[span], exact.order or ()))
+        if len(kept := positions[span][rows]):
+            width = max(2, *np.take(margins._widths, kept)) if block.discrete else None
+            block = block if is_traced(block) else jax.device_get(block)
+            found.append((block.rows(np.s_[rows, :width]), tuple(kept.tolist())))
+    found.sort(key=lambda pair: not pair[0].discrete)
+    return Stack(tuple(block for block, _ in found), sum((places for _, places in found), ()))
 
 
 def block_at(margins: Margins, position: int) -> Block:

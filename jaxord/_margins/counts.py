@@ -2,13 +2,23 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxord._base.aliases import Numbers
 from jaxord._base.arrays import AnyArray, float_dtype, numpy_unless_traced, require
 from jaxord._base.errors import read_count
 from jaxord._base.placement import is_traced
-from jaxord._margins.discrete import LOG_ZERO, MAX_CATEGORIES, Discrete, DiscreteMargin, check_width
+from jaxord._margins.discrete import (
+    LOG_ZERO,
+    MAX_CATEGORIES,
+    OPEN_WIDTH,
+    Discrete,
+    DiscreteMargin,
+    check_width,
+    from_logs,
+)
+from jaxord._margins.exact import Counts
 from jaxord._margins.interface import as_columns
 from jaxord._reading.alignment import align_parameters
 from jaxord._reading.numbers import read_floats
@@ -16,6 +26,7 @@ from jaxord._reading.numbers import read_floats
 ALLOWED_TAIL = 1e-10
 CHOSEN_TAIL = 1e-14  # Far below the allowed mass, because the tail weighs more in the variance.
 MOST_COUNTS = 200_000
+_LOG_NONE = LOG_ZERO / MOST_COUNTS  # It can be added up over a whole row and stay above LOG_ZERO.
 TOO_WIDE = (
     "Beyond 10,000 categories a count is all but continuous: use a continuous approximation, or "
     "Empirical on a large sample."
@@ -25,13 +36,13 @@ TOO_WIDE = (
 class Poisson(DiscreteMargin):
     """Poisson counts, optionally with extra zeros.
 
-    The counts are truncated where less than 1e-14 of the mass is left, or at `max_count`.
+    For matching and sampling, the counts are truncated where less than 1e-14 of the mass is left,
+    or at `max_count`. The likelihoods take any count, and need no `max_count`.
 
     Args:
         rate: The mean of the Poisson part; a vector makes several variables.
-        max_count: The largest count kept. It must leave less than 1e-10 of the mass above it,
-            and is required when the parameters are traced. With it, `log_prob` is finite for every
-            count up to there, however improbable.
+        max_count: The largest count kept. It must leave less than 1e-10 of the mass above it.
+            With traced parameters it is 2,047 by default, and a smaller one is quicker.
         zero_inflation: The probability of a structural zero.
 
     Raises:
@@ -58,7 +69,7 @@ class NegativeBinomial(DiscreteMargin):
     Args:
         mean: The mean of the negative binomial part; a vector makes several variables.
         dispersion: Zero gives the Poisson distribution.
-        max_count: The largest count kept; required when the parameters are traced.
+        max_count: The largest count kept.
         zero_inflation: The probability of a structural zero.
 
     Raises:
@@ -87,31 +98,45 @@ def _count_fields(kind: str, parameters: dict[str, Any], max_count: int | None) 
     parameters, names = align_parameters(parameters)
     checked = [_read_parameter(kind, name, value) for name, value in parameters.items()]
     (mean, dispersion, inflation), single = as_columns(kind, *checked)
-    if is_traced(checked) and max_count is None:
-        raise ValueError(
-            f"{kind} has traced parameters, so its number of categories cannot depend on them. "
-            "Pass max_count, large enough to leave less than 1e-10 of the mass above it."
-        )
     if max_count is None:
-        width = _needed_width(mean, dispersion, CHOSEN_TAIL)
+        width = OPEN_WIDTH if is_traced(checked) else _needed_width(mean, dispersion, CHOSEN_TAIL)
     else:
         width = read_count("max_count", max_count) + 1
     check_width(kind, width, TOO_WIDE, MOST_COUNTS)
     probs, tail = _table(mean, dispersion, inflation, width)
-    probs = require(
-        tail < ALLOWED_TAIL,
-        probs,
-        lambda row, _: (
-            f"{kind} with mean {mean[row, 0]:.6g} has more than 1e-10 of its mass above "
-            f"max_count={width - 1}. Use max_count="
+    if is_traced(probs):  # Unlike `poison`, this keeps NaN out of the likelihood's derivative.
+        probs = jnp.where(tail < ALLOWED_TAIL, probs, jnp.nan)
+    elif not np.all(tail < ALLOWED_TAIL):
+        raise ValueError(
+            f"{kind} with mean {mean[np.argmin(tail < ALLOWED_TAIL), 0]:.6g} has more than 1e-10 "
+            f"of its mass above max_count={width - 1}. Use max_count="
             f"{_needed_width(mean, dispersion, ALLOWED_TAIL / 2) - 1} or more, or leave it out."
-        ),
-    )
+        )
     block = Discrete.coded(probs.astype(dtype))
     if max_count is not None:
         log_probs = _log_table(mean, dispersion, inflation, probs)
         block = block._replace(log_probs=log_probs.astype(dtype))
-    return {"_block": block, "_single": single, "_labels": None, "_names": names}
+    exact = Counts(*(x.astype(dtype) for x in (mean, dispersion, inflation, np.zeros(mean.shape))))
+    return {"_block": block, "_single": single, "_labels": None, "_names": names, "_exact": exact}
+
+
+def binomial(
+    subject: str, trials: AnyArray, chance: AnyArray, by_logits: bool, dtype: np.dtype
+) -> Discrete:
+    """The table of binomial counts, whose `chance` is a probability or its logit."""
+    width = OPEN_WIDTH if is_traced(trials) else int(np.max(trials)) + 1
+    check_width(subject, width, TOO_WIDE, MOST_COUNTS)
+    (trials, chance), _ = as_columns(subject, trials, chance)
+    xp, count = numpy_unless_traced(chance), np.arange(1, width, dtype=chance.dtype)[None]
+    is_chance = ~xp.isnan(chance) if by_logits else (chance >= 0) & (chance <= 1)
+    logit = xp.clip(chance, _LOG_NONE, -_LOG_NONE) if by_logits else _log(chance) - _log(1 - chance)
+    steps = xp.where(count <= trials, _log((trials - count + 1) / count) + logit, _LOG_NONE)
+    logs = require(
+        is_chance & (trials >= 0) & (trials < width) & (trials % 1 == 0),
+        _summed_from_the_mode(steps),
+        lambda *_: f"{subject} needs a whole number of trials, and a probability from 0 to 1.",
+    )
+    return from_logs(xp.where(logs < _LOG_NONE / 2, LOG_ZERO, logs), dtype)
 
 
 def _read_parameter(kind: str, name: str, value: Numbers) -> AnyArray:
@@ -154,26 +179,31 @@ def _ratios(mean: AnyArray, dispersion: AnyArray, count: AnyArray) -> AnyArray:
     return mean / count * (1 + dispersion * (count - 1)) / (1 + dispersion * mean)
 
 
+def _log(p: AnyArray) -> AnyArray:
+    xp = numpy_unless_traced(p)
+    return xp.where(p > 0, xp.log(xp.where(p > 0, p, 1)), _LOG_NONE)
+
+
+def _summed_from_the_mode(steps: AnyArray) -> AnyArray:
+    """Log-probabilities from the logarithm of each one's ratio to the one before."""
+    xp = numpy_unless_traced(steps)
+    upward = xp.pad(xp.cumsum(xp.where(steps > 0, 0, steps), axis=1), ((0, 0), (1, 0)))
+    downward = xp.pad(xp.cumsum(xp.where(steps > 0, steps, 0)[:, ::-1], axis=1), ((0, 0), (1, 0)))
+    logs = upward - downward[:, ::-1]
+    return logs - xp.log(xp.sum(xp.exp(logs), axis=1, keepdims=True))
+
+
 def _log_table(
     mean: AnyArray, dispersion: AnyArray, inflation: AnyArray, probs: AnyArray
 ) -> AnyArray:
     """The logarithms of `_table`'s probabilities, also of those that underflow."""
     xp = numpy_unless_traced(mean)
-
-    def log(p: AnyArray) -> AnyArray:
-        # For 0, a number that can be added up over a whole row and stay above LOG_ZERO.
-        return xp.where(p > 0, xp.log(xp.where(p > 0, p, 1)), LOG_ZERO / MOST_COUNTS)
-
-    steps = log(_ratios(mean, dispersion, xp.arange(1, probs.shape[1], dtype=mean.dtype)[None, :]))
-    # Summed outward from the mode, as the probabilities are multiplied.
-    upward = xp.pad(xp.cumsum(xp.where(steps > 0, 0, steps), axis=1), ((0, 0), (1, 0)))
-    downward = xp.pad(xp.cumsum(xp.where(steps > 0, steps, 0)[:, ::-1], axis=1), ((0, 0), (1, 0)))
-    logs = upward - downward[:, ::-1]
-    logs = logs - xp.log(xp.sum(xp.exp(logs), axis=1, keepdims=True)) + log(1 - inflation)
+    counts = xp.arange(1, probs.shape[1], dtype=mean.dtype)[None, :]
+    logs = _summed_from_the_mode(_log(_ratios(mean, dispersion, counts))) + _log(1 - inflation)
     # With any extra zeros, the first probability cannot underflow.
     first = (np.arange(probs.shape[1]) == 0)[None] & ((inflation > 0) | (probs[:, :1] > 1e-15))
-    logs = xp.where(first, log(xp.where(first, probs, 1)), logs)
-    return xp.where(logs < LOG_ZERO / MOST_COUNTS / 2, LOG_ZERO, logs)
+    logs = xp.where(first, _log(xp.where(first, probs, 1)), logs)
+    return xp.where(logs < _LOG_NONE / 2, LOG_ZERO, logs)
 
 
 def _table(

@@ -29,6 +29,7 @@ MAX_CATEGORIES = 10_000
 LOG_ZERO = -1e30  # Stands for minus infinity, since the arrays of a valid margin are finite.
 _BINS, _BIN_WIDTH = 9216, 2.0**-9  # The grid of `_binned`, which reaches from -9 to 9.
 _FEW_CATEGORIES = 24  # So many comparisons fuse into one pass.
+OPEN_WIDTH = 2048  # The table of a count whose traced parameters cannot say how long it must be.
 _COMPARED = 512  # Up to here, comparing with every threshold beats a binary search.
 
 
@@ -41,8 +42,8 @@ class Discrete(Block):
         rest: Two corrections whose sum with `values` is exact, for observations that float32
             cannot hold.
         log_probs: The logarithms of `probs`, or `LOG_ZERO`, with which the likelihood reaches
-            values whose probability underflows. Counts with a `max_count` have them, as does
-            `Binary.from_logits`.
+            values whose probability underflows. Margins that were given by logits have them, for
+            example.
     """
 
     discrete: ClassVar[bool] = True
@@ -207,6 +208,16 @@ class Discrete(Block):
         low, high = (jnp.take_along_axis(edges, codes + side, axis=1) for side in (0, 1))
         return jnp.where(found, low, 0), jnp.where(found, high, 0)
 
+    def log_masses(self) -> Array:
+        """The logarithms of `probs`, with minus infinity for an empty category."""
+        if self.log_probs is None:
+            return safe_log(self.probs)
+        return jnp.where(self.log_probs > LOG_ZERO / 2, self.log_probs, -jnp.inf)
+
+    def log_mass(self, x: Array) -> Array:
+        codes, found = self.codes(x)
+        return jnp.where(found, jnp.take_along_axis(self.log_masses(), codes, axis=1), -jnp.inf)
+
     def ideal_levels(self, n: int) -> Array:
         """The sorted codes of `n` rows whose counts are nearest to `n * probs`."""
         # Largest remainders: round every expected count down, then share out the rest.
@@ -224,6 +235,13 @@ class Discrete(Block):
     def ideal_values(self, n: int, dtype: np.dtype) -> Array:
         values = jnp.asarray(self.values, dtype)
         return jnp.take_along_axis(values, self.ideal_levels(n), axis=1, mode="clip")
+
+
+def from_logs(log_probs: AnyArray, dtype: np.dtype) -> Discrete:
+    """The coded margins with these log-probabilities, which they keep for the likelihood."""
+    xp = numpy_unless_traced(log_probs)
+    logs = xp.where(log_probs < LOG_ZERO, LOG_ZERO, log_probs)
+    return Discrete.coded(xp.exp(logs).astype(dtype))._replace(log_probs=logs.astype(dtype))
 
 
 def _in_order(cuts: Array, used: AnyArray) -> Array:

@@ -9,9 +9,11 @@ import numpy as np
 from jaxord._base.labels import Names
 from jaxord._margins.continuous import Continuous, finish_table, is_increasing
 from jaxord._margins.counts import ALLOWED_TAIL, CHOSEN_TAIL, MOST_COUNTS, TOO_WIDE
-from jaxord._margins.discrete import MAX_CATEGORIES, Discrete, DiscreteMargin, storable
+from jaxord._margins.discrete import MAX_CATEGORIES, Discrete, DiscreteMargin, from_logs, storable
+from jaxord._margins.exact import Counts
+from jaxord._margins.families import FAMILIES, parametric
 from jaxord._margins.gaussian import Normal
-from jaxord._margins.interface import Margin
+from jaxord._margins.interface import Block, Margin, as_columns
 from jaxord._margins.tabulated import LOWER_TAILS, NODES, Tabulated
 from jaxord._reading.alignment import align_parameters
 
@@ -26,6 +28,13 @@ class _Law(NamedTuple):
     support: Callable[[], Any]
 
 
+_FURTHER = 2000  # The values beyond each end of a table that the likelihood still reaches.
+# The mean, the dispersion and the first value of those that are negative binomials.
+_COUNTS: dict[str, Callable[..., tuple[Any, Any, int]]] = {
+    "poisson": lambda mu: (mu, 0.0, 0),
+    "nbinom": lambda n, p: (n * (1 - p) / p, 1 / n, 0),
+    "geom": lambda p: ((1 - p) / p, 1.0, 1),
+}
 _NEWER_NAMES = ("icdf", "iccdf", "cdf", "ccdf", "support")
 
 
@@ -37,7 +46,42 @@ def is_distribution(value: Any) -> bool:
 def read_distribution(distribution: Any, dtype: np.dtype, subject: str) -> Margin:
     """The margin of a frozen distribution. `subject` names it in messages."""
     distribution, names = _with_aligned_parameters(distribution)
-    return _as_margin(distribution, dtype, subject)._replace(_names=names)
+    margin = _as_margin(distribution, dtype, subject)
+    return margin._replace(_names=names, _exact=_exact(distribution, margin._block, dtype))
+
+
+def _exact(distribution: Any, table: Block, dtype: np.dtype) -> Block | None:
+    """What takes the likelihood beyond the table's ends, if anything can."""
+    family = getattr(distribution, "dist", distribution)
+    name = getattr(family, "name", "") if hasattr(family, "shapes") else ""
+    if name in FAMILIES or name in _COUNTS:
+        names = [*(family.shapes or "").replace(",", " ").split(), "loc", "scale"]
+        given = {"loc": 0, "scale": 1} | dict(
+            zip(names, getattr(distribution, "args", ()), strict=False)
+        )
+        given |= getattr(distribution, "kwds", {})
+        parameters = [np.asarray(given[each], float) for each in names]
+        if name in FAMILIES:
+            return (
+                parametric(name, dtype, *parameters) if np.isfinite(parameters[0]).all() else None
+            )
+        *shapes, loc, _ = parameters
+        rate, dispersion, first = _COUNTS[name](*shapes)
+        columns, _ = as_columns(name, *map(np.asarray, (rate, dispersion, 0.0, loc + first)))
+        if np.all(loc % 1 == 0):
+            return Counts(*(column.astype(dtype) for column in columns))
+    if not isinstance(table, Discrete) or not table.whole or hasattr(family, "xk"):
+        return None
+    low, high = (np.reshape(end, -1) for end in distribution.support())
+    first = np.maximum(low, table.values[:, 0] - _FURTHER).astype(int)
+    width = int(np.max(np.minimum(high, table.values[:, -1] + _FURTHER) - first)) + 1
+    if width <= table.width:
+        return None
+    values = first + np.arange(width)[:, None]
+    with np.errstate(all="ignore"):
+        return from_logs(distribution.logpmf(values).T, dtype)._replace(
+            values=storable(values.T, dtype)
+        )
 
 
 def _with_aligned_parameters(distribution: Any) -> tuple[Any, Names]:

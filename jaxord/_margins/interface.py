@@ -98,9 +98,9 @@ class Block(PyTree):
         """A low and a high value of each variable, between which much of it lies. Not traceable."""
         raise NotImplementedError
 
-    def bounds(self) -> tuple[Array, Array]:
-        """The ends of a continuous variable's support, which may be infinite."""
-        return jnp.full(self.size, -jnp.inf, self.dtype), jnp.full(self.size, jnp.inf, self.dtype)
+    def bounds(self) -> tuple[AnyArray, AnyArray]:
+        """The ends of a continuous variable's support: NumPy arrays if no parameter moves them."""
+        return np.full(self.size, -np.inf, self.dtype), np.full(self.size, np.inf, self.dtype)
 
     def transform(self, dtype: np.dtype) -> Transform:
         """The function from standard normal draws to values, with its set-up done."""
@@ -132,6 +132,10 @@ class Block(PyTree):
         Discrete margins give its lower and upper limit, which are equal off the support. Continuous
         margins give its value and `log dz/dx`, which is minus infinity off the support.
         """
+        raise NotImplementedError
+
+    def log_mass(self, x: Array) -> Array:
+        """The log-probabilities of a discrete margin's values; minus infinity off the support."""
         raise NotImplementedError
 
     def ideal_levels(self, n: int) -> Array:
@@ -177,11 +181,13 @@ class Margin(PyTree):
     _labels: tuple[Any, ...] | None = static()
     # The labels that the parameters of several variables came with.
     _names: tuple[Any, ...] | None = static(default=None)
+    # What the likelihood uses in place of `_block`, if that is a table with ends.
+    _exact: Block | None = None
 
     @classmethod
-    def _of(cls, block: Block, labels: tuple[Any, ...] | None) -> Self:
+    def _of(cls, block: Block, labels: tuple[Any, ...] | None, exact: Block | None = None) -> Self:
         """One variable, from arrays that are already checked."""
-        return cls._make(_block=block, _single=True, _labels=labels)
+        return cls._make(_block=block, _single=True, _labels=labels, _exact=exact)
 
     @property
     def _batch_shape(self) -> tuple[int, ...]:

@@ -58,6 +58,25 @@ def as_values(margins: Margins, x: Data, name: str = "x") -> AnyArray:
     return array
 
 
+def refuse_unsupported(margins: Margins, given: AnyArray, supported: np.ndarray, use: str) -> None:
+    """Raises for the first of `(d, rows)` values that its margin rules out."""
+    if not supported.all():
+        row, variable = np.argwhere(~supported.T)[0]
+        value = float(given[variable, row])
+        shown = "a label or value" if np.isinf(value) else f"the value {value:g}"
+        raise ValueError(
+            f"Row {row} of x gives variable {name_at(margins, variable)} {shown} that has no "
+            f"probability under its margin, {margins[int(variable)]!r}. Correct it, or "
+            f"write NaN to {use}."
+        )
+
+
+def read_latent(margins: Margins, z: Any) -> AnyArray:
+    """Reads latent draws, with the model's variables on the last axis."""
+    plain = margins._replace(_labels=(None,) * len(margins))
+    return as_values(plain, z, "z")
+
+
 def _is_table(x: Data) -> bool:
     return is_frame(x) or isinstance(x, Mapping)
 

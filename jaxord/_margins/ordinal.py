@@ -16,7 +16,8 @@ from jaxord._base.arrays import (
     require_finite,
     show,
 )
-from jaxord._margins.discrete import LOG_ZERO, Discrete, DiscreteMargin
+from jaxord._base.placement import is_traced
+from jaxord._margins.discrete import LOG_ZERO, Discrete, DiscreteMargin, from_logs
 from jaxord._margins.entropy import from_mean_and_sd
 from jaxord._margins.interface import as_columns
 from jaxord._margins.ordering import categories_of, in_category_order, values_in_labels
@@ -34,6 +35,7 @@ from jaxord._reading.numbers import read_array, read_floats
 from jaxord._runtime.compilation import kernel
 from jaxord._runtime.sizes import PER_CATEGORY
 
+_UNDERFLOWING = 1e-30
 _NEARLY_ONE = 5e-7  # A running sum of float32 probabilities misses 1 by about this much.
 
 
@@ -150,24 +152,41 @@ class Ordinal(DiscreteMargin):
         cls, thresholds: Numbers, values: Numbers | None = None, labels: Sequence[Any] | None = None
     ) -> "Ordinal":
         """Builds the margin from the `k - 1` points at which a standard normal variable is cut."""
-        # Without its labels, which name cut points, and must not be checked as categories.
-        numbers = read_floats("thresholds", body("thresholds", thresholds))
-        rows, single = read_rows("thresholds", numbers)
-        xp = numpy_unless_traced(rows)
-        given = without_padding(rows, fill=np.inf)
-        cuts = require(
-            xp.all(given[:, 1:] >= given[:, :-1], axis=1) & ~xp.isnan(given[:, 0]),
-            given,
-            lambda row: (
-                f"{_describer(single)(row)}: thresholds {show(given[row])} must not decrease or "
-                "be NaN. Sort them; equal thresholds make an empty category."
-            ),
-        )
+        edges, single = _read_edges("thresholds", thresholds)
         dtype = float_dtype(thresholds, values)
-        ends = ((0, 0), (-np.inf, np.inf))
-        edges = xp.pad(cuts, ((0, 0), (1, 1)), constant_values=ends).astype(dtype)
-        probs = read_floats("probs", _masses(edges[:, :-1], edges[:, 1:]))
-        return cls._make()._build(probs, single, dtype, values, labels, thresholds)
+        low, high = edges[:, :-1].astype(dtype), edges[:, 1:].astype(dtype)
+        probs = read_floats("probs", _masses(low, high))
+        margin = cls._make()._build(probs, single, dtype, values, labels, thresholds)
+        if not is_traced(edges) and not np.any((low < high) & (probs < _UNDERFLOWING)):
+            return margin
+        return margin._with_logs(_log_masses(low, high))
+
+    @classmethod
+    def from_cumulative_logits(
+        cls, logits: Numbers, values: Numbers | None = None, labels: Sequence[Any] | None = None
+    ) -> "Ordinal":
+        """Builds the margin from the `k - 1` logits of `P(X <= category)`.
+
+        It keeps the probabilities' logarithms, so `log_prob` and its gradient are right in both
+        tails, however far out the logits are.
+
+        Examples:
+            >>> f"{jo.Ordinal.from_cumulative_logits([0.0, 40.0]).probs[2]:.3g}"
+            '4.25e-18'
+        """
+        edges, single = _read_edges("logits", logits)
+        xp, dtype = numpy_unless_traced(edges), float_dtype(logits, values)
+        finite = xp.clip(edges, LOG_ZERO, -LOG_ZERO)
+        low, high = finite[:, :-1], finite[:, 1:]
+        # sigmoid(high) - sigmoid(low) = sigmoid(high) sigmoid(-low) (1 - exp(low - high)).
+        gap = xp.log(-xp.expm1(xp.where(low >= high, -1, low - high)))
+        logs = xp.where(low >= high, LOG_ZERO, gap - xp.logaddexp(0, -high) - xp.logaddexp(0, low))
+        margin = cls._make()._build(xp.exp(logs), single, dtype, values, labels, logits)
+        return margin._with_logs(logs)
+
+    def _with_logs(self, log_probs: AnyArray) -> "Ordinal":
+        logs = from_logs(log_probs, self._block.dtype).log_probs
+        return self._replace(_block=self._block._replace(log_probs=logs))
 
     @classmethod
     def from_moments(
@@ -282,9 +301,7 @@ class Binary(DiscreteMargin):
         # A margin's arrays must be finite, so LOG_ZERO stands for the logarithm of 0.
         log_odds = xp.clip(checked, LOG_ZERO, -LOG_ZERO)
         log_probs = -xp.logaddexp(0, xp.concatenate([log_odds, -log_odds], axis=1))
-        dtype = float_dtype(logits)
-        block = Discrete.coded(xp.exp(log_probs).astype(dtype))
-        block = block._replace(log_probs=log_probs.astype(dtype))
+        block = from_logs(log_probs, float_dtype(logits))
         return cls._make(_block=block, _single=single, _labels=(), _names=row_labels(logits))
 
     def _describe(self) -> str:
@@ -292,10 +309,31 @@ class Binary(DiscreteMargin):
 
 
 @kernel(pad={"low": PER_CATEGORY, "high": PER_CATEGORY}, crop=PER_CATEGORY)
-def _masses(low: Array, high: Array) -> Array:
+def _masses(low: AnyArray, high: AnyArray) -> Array:
     """The standard normal probability between each pair of limits."""
-    masses = normal.interval(low, high)
+    masses = normal.interval(jnp.asarray(low), jnp.asarray(high))
     return jnp.where(masses < 0, 0, masses)  # A maximum would halve the slopes of tied thresholds.
+
+
+@kernel(pad={"low": PER_CATEGORY, "high": PER_CATEGORY}, crop=PER_CATEGORY)
+def _log_masses(low: AnyArray, high: AnyArray) -> Array:
+    return normal.log_interval(*(normal.finite(end, normal.UNBOUNDED) for end in (low, high)))
+
+
+def _read_edges(name: str, cuts: Numbers) -> tuple[AnyArray, bool]:
+    """Rows of increasing cut points between infinite ends, and whether there is just one row."""
+    # Without its labels, which name cut points, and must not be checked as categories.
+    rows, single = read_rows(name, read_floats(name, body(name, cuts)))
+    xp, given = numpy_unless_traced(rows), without_padding(rows, fill=np.inf)
+    checked = require(
+        xp.all(given[:, 1:] >= given[:, :-1], axis=1) & ~xp.isnan(given[:, 0]),
+        given,
+        lambda row: (
+            f"{_describer(single)(row)}: {name} {show(given[row])} must not decrease or "
+            f"be NaN. Sort them; equal {name} make an empty category."
+        ),
+    )
+    return xp.pad(checked, ((0, 0), (1, 1)), constant_values=((0, 0), (-np.inf, np.inf))), single
 
 
 def _with_own_values(subject: str, shares: Any, values: Any, labels: Any) -> tuple[Any, Any]:

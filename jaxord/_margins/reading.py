@@ -11,8 +11,9 @@ from jaxord._base.aliases import Frame, SupportsArray
 from jaxord._base.arrays import float_dtype
 from jaxord._base.labels import Names
 from jaxord._base.limits import check_nesting
-from jaxord._margins.collection import Margins, stack_blocks
+from jaxord._margins.collection import Margins, stack_blocks, stack_exact
 from jaxord._margins.discrete import Discrete
+from jaxord._margins.from_numpyro import is_numpyro_distribution, read_numpyro_distribution
 from jaxord._margins.from_scipy import is_distribution, read_distribution
 from jaxord._margins.interface import Margin
 from jaxord._margins.ordering import in_category_order, values_in_labels
@@ -27,8 +28,9 @@ _UNNAMED = object()
 
 
 class Distribution(Protocol):
-    """A frozen `scipy.stats` distribution."""
+    """A frozen `scipy.stats` distribution, or one of NumPyro's."""
 
+    @property
     def support(self) -> Any: ...
 
 
@@ -47,7 +49,8 @@ def read_margins(margins: Any, *companions: object, labels: Names = None) -> Mar
     if isinstance(margins, Margins):
         _refuse_batch(margins)
         dtype = float_dtype(margins, companions)
-        return margins._replace(_stack=margins._stack.astype(dtype))
+        exact = margins._exact and margins._exact.astype(dtype)
+        return margins._replace(_stack=margins._stack.astype(dtype), _exact=exact)
     if isinstance(margins, Iterator | ValuesView):
         margins = list(margins)
     if _is_vector(margins):
@@ -79,7 +82,9 @@ def read_margins(margins: Any, *companions: object, labels: Names = None) -> Mar
         widths += [part._block.width] * part._block.size
         category_labels += [part._labels] * part._block.size
     stack = stack_blocks([part._block for part in parts], dtype)
-    read = Margins(stack, _final_names(names), tuple(widths), tuple(category_labels))
+    read = Margins(
+        stack, _final_names(names), tuple(widths), tuple(category_labels), stack_exact(parts, dtype)
+    )
     refuse_coarse_values(read)
     return read
 
@@ -136,6 +141,8 @@ def _read_item(item: Any, name: Any, position: int, dtype: np.dtype) -> Margin:
         _refuse_batch(item)
         return item
     subject = f"Variable {position}" if name is _UNNAMED else f"Variable {name!r}"
+    if is_numpyro_distribution(item):
+        return read_numpyro_distribution(item, dtype, subject)
     if is_distribution(item):
         return read_distribution(item, dtype, subject)
     item = in_category_order(subject, item)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxord._base.arrays import AnyArray, matmul, numpy_unless_traced
+from jaxord._base.arrays import AnyArray, matmul, numpy_unless_traced, safe_log
 from jaxord._margins.discrete import search_rows
 from jaxord._margins.interface import Block, Transform, cast_transform
 from jaxord._numerics import normal
@@ -95,10 +95,18 @@ class Tabulated(Block):
         return jnp.where(value < low, low, jnp.where(value > high, high, value))
 
     def invert(self, x: Array) -> tuple[Array, Array]:
-        """Solves the interpolating cubic for the latent value, and returns it with `log dz/dx`.
+        found, (low, high) = self._invert_within(x), self.bounds()
+        points = self.table[:, ::_OUTER_NODES]
+        for side, outward, end in ((-1, points[:, 2::-1], low), (1, points[:, -3:], high)):
+            is_beyond, z, log_slope = _continued(side * outward, side * end[:, None], side * x)
+            found = (
+                jnp.where(is_beyond, side * z, found[0]),
+                jnp.where(is_beyond, log_slope, found[1]),
+            )
+        return found
 
-        A value beyond the table is off the support, and gets minus infinity.
-        """
+    def _invert_within(self, x: Array) -> tuple[Array, Array]:
+        """Solves the interpolating cubic for the latent value, and returns it with `log dz/dx`."""
         first, last = self.table[:, 1:2], self.table[:, -2:-1]
         # The table only nears an end of the support such as the exponential's 0, which counts.
         slack_below = 1e-4 * (self.table[:, _OUTER_NODES, None] - first)
@@ -124,6 +132,31 @@ class Tabulated(Block):
         return [
             jnp.take_along_axis(self.table, cell + i, axis=1, mode="clip") for i in (-1, 0, 1, 2)
         ]
+
+
+def _continued(points: AnyArray, end: Array, x: Array) -> tuple[Array, Array, Array]:
+    """Which values lie between the table and the support's `end`, with their `z` and `log dz/dx`.
+
+    The `points` are those at a latent 10, 11 and 12. Through them we lay a power of `z`: for the
+    variable itself, or for the logarithm of its distance from a finite end. That is exact for
+    a normal tail, and close for an exponential or a polynomial one.
+    """
+    is_bounded = jnp.isfinite(end)
+    is_usable = jnp.all(jnp.diff(points) > 0, axis=1, keepdims=True) & (points[:, 2:] < end)
+    is_beyond = is_usable & (x > points[:, 2:]) & (x < end)
+    points = jnp.where(is_usable, points, np.array([[-3, -2, -1]], points.dtype))
+    x, end = jnp.where(is_beyond, x, points[:, 2:]), jnp.where(is_usable & is_bounded, end, 0)
+
+    def stretched(values: AnyArray) -> Array:
+        return jnp.where(is_bounded, -safe_log(jnp.where(is_bounded, end - values, 1)), values)
+
+    last, (before, rise) = stretched(points[:, 2:]), jnp.split(jnp.diff(stretched(points)), 2, 1)
+    power = jnp.clip(1 + (safe_log(rise) - safe_log(before)) / math.log(11.5 / 10.5), 0.5, 200)
+    log_unit = jnp.log1p(-((11 / 12) ** power)) - safe_log(rise)
+    grown = jnp.log1p((stretched(x) - last) * jnp.exp(log_unit))
+    z = REACH * jnp.exp(grown / power)
+    log_slope = jnp.log(z / power) + log_unit - grown + jnp.where(is_bounded, stretched(x), 0)
+    return is_beyond & jnp.isfinite(z + log_slope), z, log_slope
 
 
 def _cubic(points: list[Array], t: Array) -> tuple[Array, Array]:

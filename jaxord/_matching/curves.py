@@ -49,6 +49,8 @@ from jaxord._runtime.sizes import (
     Axes,
 )
 
+_FEW_THRESHOLDS = 16
+
 
 class Path(NamedTuple):
     """An exact way to evaluate a batch of pairs, whose margins are `a` and `b`.
@@ -238,6 +240,19 @@ def implied(curves: Curves, rho: AnyArray) -> Array:
         return map_exact(curves, _curve_at, pending, observed, rho)
 
     return with_offset(curves, run_if(any_pending, by_exact_paths, observed))
+
+
+def has_few_cells(curves: Curves) -> bool:
+    """Whether a derivative by the grid alone is as quick to run, and so much quicker to compile."""
+    steps = [side for side in curves.sides if isinstance(side, grid.Steps)]
+    return len(steps) == len(curves.sides) and sum(x.cuts.size for x in steps) <= _FEW_THRESHOLDS
+
+
+def implied_briefly(curves: Curves, rho: Array) -> Array:
+    """`implied`, for a derivative."""
+    if not has_few_cells(curves):
+        return implied(curves, rho)
+    return map_exact(curves, _curve_at, ~jnp.eye(len(rho), dtype=bool), jnp.zeros_like(rho), rho)
 
 
 def _curve_at(curve: grid.Curve, bound: grid.Curve, rho: Array) -> Array:

@@ -12,7 +12,7 @@ from jaxord._base.placement import on_device
 from jaxord._margins.collection import Stack
 from jaxord._matching.curves import implied_prepared
 from jaxord._matching.description import Curves, prepare
-from jaxord._matching.repair import closest_observed, factorize
+from jaxord._matching.repair import closest_observed, factorize, factorize_above
 from jaxord._matching.solver import MATCHED, Solution, solve
 from jaxord._runtime.compilation import jit_if_traced, kernel
 from jaxord._runtime.control import held_fixed, refuse_derivative, run_if
@@ -46,6 +46,7 @@ def match_arrays(
     stack: Stack,
     target: AnyArray,
     scale: AnyArray | None = None,
+    floor: AnyArray | None = None,
     *,
     kind: Kind,
     repair: Repair,
@@ -53,7 +54,8 @@ def match_arrays(
 ) -> Matched:
     """Solves every pair, and factors the latent matrix, after a repair if it needs one.
 
-    With `scale`, each pair's observed correlation is `scale` times that of these margins.
+    With `scale`, each pair's observed correlation is `scale` times that of these margins. With
+    `floor`, a matrix that has a smaller eigenvalue counts as indefinite.
     """
     if repair == "observed":
         stack, target, scale = refuse_derivative(
@@ -67,7 +69,7 @@ def match_arrays(
     if scale is not None and clip:  # The solver measured a clipped pair's gap before scaling.
         error = largest_error(stack, curves, solution.latent, target, scale)
         solution = solution._replace(max_error=error)
-    return _factor_and_repair(stack, curves, solution, target, scale, kind, repair)
+    return _factor_and_repair(stack, curves, solution, target, scale, kind, repair, floor)
 
 
 def from_estimates(stack: Stack, latent: np.ndarray, repair: Repair) -> Matched:
@@ -87,13 +89,17 @@ def _factor_and_repair(
     scale: AnyArray | None,
     kind: Kind,
     repair: Repair,
+    floor: AnyArray | None = None,
 ) -> Matched:
     """Factors the pairwise solutions' matrix, and deals with an indefinite one as `repair` says.
 
     `"none"` leaves NaN. The others take the nearest correlation matrix, from which `"observed"`
     searches on. The error is then measured anew.
     """
-    latent, factor, least, indefinite = factorize(solution.latent, mend=repair != "none")
+    if floor is None:
+        latent, factor, least, indefinite = factorize(solution.latent, mend=repair != "none")
+    else:
+        latent, factor, least, indefinite = factorize_above(solution.latent, floor)
     error = solution.max_error
     if repair == "none":
         found: tuple[Any, ...] = (latent, factor, error)

@@ -7,7 +7,7 @@ whose observed correlations are closest to the target.
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.aliases import Kind
-from jaxord._base.arrays import FEW_VARIABLES, AnyArray, with_diagonal
+from jaxord._base.arrays import FEW_VARIABLES, AnyArray, numpy_unless_on_device, with_diagonal
 from jaxord._base.errors import InfeasibleError
 from jaxord._base.placement import is_eager, is_traced, may_visit_host
 from jaxord._margins.collection import Stack
@@ -64,6 +64,20 @@ def factorize(latent: AnyArray, *, mend: bool = False) -> Factored:
         return found._replace(factor=triangularize(found.factor))
 
     return run_if(failed, by_eigenvalues, Factored(latent, factor, least, indefinite))
+
+
+@jit_if_traced
+def factorize_above(latent: AnyArray, floor: AnyArray) -> Factored:
+    """`factorize` for the nearest correlation matrix that has no eigenvalue below `floor`.
+
+    Those matrices are `floor I + (1 - floor) C`, for any correlation matrix `C`.
+    """
+    stretched = factorize(with_diagonal(latent / (1 - floor), 1), mend=True)
+    shrunk = with_diagonal(stretched.latent * (1 - floor), 1)
+    xp = numpy_unless_on_device(latent, stretched.indefinite)
+    found = factorize(xp.where(stretched.indefinite, shrunk, latent))
+    least: Any = floor + (1 - floor) * stretched.least_eigenvalue
+    return found._replace(least_eigenvalue=least, indefinite=stretched.indefinite)
 
 
 @kernel(pad={"latent": CORRELATION_MATRIX}, crop=[PER_PAIR, AS_IS, AS_IS, AS_IS])

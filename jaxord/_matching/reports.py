@@ -128,9 +128,11 @@ def report_repair(
     impossible = "" if target is None else impossible_target(np.asarray(target))
     subject += impossible
     other = " population(margins, corr) may reach it exactly." if exact and not impossible else ""
+    least = float(matched.least_eigenvalue)
+    fault = "indefinite" if least < 0 else "too nearly singular for min_eigenvalue"
     cause = (
-        f"{subject}The latent correlation matrix is "
-        f"indefinite (least eigenvalue {float(matched.least_eigenvalue):.4g}), so the {copula} "
+        f"{subject}The latent correlation matrix is {fault} "
+        f"(least eigenvalue {least:.4g}), so the {copula} "
         "copula cannot reach the target."
     )
     if repair == "none" or not matched.ok:

@@ -30,7 +30,9 @@ from jaxord._margins.collection import Stack
 from jaxord._matching import fine, grid
 from jaxord._matching.curves import (
     fine_tolerance,
+    has_few_cells,
     implied,
+    implied_briefly,
     map_exact,
     series_error,
     with_offset,
@@ -109,6 +111,9 @@ def _differentiable_roots(
     curves: Curves, target: AnyArray, method: SolverMethod, slopes: bool
 ) -> Root:
     """`_roots` with the implicit derivative. With `slopes`, it also gives the curves' slopes."""
+    if slopes and has_few_cells(curves):
+        zero, pairs = 0 * jnp.asarray(target), ~jnp.eye(len(target), dtype=bool)
+        return map_exact(curves, _invert, pairs, Root(zero, zero, zero), target, target, pairs)
     # As an array, the flag lets a value and its derivative share one trace of the solver.
     found = _roots(curves, target, jnp.asarray(slopes), method=method)
     return found if slopes else found._replace(slope=None)
@@ -135,7 +140,7 @@ def _implicit_jvp(
     inverse_slope = jnp.where(held, 0, 1 / jnp.where(held, 1, slope))
     if isinstance(target_change, SymbolicZero):
         target_change = jnp.zeros_like(rho)
-    from_margins = _change(lambda moved: implied(moved, free), curves, curves_change)
+    from_margins = _change(lambda moved: implied_briefly(moved, free), curves, curves_change)
     change = inverse_slope * (target_change - from_margins)
     if not slopes:
         return Root(rho, miss), Root(change, jnp.zeros_like(miss))

@@ -14,8 +14,8 @@ from jaxord._base.aliases import Data
 from jaxord._base.arrays import AnyArray, poison
 from jaxord._base.notes import Note, noted
 from jaxord._base.placement import is_traced
-from jaxord._margins.collection import name_at, stack_of
-from jaxord._margins.observations import read_observations
+from jaxord._margins.collection import stack_of
+from jaxord._margins.observations import read_observations, refuse_unsupported
 from jaxord._models.latent import LatentModel
 from jaxord._models.likelihood import gather_evidence
 from jaxord._numerics.gibbs import OPEN
@@ -56,15 +56,7 @@ def _report(
     model: LatentModel, given: np.ndarray, supported: np.ndarray, possible: np.ndarray
 ) -> None:
     """Raises for the first row whose given values have no probability."""
-    if not supported.all():
-        row, variable = np.argwhere(~supported.T)[0]
-        value = given[variable, row]
-        shown = "a label or value" if np.isinf(value) else f"the value {value:g}"
-        raise ValueError(
-            f"Row {row} of x gives variable {name_at(model.margins, variable)} {shown} that has no "
-            f"probability under its margin, {model.margins[int(variable)]!r}. Correct it, or "
-            "write NaN to have it drawn."
-        )
+    refuse_unsupported(model.margins, given, supported, "have it drawn")
     if not possible.all():
         raise ValueError(
             f"The values in row {possible.argmin()} of x are impossible together, because the "
@@ -85,7 +77,7 @@ def _sample(
     """
     model, x = lax.stop_gradient((model, x))
     stack = stack_of(model.margins)
-    evidence = gather_evidence(stack, x)
+    evidence = gather_evidence(stack, x, widen=False)
     known = evidence.seen[len(evidence.low) :]
 
     def limits(ends: Array, sign: int) -> Array:

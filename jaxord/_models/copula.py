@@ -14,15 +14,23 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxord._base.aliases import Data, Kind, Scalar, Shape
+from jaxord._base.aliases import Data, Kind, Numbers, Scalar, Shape
 from jaxord._base.arrays import FEW_VARIABLES, poison, require
 from jaxord._base.errors import read_count
-from jaxord._base.placement import may_visit_host, on_device
+from jaxord._base.placement import is_traced, may_visit_host, on_device
 from jaxord._base.pytree import over_batch, refuse_batch
-from jaxord._margins.collection import Stack, block_at, name_at, position_of, stack_of
+from jaxord._margins.collection import (
+    Stack,
+    block_at,
+    exact_of,
+    likelihood_stack,
+    name_at,
+    position_of,
+    stack_of,
+)
 from jaxord._margins.discrete import Discrete, thresholds
 from jaxord._margins.interface import Block, Transform
-from jaxord._margins.observations import read_observations
+from jaxord._margins.observations import read_latent, read_observations, refuse_unsupported
 from jaxord._matching.curves import implied_matrix
 from jaxord._matching.inputs import check_kind
 from jaxord._models import conditional, likelihood, rearrangement
@@ -31,7 +39,9 @@ from jaxord._models.model import read_sizes
 from jaxord._models.normal_table import cell_probs
 from jaxord._models.outcomes import all_rows, listed_widths, one_block
 from jaxord._numerics import bivariate, normal
+from jaxord._numerics.box import refuse_rough
 from jaxord._numerics.keys import check_key
+from jaxord._numerics.rectangle import log_rectangle
 from jaxord._reading.numbers import read_floats
 from jaxord._runtime.platform import check_fits
 from jaxord._runtime.sharding import by_rows
@@ -40,6 +50,8 @@ from jaxord._sampling import drivers, tiles
 from jaxord._sampling.blocks import draw_shape
 from jaxord._sampling.correlated import LatentSampler
 from jaxord._sampling.drawable import Sampler
+
+_RARE, _MOST_REFINED = 1e-3, 2**20
 
 
 class Copula(LatentModel):
@@ -133,7 +145,7 @@ class Copula(LatentModel):
         """The joint log-probability (a density in the continuous variables) of each row.
 
         It is exact for rows with up to two observed discrete variables. Beyond that it is a
-        quasi-Monte Carlo estimate (tilted GHK), which is smooth in the parameters. A
+        quasi-Monte Carlo estimate (GHK), which is smooth in the parameters. A
         `FactorCopula` of rank up to 3 uses quadrature instead, and needs no `key`.
 
         Args:
@@ -143,6 +155,9 @@ class Copula(LatentModel):
 
         Returns:
             An array of shape `x.shape[:-1]`; minus infinity off the support.
+
+        Raises:
+            ValueError: If `draws` is too few for some row. Under `jit` that row is NaN.
         """
         refuse_batch(self, "model.log_prob(x)")
         key = None if key is None else check_key(key)
@@ -156,8 +171,16 @@ class Copula(LatentModel):
 
     def _log_prob(self, x: Data, key: Array | None, draws: int) -> Array:
         rows, shape, complete = read_observations(self.margins, x)
-        arguments = (stack_of(self.margins), self.latent_corr, on_device(rows), self.info.ok)
-        return likelihood.joint(*arguments, key, draws, complete).reshape(shape)
+        stack, ok = likelihood_stack(self.margins), self._has_likelihood()
+        found = likelihood.joint(stack, self.latent_corr, on_device(rows), ok, key, draws, complete)
+        return refuse_rough(found, ok, draws).reshape(shape)
+
+    def _has_likelihood(self) -> Array:
+        """`info.ok`, but for the tables that the likelihood does not use."""
+        if exact_of(self.margins) is None or (not is_traced(self) and jax.device_get(self.info.ok)):
+            return self.info.ok
+        others = jax.tree.leaves(self._replace(info=None, margins=likelihood_stack(self.margins)))
+        return jnp.all(jnp.stack([jnp.isfinite(leaf).all() for leaf in others]))
 
     def pairwise_log_prob(self, x: Data) -> Array:
         """The composite log-likelihood of each row: the exact sum over all pairs of variables.
@@ -174,8 +197,54 @@ class Copula(LatentModel):
 
     def _pairwise_log_prob(self, x: Data) -> Array:
         rows, shape, _ = read_observations(self.margins, x)
-        arguments = (stack_of(self.margins), self.latent_corr, on_device(rows), self.info.ok)
-        return likelihood.pairwise(*arguments).reshape(shape)
+        stack, ok = likelihood_stack(self.margins), self._has_likelihood()
+        return likelihood.pairwise(stack, self.latent_corr, on_device(rows), ok).reshape(shape)
+
+    def from_latent(self, z: Numbers) -> Array:
+        """The values that latent draws give, so that you can attach a process of your own.
+
+        Args:
+            z: Draws of shape `(..., d)`. The margins are exact if each is standard normal.
+
+        Returns:
+            An array of the same shape, in the type that `sample` gives.
+
+        Examples:
+            >>> model = jo.GaussianCopula([[0.2, 0.5, 0.3], jo.Normal(50, 10)], 0.0)
+            >>> model.from_latent([[-1.0, -1.0], [0.0, 2.0]]).tolist()
+            [[0.0, 40.0], [1.0, 70.0]]
+        """
+        refuse_batch(self, "model.from_latent(z)")
+        stack, draws = stack_of(self.margins), read_latent(self.margins, z)
+        self._forbid_lost_derivative(draws, joint=False)
+        return self._noted(_from_latent(self, draws.astype(stack.dtype), self._read_dtype(None)))
+
+    def latent_bounds(self, x: Data) -> tuple[Array, Array]:
+        """The latent interval of each value, of which the upper end belongs to it.
+
+        Args:
+            x: Values of shape `(..., d)`, or a data frame.
+
+        Returns:
+            `(lower, upper)`, each of shape `(..., d)`. They are equal for a continuous value,
+            and infinite for a missing one.
+
+        Raises:
+            ValueError: If a value is off the support. Under `jit` its limits are NaN.
+
+        Examples:
+            >>> model = jo.GaussianCopula([[0.5, 0.5], jo.Normal(50, 10)], 0.0)
+            >>> [end.round(3).tolist() for end in model.latent_bounds([1, 70])]
+            [[0.0, 2.0], [inf, 2.0]]
+        """
+        refuse_batch(self, "model.latent_bounds(x)")
+        rows, shape, _ = read_observations(self.margins, x)
+        stack, ok = likelihood_stack(self.margins), self._has_likelihood()
+        lower, upper = likelihood.bounds(stack, on_device(rows), ok)
+        if not is_traced(lower) and jax.device_get(ok):
+            supported = ~np.isnan(jax.device_get(lower))
+            refuse_unsupported(self.margins, rows, supported, "leave it open")
+        return lower.T.reshape(*shape, stack.size), upper.T.reshape(*shape, stack.size)
 
     def sample_conditional(self, key: Array, x: Data, shape: Shape = ()) -> Array:
         """Draws the missing values of each row given its others, as in multiple imputation.
@@ -279,7 +348,14 @@ def joined(
 def pair_table(h: Array, k: Array, rho: Array) -> Array:
     """The table of two discrete variables, from their thresholds of shape `(1, k - 1)`."""
     corners = bivariate.cdf_grid(normal.finite(h).T, normal.finite(k).T, rho[None])
-    return bivariate.cell_probs(corners)[..., 0]
+    cells = bivariate.cell_probs(corners)[..., 0]
+    if cells.size > _MOST_REFINED:
+        return cells
+    # Differences of corners lose a rare cell to rounding.
+    rows, columns = (jnp.pad(x[0], 1, constant_values=(-jnp.inf, jnp.inf)) for x in (h, k))
+    limits = (rows[:-1, None], rows[1:, None], columns[None, :-1], columns[None, 1:])
+    rare = jnp.exp(log_rectangle(*limits, rho[None, None]))
+    return jnp.where((cells < _RARE) & (rare > 0), rare, cells)
 
 
 @jax.jit
@@ -288,6 +364,13 @@ def _tidied(cells: Array, a: Discrete, b: Discrete, ok: Array) -> Array:
     # Rounding can leave a cell just below zero; mend the value and keep the derivative.
     tidy = jnp.where(a.probs.T * b.probs > 0, jnp.maximum(cells, 0), 0)
     return poison(ok, lax.stop_gradient(tidy) + (cells - lax.stop_gradient(cells)))
+
+
+@functools.partial(jax.jit, static_argnames="dtype")
+def _from_latent(model: Copula, z: Array, dtype: np.dtype) -> Array:
+    transform = stack_of(model.margins).transform(lambda block: block.transform(dtype))
+    values = transform(z.reshape(-1, z.shape[-1]).T).T.reshape(z.shape)
+    return poison(model.info.ok & ~jnp.isnan(z), values)
 
 
 @functools.partial(jax.jit, static_argnames=("widths", "dtype"))

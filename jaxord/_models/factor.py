@@ -19,7 +19,7 @@ from jaxord._base.arrays import (
 from jaxord._base.errors import InfeasibleError, read_count
 from jaxord._base.placement import is_traced, on_device
 from jaxord._base.pytree import over_batch
-from jaxord._margins.collection import Stack, kept_in_model, stack_of
+from jaxord._margins.collection import Stack, kept_in_model, likelihood_stack, stack_of
 from jaxord._margins.observations import read_observations
 from jaxord._margins.precision import refuse_rare_categories
 from jaxord._margins.reading import MarginsLike, read_margins
@@ -95,13 +95,15 @@ class FactorCopula(Copula):
         return [Source(loadings, False), Source(spread, len(loadings) < FEW_VARIABLES)]
 
     def _log_prob(self, x: Data, key: Array | None, draws: int) -> Array:
-        stack = stack_of(self.margins)
+        stack = likelihood_stack(self.margins)
         discrete = sum(block.size for block in stack.blocks if block.discrete)
         dense_is_exact = stack.size <= FEW_VARIABLES and discrete <= 2
         if dense_is_exact or self.loadings.shape[1] > factor_likelihood.MOST_FACTORS:
             return super()._log_prob(x, key, draws)
         rows, shape, _ = read_observations(self.margins, x)
-        found = factor_likelihood.log_prob(stack, self.loadings, rows, self.info.ok, draws)
+        found = factor_likelihood.log_prob(
+            stack, self.loadings, rows, self._has_likelihood(), draws
+        )
         return found.reshape(shape)
 
     def _box_sampler(self) -> tuple[BoxSampler, int]:

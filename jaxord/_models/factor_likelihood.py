@@ -106,7 +106,7 @@ def _block_term(
 ) -> Callable[[Array], Array]:
     """A function from values of the factor to one block's `(rows, nodes)` log-likelihood."""
     slope, sd = items.loadings / items.spread[:, None], items.spread[:, None]
-    if not isinstance(block, Discrete):
+    if not block.discrete:
         count, seen = len(evidence.low), evidence.seen[span]
         z = evidence.z[span.start - count : span.stop - count] / sd
         # The log-density is a parabola in the factor. Written about its vertex, nothing cancels.
@@ -124,7 +124,7 @@ def _block_term(
         found = normal.log_interval((low / sd)[..., None] - shift, (high / sd)[..., None] - shift)
         return jnp.maximum(found, -1e20)
 
-    if block.width > min(_TABLED, x.shape[1]):
+    if not isinstance(block, Discrete) or block.width > min(_TABLED, x.shape[1]):
         rows = (evidence.low[span].T[..., None], evidence.high[span].T[..., None])
         return lambda nodes: map_rows(
             lambda row: jnp.sum(log_masses(row[0], row[1], slope, sd, nodes), axis=(0, 1)),
@@ -138,7 +138,8 @@ def _block_term(
     )
     indicators = chosen.reshape(-1, x.shape[1]).T.astype(sd.dtype)
     edges = normal.finite(block.edges(), UNBOUNDED)
+    low, high, _ = normal.resolved(edges[:, :-1], edges[:, 1:])
     return lambda nodes: matmul(
         indicators,
-        log_masses(edges[:, :-1], edges[:, 1:], slope, sd, nodes).reshape(-1, len(nodes)),
+        log_masses(low, high, slope, sd, nodes).reshape(-1, len(nodes)),
     )

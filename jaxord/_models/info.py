@@ -21,7 +21,7 @@ class Info(PyTree):
             is built, so it says nothing of later edits to the model's arrays. Those raise at the
             model's next concrete use, but go unnoticed inside `jit`: optimise the parameters that
             `unconstrain` gives instead.
-        repaired: Whether the latent matrix was indefinite and had to be repaired.
+        repaired: Whether the latent matrix had to be repaired.
         max_error: The largest gap between an achieved and a requested correlation.
         status: For each pair, one of `MATCHED` (0), `ON_BOUND` (1), `CLIPPED` (2),
             `OUT_OF_BOUNDS` (3) and `INVALID` (4), which are attributes of this class. It is a

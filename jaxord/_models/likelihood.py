@@ -29,7 +29,7 @@ class Evidence(NamedTuple):
         high: Their upper limits.
         z: Values of the continuous variables; zero if missing or impossible.
         seen: Which values, of either kind, were observed.
-        log_jacobian: Each row's sum of `log dz/dx`.
+        log_jacobian: Each row's sum of `log dz/dx`, less what widening has added to its intervals.
         supported: Which values are missing or on the support.
     """
 
@@ -45,8 +45,12 @@ class Evidence(NamedTuple):
         return jnp.all(self.supported, axis=0)
 
 
-def gather_evidence(stack: Stack, x: AnyArray) -> Evidence:
-    """Inverts the margins at `(d, rows)` observations, in which NaN is missing."""
+def gather_evidence(stack: Stack, x: AnyArray, widen: bool = True) -> Evidence:
+    """Inverts the margins at `(d, rows)` observations, in which NaN is missing.
+
+    An interval can be too narrow for its limits to give its probability, as that of a large count
+    is. With `widen` it gets a width that floats can hold, and the probability is scaled back.
+    """
     x = stack.to_stacked(jnp.asarray(x))
     parts = [
         block.invert(x[span] if block.discrete else x[span].astype(stack.dtype))
@@ -55,17 +59,33 @@ def gather_evidence(stack: Stack, x: AnyArray) -> Evidence:
     # These are the two limits of a discrete variable, or z and log dz/dx of a continuous one.
     first, second = (jnp.concatenate(side) for side in zip(*parts, strict=True))
     count = sum(block.size for block in stack.blocks if block.discrete)
-    supported = jnp.concatenate([first[:count] < second[:count], second[count:] > -jnp.inf])
-    seen = ~jnp.isnan(x)
+    spans = zip(stack.blocks, stack.spans(), strict=True)
+    masses = [block.log_mass(x[span]) for block, span in spans if block.discrete]
+    logs = jnp.concatenate([*masses, second[count:]])
+    seen, supported = ~jnp.isnan(x), logs > -jnp.inf
     used = seen & supported
-    return Evidence(
-        normal.finite(jnp.where(used[:count], first[:count], -jnp.inf), UNBOUNDED),
-        normal.finite(jnp.where(used[:count], second[:count], jnp.inf), UNBOUNDED),
-        jnp.where(used[count:], first[count:], 0),
-        seen,
-        jnp.sum(jnp.where(used[count:], second[count:], 0), axis=0),
-        supported | ~seen,
-    )
+    low = normal.finite(jnp.where(used[:count], first[:count], -jnp.inf), UNBOUNDED)
+    high = normal.finite(jnp.where(used[:count], second[:count], jnp.inf), UNBOUNDED)
+    log_jacobian = jnp.sum(jnp.where(used[count:], logs[count:], 0), axis=0)
+    if widen and count:
+        low, high, is_narrow = normal.resolved(low, high)
+        excess = normal.log_interval(low, high) - logs[:count]
+        log_jacobian -= jnp.sum(jnp.where(is_narrow, excess, 0), axis=0)
+    z = jnp.where(used[count:], first[count:], 0)
+    return Evidence(low, high, z, seen, log_jacobian, supported | ~seen)
+
+
+@jax.jit
+def bounds(stack: Stack, x: AnyArray, ok: Array) -> tuple[Array, Array]:
+    """The lower and upper latent limits of `(d, rows)` values, in the caller's order."""
+    evidence = gather_evidence(stack, x, widen=False)
+    is_possible = ok & evidence.supported
+
+    def limits(ends: Array, side: float) -> Array:
+        known = jnp.concatenate([jnp.where(jnp.abs(ends) < UNBOUNDED, ends, side), evidence.z])
+        return stack.to_given(poison(is_possible, jnp.where(evidence.seen, known, side)))
+
+    return limits(evidence.low, -np.inf), limits(evidence.high, np.inf)
 
 
 @functools.partial(jax.jit, static_argnames=("draws", "complete"))
@@ -87,20 +107,20 @@ def joint(
         low, high, z, seen = row
         # Continuous variables first, so that one factor conditions the discrete ones on them.
         # With complete data the factor is the same for every row, and is computed once.
-        if complete:
-            seen, order = jnp.ones(len(seen), bool), jnp.arange(count)
-        else:
-            order = jnp.argsort(~seen[:count])
-        index = jnp.concatenate([jnp.arange(count, len(seen)), order])
-        factor = definite_cholesky(marginalized(latent, seen)[index][:, index])
+        observed: Array | int = count
+        matrix = jnp.roll(latent, len(z), (0, 1))
+        if not complete:
+            order, observed = jnp.argsort(~seen[:count]), jnp.sum(seen[:count])
+            index = jnp.concatenate([jnp.arange(count, len(seen)), order])
+            low, high, matrix = low[order], high[order], marginalized(latent, seen)[index][:, index]
+        factor = definite_cholesky(matrix)
         known = len(z)
         whitened = z
         if known:
             whitened = jax.scipy.linalg.solve_triangular(factor[:known, :known], z, lower=True)
         terms = normal.log_pdf(whitened) - jnp.log(jnp.diagonal(factor)[:known])
         mean = matmul(factor[known:, :known], whitened)
-        low, high = low[order] - mean, high[order] - mean
-        discrete = log_box(factor[known:, known:], low, high, jnp.sum(seen[:count]), uniforms)
+        discrete = log_box(factor[known:, known:], low - mean, high - mean, observed, uniforms)
         return jnp.sum(jnp.where(seen[count:], terms, 0)) + discrete
 
     work = len(latent) ** 2 + (count * draws if count > 2 else 0)
@@ -137,9 +157,10 @@ def pairwise(stack: Stack, latent: Array, x: Array, ok: Array) -> Array:
         independent = normal.log_pdf(first) + normal.log_pdf(second)
         return bivariate.log_density(first, second, correlation(i, j)) - independent
 
-    blocks = [block for block in stack.blocks if isinstance(block, Discrete)]
+    blocks = [block for block in stack.blocks if block.discrete]
+    has_tables = bool(blocks) and all(isinstance(block, Discrete) for block in blocks)
     discrete_term: Callable[[Array, Array], Array] = two_discrete
-    if blocks and (max(block.width for block in blocks) + 1) ** 2 < rows:
+    if has_tables and (max(block.width for block in blocks) + 1) ** 2 < rows:
         merged = merge_blocks(blocks, stack.dtype)
         assert isinstance(merged, Discrete)
         discrete_term = _by_table(merged, latent, stack.to_stacked(x)[:count])
@@ -162,10 +183,10 @@ def _by_table(block: Discrete, latent: Array, x: Array) -> Callable[[Array, Arra
     codes, found = block.codes(x)
     edges = normal.finite(block.edges(), UNBOUNDED)
     # One more category stands for a missing or impossible value.
-    possible = found & jnp.take_along_axis(jnp.diff(edges) > 0, codes, 1)
+    possible = found & jnp.take_along_axis(block.log_masses() > -jnp.inf, codes, 1)
     codes = jnp.where(possible, codes, block.width)
     low = jnp.concatenate([edges[:, :-1], edges[:, :1]], axis=1)
-    high = jnp.concatenate([edges[:, 1:], edges[:, -1:]], axis=1)
+    low, high, _ = normal.resolved(low, jnp.concatenate([edges[:, 1:], edges[:, -1:]], axis=1))
 
     def term(i: Array, j: Array) -> Array:
         limits = (low[i][:, None], high[i][:, None], low[j][None, :], high[j][None, :])

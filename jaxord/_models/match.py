@@ -7,8 +7,9 @@ from typing import Any, overload
 import numpy as np
 
 from jaxord._base.aliases import REPAIRS, Corr, Kind, Repair, Scalar
+from jaxord._base.arrays import AnyArray, require
 from jaxord._base.errors import check_choice
-from jaxord._base.placement import on_device
+from jaxord._base.placement import is_traced, on_device
 from jaxord._margins.collection import Margins, kept_in_model, stack_of
 from jaxord._margins.precision import refuse_rare_categories
 from jaxord._margins.reading import MarginsLike
@@ -20,6 +21,7 @@ from jaxord._matching.reports import report_bounds, report_repair
 from jaxord._models.gaussian import GaussianCopula
 from jaxord._models.info import Info, kind_code
 from jaxord._models.student import StudentCopula, df_fields, read_df
+from jaxord._reading.numbers import read_floats
 
 
 def matched_info(matched: Matched, repair: Repair, kind: Kind = "pearson") -> Info:
@@ -46,6 +48,7 @@ def match(
     *,
     kind: Kind = ...,
     repair: Repair = ...,
+    min_eigenvalue: Scalar = ...,
     clip: bool = ...,
     df: None = ...,
 ) -> GaussianCopula: ...
@@ -56,6 +59,7 @@ def match(
     *,
     kind: Kind = ...,
     repair: Repair = ...,
+    min_eigenvalue: Scalar = ...,
     clip: bool = ...,
     df: Scalar,
 ) -> StudentCopula: ...
@@ -65,13 +69,14 @@ def match(
     *,
     kind: Kind = "pearson",
     repair: Repair = "none",
+    min_eigenvalue: Scalar = 0.0,
     clip: bool = False,
     df: Scalar | None = None,
 ) -> GaussianCopula | StudentCopula:
     """Builds the model whose variables have exactly these margins and correlations.
 
     Args:
-        margins: A list of probability vectors, margin objects and frozen `scipy.stats`
+        margins: A list of probability vectors, margin objects and SciPy's or NumPyro's
             distributions; a `(d, k)` array padded with zeros or NaN; one margin object; or a dict
             from names to any of these. Categories are `0, ..., k - 1` unless given values.
         corr: The `(d, d)` target matrix, or one number for every pair. A data frame is aligned
@@ -80,6 +85,9 @@ def match(
         repair: What to do if the latent matrix is indefinite. `"none"` raises. `"nearest"` takes
             the nearest correlation matrix. `"observed"` searches for the one whose achieved
             correlations are closest to the target, and has no derivative.
+        min_eigenvalue: With `"nearest"`, the least eigenvalue that the latent matrix may have. A
+            repaired matrix is otherwise singular, and gives some rows no probability. To train on a
+            likelihood, use 0.01 to 0.1.
         clip: Move targets that are outside their bounds onto them, with a warning.
         df: Gives a `StudentCopula` with these degrees of freedom, in place of a `GaussianCopula`.
 
@@ -96,14 +104,33 @@ def match(
         >>> model.sample(jax.random.key(0), 1000).shape
         (1000, 2)
     """
-    model, report = match_quietly(margins, corr, kind, repair, clip, df)
+    model, report = match_quietly(margins, corr, kind, repair, clip, df, min_eigenvalue)
     report()
     refuse_rare_categories(model.margins)
     return model
 
 
+def _read_floor(min_eigenvalue: Scalar, repair: Repair, dtype: np.dtype) -> AnyArray | None:
+    floor = read_floats("min_eigenvalue", min_eigenvalue)
+    if not is_traced(floor) and not floor.any():
+        return None
+    if floor.ndim or repair != "nearest":
+        raise ValueError('min_eigenvalue is one number, and needs repair="nearest". Pass that too.')
+    return require(
+        (floor >= 0) & (floor < 1),
+        floor,
+        lambda: f"min_eigenvalue is {floor}, but must be at least 0 and below 1. Try 0.05.",
+    ).astype(dtype)
+
+
 def match_quietly(
-    margins: MarginsLike, corr: Corr, kind: Kind, repair: Repair, clip: bool, df: Scalar | None
+    margins: MarginsLike,
+    corr: Corr,
+    kind: Kind,
+    repair: Repair,
+    clip: bool,
+    df: Scalar | None,
+    min_eigenvalue: Scalar = 0.0,
 ) -> tuple[Any, Callable[[], None]]:
     """The model of `match`, and the function that raises or warns if it misses its target."""
     check_choice("repair", repair, REPAIRS)
@@ -111,7 +138,8 @@ def match_quietly(
     freedom = None if df is None else read_df(df, stack_of(read).dtype)
     stack = stack_of(read) if freedom is None else ScaledStack.of(stack_of(read), freedom)
     check_kind(read, kind, stack)
-    solve = functools.partial(match_arrays, stack, target, kind=kind, clip=bool(clip))
+    floor = _read_floor(min_eigenvalue, repair, stack.dtype)
+    solve = functools.partial(match_arrays, stack, target, None, floor, kind=kind, clip=bool(clip))
     matched = solve(repair=repair)
 
     def report() -> None:

@@ -109,17 +109,18 @@ class Model(Drawable, PyTree):
             refuse_batch(self, call)
         verify(self)
 
-    def _forbid_lost_derivative(self) -> None:
+    def _forbid_lost_derivative(self, *draws: object, joint: bool = True) -> None:
         """Raises if JAX differentiates anything that decides which category is drawn.
 
         A discrete draw is a step function of those parameters, so JAX finds a slope of 0, although
         the draw's mean has another. The values of the categories and the parameters of continuous
-        margins only move a draw, and their derivatives are right.
+        margins only move a draw, and their derivatives are right. Latent `draws` decide too, and
+        without `joint` the model's own dependence does not.
         """
-        if not is_traced(self) or not any(block.discrete for block in self._support().blocks):
+        if not is_traced(self, draws) or not any(x.discrete for x in self._support().blocks):
             return
-        deciding = []
-        for part in jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Block | Info)):
+        deciding, used = list(draws), self if joint else self._support()
+        for part in jax.tree.leaves(used, is_leaf=lambda node: isinstance(node, Block | Info)):
             if isinstance(part, Discrete):
                 deciding.append(part.probs)
             elif not isinstance(part, Block | Info):

@@ -16,8 +16,9 @@ import numpy as np
 
 from jaxord._base.arrays import AnyArray
 from jaxord._base.placement import is_traced
-from jaxord._margins.collection import Margins, labels_of, names_of, stack_of, widths_of
+from jaxord._margins.collection import Margins, exact_of, labels_of, names_of, stack_of, widths_of
 from jaxord._margins.discrete import Discrete
+from jaxord._margins.exact import LINKS, Parametric
 from jaxord._margins.gaussian import Linear
 from jaxord._margins.tabulated import NODES, Tabulated
 from jaxord._models.info import Info
@@ -112,6 +113,17 @@ def margin_laws(margins: Margins) -> Laws:
         elif isinstance(block, Tabulated):
             fall = -np.diff(block.table) / (np.abs(block.table[..., 1:]) + 1)
             yield block.width == len(NODES) and fall <= SLACK, "a margin's quantiles fall"
+        else:
+            yield False, "a margin has no table"
+    if (exact := exact_of(margins)) is not None:
+        places = exact.order or ()
+        yield len({*places} & {*range(count)}) == len(places) == exact.size, "some margin is lost"
+        for block in exact.blocks:
+            leaves = jax.tree.leaves(block)
+            yield len({leaf.shape for leaf in leaves}) == 1, "margins differ in shape"
+            yield [np.isfinite(leaf).all() for leaf in leaves], "a margin is not finite"
+            if isinstance(block, Parametric):
+                yield block.link in LINKS and block.scale > 0, "a margin's form is unknown"
 
 
 def _discrete_laws(margins: Margins, block: Discrete, positions: Any) -> Laws:

@@ -9,9 +9,11 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxord._base.arrays import outer, poison
+from jaxord._base.arrays import Flags, outer, poison
+from jaxord._base.placement import is_traced
 from jaxord._numerics import ghk, normal
 from jaxord._numerics.factorization import definite_cholesky
 from jaxord._numerics.normal import UNBOUNDED
@@ -24,6 +26,7 @@ T = TypeVar("T")
 # Shifts the steps in which intervals are ranked. Any fraction would do that keeps common limits,
 # such as 0 and infinity, off the edge of a step.
 _OFF_GRID = 0.37
+_MOST_KEPT = 2**20
 
 
 def marginalized(matrix: Array, seen: Array) -> Array:
@@ -32,15 +35,19 @@ def marginalized(matrix: Array, seen: Array) -> Array:
 
 
 def log_box(
-    factor: Array, low: Array, high: Array, observed: Array, uniforms: Array | None
+    factor: Array, low: Array, high: Array, observed: Array | int, uniforms: Array | None
 ) -> Array:
     """`log P(low < factor @ Z <= high)`, for a lower triangular factor and standard normal `Z`.
 
     Only the first `observed` variables are bounded. Up to two of them, the result is exact. For
-    more it is estimated from `uniforms`, which may be `None` if there cannot be more.
+    more it is estimated from `uniforms`, which may be `None` if there cannot be more; and is NaN
+    if they are too few.
     """
     if len(low) == 0:
         return jnp.zeros((), factor.dtype)
+    if isinstance(observed, int) and observed > 2 and uniforms is not None:
+        estimate, is_trusted = ghk.log_probability(factor, low, high, uniforms)
+        return poison(is_trusted, estimate)
     sd = jnp.sqrt(jnp.sum(factor[:2] ** 2, axis=1))
     lower, upper = low[:2] / sd, high[:2] / sd
     if len(low) == 1:
@@ -48,14 +55,29 @@ def log_box(
     exact = log_rectangle(lower[0], upper[0], lower[1], upper[1], factor[1, 0] / sd[1])
     if uniforms is None:
         return exact
-    return jnp.where(observed <= 2, exact, ghk.log_probability(factor, low, high, uniforms))
+    estimate, is_trusted = ghk.log_probability(factor, low, high, uniforms)
+    return poison(is_trusted | (observed <= 2), jnp.where(observed <= 2, exact, estimate))
+
+
+def refuse_rough(log_probs: Array, is_valid: Flags, draws: int) -> Array:
+    """Returns the results of `log_box`. A concrete one that is NaN for valid input raises."""
+    if is_traced(log_probs, is_valid) or not log_probs.is_fully_addressable:
+        return log_probs
+    is_rough = np.isnan(jax.device_get(log_probs)) & jax.device_get(is_valid)
+    if is_rough.any():
+        raise ValueError(
+            f"draws={draws:,} is too few for row {is_rough.argmax()}, whose estimate would rest on "
+            f"a handful of them. Try draws={16 * draws}, or pairwise_log_prob. If the latent "
+            "matrix is nearly singular, shrink it a little toward the identity."
+        )
+    return log_probs
 
 
 def map_rows(function: Callable[..., T], rows: Sequence[Array], work: int) -> T:
     """Maps a function over rows, in batches that stay in cache. One row takes `work` values."""
     batch = max(1, by_platform(cpu=2**16, accelerator=2**24) // work)
-    # Recomputing is needed only where a gradient would otherwise keep every batch's draws.
-    many = len(jax.tree.leaves(rows)[0]) > batch
+    # Recomputing is needed only where a gradient would otherwise keep too many draws.
+    many = len(jax.tree.leaves(rows)[0]) > max(batch, _MOST_KEPT // work)
     return map_items(jax.checkpoint(function) if many else function, rows, batch)
 
 

@@ -98,11 +98,20 @@ def unit_rows(factor: Array) -> Array:
 
 
 def definite_cholesky(matrix: Array) -> Array:
-    """A Cholesky factor for densities. A singular matrix is first shrunk a little towards `I`."""
-    failed = try_cholesky(lax.stop_gradient(matrix))[1]
-    ridge = len(matrix) * by_precision(matrix, single=1e-6, double=1e-12)
-    shrunk = (1 - ridge) * matrix + ridge * jnp.eye(len(matrix), dtype=matrix.dtype)
-    return jnp.linalg.cholesky(jnp.where(failed, shrunk, matrix))
+    """A Cholesky factor for densities. A singular matrix is first shrunk a little towards `I`.
+
+    The last ridge covers the most negative eigenvalue that `definiteness` lets pass.
+    """
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    least = len(matrix) * by_precision(matrix, single=1e-6, double=1e-12)
+
+    def shrunk(ridge: Array) -> Array:
+        return matrix + ridge * (identity - matrix)
+
+    ridges = np.array([0, least], matrix.dtype)
+    failed = jax.vmap(lambda ridge: try_cholesky(lax.stop_gradient(shrunk(ridge)))[1])(ridges)
+    ridge = jnp.where(failed[0], jnp.where(failed[1], 4 * least + 1e-9, ridges[1]), 0)
+    return jnp.linalg.cholesky(shrunk(ridge))
 
 
 def bounded_rows(free: Array) -> Array:

@@ -182,18 +182,53 @@ def log_interval(low: Array, high: Array) -> Array:
     return jnp.where(empty, -jnp.inf, log_high + log_share)
 
 
+@jax.jit
+def end_densities(low: Array, high: Array) -> tuple[Array, Array]:
+    """The density at two finite limits, over the probability between them."""
+    low, high, mirrored = lower_side(low, high)
+    log_ratio = jnp.minimum(log_cdf(low) - log_cdf(high), -1e-6)
+    near = hazard(high) / -jnp.expm1(log_ratio)
+    far = near * jnp.exp(jnp.minimum((high - low) * (high + low) / 2, 0))
+    return jnp.where(mirrored, near, far), jnp.where(mirrored, far, near)
+
+
+@jax.custom_jvp
+@jax.jit
 def truncated_moments(low: Array, high: Array) -> tuple[Array, Array]:
     """The mean of a standard normal variable between finite limits, and 1 less its variance.
 
-    With `f` the density over the interval's probability, the mean is `f(low) - f(high)`, and 1 less
-    the variance is `mean^2 - low f(low) + high f(high)`.
+    With the `end_densities` `f`, the mean is `f(low) - f(high)`, and 1 less the variance is
+    `(mean - low) f(low) + (high - mean) f(high)`. Both cancel for an interval that is narrow or
+    remote, so they are kept within what such an interval allows.
     """
-    ends = jnp.stack([low, high])
-    # The two caps keep everything finite for an interval that is empty after rounding.
-    log_mass = jnp.maximum(log_interval(low, high), -1e30)
-    density = jnp.exp(jnp.minimum(log_pdf(ends) - log_mass[None], 30))
-    mean = density[0] - density[1]
-    return mean, jnp.clip(mean**2 - low * density[0] + high * density[1], 0, 1)
+    at_low, at_high = end_densities(low, high)
+    mean = jnp.clip(at_low - at_high, low, high)
+    lost = (mean - low) * at_low + (high - mean) * at_high
+    distance = jnp.maximum(jnp.maximum(low, -high), 1)
+    most_left = jnp.minimum(jnp.minimum(high - low, 4) ** 2 / 12, distance**-2)
+    return mean, jnp.clip(lost, 1 - most_left, 1)
+
+
+@truncated_moments.defjvp
+def _truncated_moments_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> Any:
+    """Moving a limit outward mixes in some mass at that point."""
+    (low, high), (mean, lost) = primals, truncated_moments(*primals)
+    at_low, at_high = end_densities(low, high)
+    below, above = -at_low * tangents[0], at_high * tangents[1]
+    mean_change = below * (low - mean) + above * (high - mean)
+    lost_change = below * (1 - lost - (low - mean) ** 2) + above * (1 - lost - (high - mean) ** 2)
+    return (mean, lost), (mean_change, lost_change)
+
+
+def resolved(low: Array, high: Array) -> tuple[Array, Array, Array]:
+    """Widens the finite intervals that are too narrow for floats, and says which those are."""
+    half, middle = by_precision(low, single=2e-3, double=1e-6), (low + high) / 2
+    is_narrow = high - low < 2 * half
+    return (
+        jnp.where(is_narrow, middle - half, low),
+        jnp.where(is_narrow, middle + half, high),
+        is_narrow,
+    )
 
 
 def weighted_hermite(z: Array, weight: Array, terms: int, reduce: Any) -> Array:

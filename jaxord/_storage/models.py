@@ -17,8 +17,17 @@ import numpy as np
 from jaxord._base.errors import warn
 from jaxord._base.labels import Unordered
 from jaxord._base.placement import is_traced, on_device
-from jaxord._margins.collection import Margins, Stack, labels_of, names_of, stack_of, widths_of
+from jaxord._margins.collection import (
+    Margins,
+    Stack,
+    exact_of,
+    labels_of,
+    names_of,
+    stack_of,
+    widths_of,
+)
 from jaxord._margins.discrete import Discrete, rounding_errors
+from jaxord._margins.exact import Counts, Parametric
 from jaxord._margins.gaussian import Linear
 from jaxord._margins.tabulated import Tabulated
 from jaxord._models.info import Info
@@ -34,7 +43,10 @@ _KINDS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "discrete": (Discrete, ("probs", "values")),
     "normal": (Linear, ("loc", "scale")),
     "continuous": (Tabulated, ("quantiles",)),
+    "counts": (Counts, ("rate", "dispersion", "zero_inflation", "start")),
+    "parametric": (Parametric, ("inverse_a", "inverse_b", "loc", "scale", "power", "mode")),
 }
+_FORM = ("link", "is_normal", "is_moved")
 # What reading an arbitrary header or arbitrary arrays can raise.
 _MALFORMED = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError)
 _RENAMED = {"_latent": "latent_corr", "_factor": "latent_root", "_common": "corr"}
@@ -103,26 +115,33 @@ def save(path: str | os.PathLike[str], model: Model) -> None:
 
 def _write_margins(margins: Margins, arrays: dict[str, Any]) -> dict[str, Any]:
     """Adds the margins' arrays to `arrays`, and returns their description for the header."""
-    stack, groups = stack_of(margins), []
-    order = stack.order or range(stack.size)
-    for number, (block, span) in enumerate(zip(stack.blocks, stack.spans(), strict=True)):
-        kind = next(kind for kind, (cls, _) in _KINDS.items() if isinstance(block, cls))
-        names = (*_KINDS[kind][1], "values_error", "values_last_error")
-        if isinstance(block, Discrete) and block.log_probs is not None:
-            arrays[f"margins/{number}/log_probs"] = block.log_probs
-            block = block._replace(log_probs=None)
-        # The last two names are for a discrete block's `rest`, which most lack.
-        pairs = zip(names, jax.tree.leaves(block), strict=False)
-        arrays |= {f"margins/{number}/{name}": leaf for name, leaf in pairs}
-        groups.append({"kind": kind, "variables": list(order[span])})
-    all_labels = labels_of(margins)
+    all_labels, exact = labels_of(margins), exact_of(margins)
     return {
-        "groups": groups,
+        "groups": _write_stack(stack_of(margins), "margins", arrays),
+        "exact": exact and _write_stack(exact, "exact", arrays),
         "names": to_json(names_of(margins)),
         "sizes": widths_of(margins),
         "labels": [to_json(labels and tuple(labels)) for labels in all_labels],
         "nominal": [i for i, labels in enumerate(all_labels) if isinstance(labels, Unordered)],
     }
+
+
+def _write_stack(stack: Stack, folder: str, arrays: dict[str, Any]) -> list[dict[str, Any]]:
+    order = stack.order or range(stack.size)
+    groups: list[dict[str, Any]] = []
+    for number, (block, span) in enumerate(zip(stack.blocks, stack.spans(), strict=True)):
+        kind = next(kind for kind, (cls, _) in _KINDS.items() if isinstance(block, cls))
+        names = (*_KINDS[kind][1], "values_error", "values_last_error")
+        if isinstance(block, Discrete) and block.log_probs is not None:
+            arrays[f"{folder}/{number}/log_probs"] = block.log_probs
+            block = block._replace(log_probs=None)
+        # The last two names are for a discrete block's `rest`, which most lack.
+        pairs = zip(names, jax.tree.leaves(block), strict=False)
+        arrays |= {f"{folder}/{number}/{name}": leaf for name, leaf in pairs}
+        groups.append({"kind": kind, "variables": list(order[span])})
+        if isinstance(block, Parametric):
+            groups[-1]["settings"] = {name: getattr(block, name) for name in _FORM}
+    return groups
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -214,22 +233,29 @@ def _read_model(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Model:
     return cls._make(**fields)
 
 
-def _read_margins(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Margins:
-    """The inverse of `_write_margins`."""
+def _read_stack(groups: list[dict[str, Any]], folder: str, arrays: dict[str, np.ndarray]) -> Stack:
     blocks = []
-    for number, group in enumerate(header["groups"]):
-        (cls, names), prefix = _KINDS[group["kind"]], f"margins/{number}/"
+    for number, group in enumerate(groups):
+        (cls, names), prefix = _KINDS[group["kind"]], f"{folder}/{number}/"
         parts: list[Any] = [arrays[prefix + name] for name in names]
         if f"{prefix}values_error" in arrays:
             parts.append((arrays[f"{prefix}values_error"], arrays[f"{prefix}values_last_error"]))
         logs = {"log_probs": arrays[f"{prefix}log_probs"]} if f"{prefix}log_probs" in arrays else {}
-        blocks.append(cls(*parts, **logs))
-    order = tuple(operator.index(at) for group in header["groups"] for at in group["variables"])
-    stack = Stack(tuple(blocks), None if order == tuple(range(len(order))) else order)
+        blocks.append(cls(*parts, **logs, **group.get("settings", {})))
+    order = tuple(operator.index(at) for group in groups for at in group["variables"])
+    return Stack(tuple(blocks), order)
+
+
+def _read_margins(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Margins:
+    """The inverse of `_write_margins`."""
+    stack = _read_stack(header["groups"], "margins", arrays)
+    if stack.order == tuple(range(len(stack.order or ()))):
+        stack = stack._replace(order=None)
     labels = list(map(from_json, header["labels"]))
     for position in header["nominal"]:
         labels[position] = Unordered(labels[position])
     names, sizes = from_json(header["names"]), tuple(map(operator.index, header["sizes"]))
     if not all(value is None or isinstance(value, tuple) for value in (names, *labels)):
         raise TypeError("names and labels must be tuples")
-    return Margins(stack, names, sizes, tuple(labels))
+    exact = _read_stack(header["exact"], "exact", arrays) if header.get("exact") else None
+    return Margins(stack, names, sizes, tuple(labels), exact)

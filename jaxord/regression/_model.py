@@ -21,6 +21,7 @@ from jaxord._margins.discrete import Discrete
 from jaxord._models.model import Model
 from jaxord._models.outcomes import all_rows, check_few_outcomes
 from jaxord._models.soundness import Laws, latent_laws
+from jaxord._numerics.box import refuse_rough
 from jaxord._numerics.keys import check_key
 from jaxord._reading.numbers import read_floats
 from jaxord._reading.variables import forbid_derivative_in_response
@@ -167,7 +168,7 @@ class RegressionModel(Model):
         """
         rows, shape = self._read_responses(y)
         key, draws = None if key is None else check_key(key), read_count("draws", draws, 1)
-        return _log_prob(self, rows, key, draws).reshape(shape)
+        return refuse_rough(_log_prob(self, rows, key, draws), self.info.ok, draws).reshape(shape)
 
     def pairwise_log_prob(self, y: Numbers) -> Array:
         """The composite log-likelihood of each cluster: the exact sum over pairs of occasions.

@@ -28,13 +28,19 @@ def test_keys_give_the_released_draws(name, dtype):
     assert_same_draws(draws(make(), n), RECORDED[f"{name} {np.finfo(dtype).bits}"])
 
 
+def with_tables_alone(model):
+    """A pickle holds the tables of its margins, and not the formulas that they came from."""
+    has_margins = "margins" in vars(model)
+    return model._replace(margins=model.margins._replace(_exact=None)) if has_margins else model
+
+
 @pytest.mark.accelerator
 def test_released_pickles_load(single, tmp_path):
     for name, model in pickle.loads((FOLDER / "models.pickle").read_bytes()).items():
         make, n = CASES[name]
         assert_same_draws(draws(model, n), RECORDED[f"{name} 32"])
         assert repr(model) == repr(make())
-        assert jax.tree.structure(model) == jax.tree.structure(make())
+        assert jax.tree.structure(model) == jax.tree.structure(with_tables_alone(make()))
         np.testing.assert_allclose(model.mean(), make().mean(), rtol=1e-6)
         jo.save(tmp_path / "model", model)
         assert_same_draws(draws(jo.load(tmp_path / "model"), n), RECORDED[f"{name} 32"])

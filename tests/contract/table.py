@@ -194,6 +194,10 @@ TABLE = [
         thresholds=Parameter([[-1, 0, 1], [0, 1, 2]], VARIABLE, None, beyond=-3),
     ),
     Entry(
+        "Ordinal.from_cumulative_logits",
+        logits=Parameter([[-1, 0, 1], [0, 1, 2]], VARIABLE, None, beyond=-3),
+    ),
+    Entry(
         "Ordinal.from_moments",
         mean=Parameter([2.2, 2.6, 3], VARIABLE, beyond=5),
         sd=Parameter([0.9, 1.1, 1.2], VARIABLE, beyond=3),
@@ -260,6 +264,18 @@ TABLE = [
         covers=["FactorCopula.pairwise_log_prob"],
         x=ROWS,
         rho=RHO,
+    ),
+    Entry(
+        "GaussianCopula.latent_bounds",
+        lambda x: jnp.clip(jnp.stack(gaussian().latent_bounds(x)), -9, 9),
+        covers=["FactorCopula.latent_bounds", "StudentCopula.latent_bounds"],
+        x=ROWS,
+    ),
+    Entry(
+        "GaussianCopula.from_latent",
+        lambda z: jo.GaussianCopula(jo.Normal([1, 2], 3), 0.3).from_latent(z),
+        covers=["FactorCopula.from_latent", "StudentCopula.from_latent"],
+        z=Parameter([-1, 0.5]),
     ),
     Entry(
         "FactorCopula.log_prob",

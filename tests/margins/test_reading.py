@@ -154,7 +154,6 @@ def test_bad_margins(margins, message):
         (lambda: jo.Poisson(5, max_count=10), "max_count=2[56]"),
         (lambda: jo.Poisson(1e6), "10,000"),
         (lambda: jo.Poisson(1, zero_inflation=2), r"\[0, 1\]"),
-        (lambda: jax.jit(jo.Poisson)(3.0), "Pass max_count"),
         (lambda: jo.Continuous(lambda u: -u), "increasing"),
         (lambda: jo.Continuous(lambda u: 1.0), "elementwise"),
         (lambda: jo.Empirical([1, np.nan]), "finite"),

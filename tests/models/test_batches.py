@@ -31,6 +31,8 @@ REFUSED = {
     "sample_conditional": lambda m: m.sample_conditional(KEY, [0, np.nan]),
     "log_prob": lambda m: m.log_prob([0, 1]),
     "pairwise_log_prob": lambda m: m.pairwise_log_prob([0, 1]),
+    "from_latent": lambda m: m.from_latent([0, 1]),
+    "latent_bounds": lambda m: m.latent_bounds([0, 1]),
     "from_errors": lambda m: m.from_errors(ETA),
     "info": lambda m: jo.to_frame(m, [[0, 1]]),
     "mean": lambda m: jo.stream(KEY, m, 2),

@@ -25,7 +25,7 @@ from jaxord._studies.results import paths_of
 from jaxord._studies.snapshot import Snapshot
 
 # The paths of a model's arrays that follow from its others, and so are not compared.
-_DERIVED = r"^\.(info|_factor|_scale_series)|\.rest\[|\.log_probs"
+_DERIVED = r"^\.(info|_factor|_scale_series)|\.rest\[|\.log_probs|\._exact"
 _INPUTS = (
     "kind of key",
     "jax_threefry_partitionable",

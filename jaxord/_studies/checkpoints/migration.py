@@ -25,6 +25,8 @@ from jax import Array
 from jaxord._base.arrays import invalid_integer
 from jaxord._base.notes import Note
 from jaxord._base.pytree import PyTree
+from jaxord._margins.collection import Margins
+from jaxord._margins.interface import Margin
 from jaxord._studies.checkpoints.identity import differing_input
 from jaxord._studies.checkpoints.replay import Comparison, are_few
 from jaxord._studies.checkpoints.store import Store
@@ -178,8 +180,8 @@ def _completed(part: Part, shapes: Outcome) -> Part:
 
 def _folder_name(row: Row) -> str:
     """The directory in which a row was stored. Rows that differ can have the same one."""
-    digest = hashlib.sha256()
-    for path, leaf in jax.tree.leaves_with_path(row.values, is_leaf=lambda x: x is None):
+    digest, values = hashlib.sha256(), _without_exact_blocks(row.values)
+    for path, leaf in jax.tree.leaves_with_path(values, is_leaf=lambda x: x is None):
         name = path[0].key
         if is_traced_kind(leaf):
             array = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
@@ -193,8 +195,21 @@ def _folder_name(row: Row) -> str:
         digest.update(repr((jax.tree_util.keystr(path), known_by)).encode())
     for name in sorted(row.values):
         if isinstance(row.values[name], PyTree):
-            digest.update(_old_structure(row.values[name]).encode())
+            digest.update(_old_structure(values[name]).encode())
     return f"row-{digest.hexdigest()[:24]}"
+
+
+class _Later(PyTree):
+    """Stands in the place of a field that format 1 did not know."""
+
+
+def _without_exact_blocks(tree: Any) -> Any:
+    def is_margin(node: object) -> bool:
+        return isinstance(node, Margin | Margins)
+
+    return jax.tree.map(
+        lambda x: x._replace(_exact=_Later()) if is_margin(x) else x, tree, is_leaf=is_margin
+    )
 
 
 def _old_structure(tree: Any) -> str:
@@ -202,7 +217,8 @@ def _old_structure(tree: Any) -> str:
     fields = [field for field in dataclasses.fields(tree) if field.metadata.get("static")]
     now = tuple(getattr(tree, field.name) for field in fields)
     then = now[: sum(field.default is dataclasses.MISSING for field in fields)]
-    return str(jax.tree.structure(tree)).replace(f"[{now!r}]", f"[{then!r}]", 1)
+    text = str(jax.tree.structure(tree)).replace(", CustomNode(_Later[()], [])", "")
+    return text.replace(f"[{now!r}]", f"[{then!r}]", 1)
 
 
 def _replay_agrees(parts: list[Part], entry: Entry, thoroughly: bool) -> bool:

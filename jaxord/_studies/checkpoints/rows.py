@@ -16,6 +16,8 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxord._margins.collection import Margins
+from jaxord._margins.interface import Margin
 from jaxord._models.model import Model
 from jaxord._reading.frames import is_series
 from jaxord._studies.checkpoints.checkpoint import Checkpoint
@@ -183,6 +185,8 @@ def _describe_row(row: Row) -> tuple[str, list[Model]]:
         children = jax.tree.leaves(value, is_leaf=lambda node: node is not value)
         if any(child is value for child in children):  # It is no container that JAX knows.
             return "?"
+        # A margin's last field follows from its table, and is in no stored digest.
+        children = children[:-1] if isinstance(value, Margin | Margins) else children
         return type(value).__name__, list(map(described, children))
 
     return hashlib.sha256(repr(described(row.values)).encode()).hexdigest(), models
