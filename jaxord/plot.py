@@ -298,7 +298,9 @@ def _power_curves(study: Study, x: str | None, quantity: str | None) -> tuple[st
         key=lambda name: (design[name].dtype.kind in "if", design[name].nunique()),
         default="",
     )
-    lines = table[table["quantity"] == (quantity or table["quantity"].iloc[-1])]
+    tests = table.dropna(subset="rejection_rate") if "rejection_rate" in table else table
+    default = (table if tests.empty else tests)["quantity"].iloc[-1]
+    lines = table[table["quantity"] == (quantity or default)]
     if x not in factors or lines.empty:
         raise ValueError(
             f"Give x one of the factors {factors}, and quantity one of "

@@ -57,7 +57,7 @@ class Poisson(DiscreteMargin):
         self, rate: Numbers, max_count: int | None = None, *, zero_inflation: Numbers = 0.0
     ) -> None:
         parameters = {"rate": rate, "dispersion": 0.0, "zero_inflation": zero_inflation}
-        self._assign(**_count_fields("Poisson", parameters, max_count))
+        self._assign(**count_fields("Poisson", parameters, max_count))
 
 
 class NegativeBinomial(DiscreteMargin):
@@ -89,10 +89,10 @@ class NegativeBinomial(DiscreteMargin):
         zero_inflation: Numbers = 0.0,
     ) -> None:
         parameters = {"mean": mean, "dispersion": dispersion, "zero_inflation": zero_inflation}
-        self._assign(**_count_fields("NegativeBinomial", parameters, max_count))
+        self._assign(**count_fields("NegativeBinomial", parameters, max_count))
 
 
-def _count_fields(kind: str, parameters: dict[str, Any], max_count: int | None) -> dict[str, Any]:
+def count_fields(kind: str, parameters: dict[str, Any], max_count: int | None) -> dict[str, Any]:
     """Checks a count margin's parameters, and returns the fields of its truncated table."""
     dtype = float_dtype(*parameters.values())
     parameters, names = align_parameters(parameters)
@@ -116,7 +116,10 @@ def _count_fields(kind: str, parameters: dict[str, Any], max_count: int | None) 
     if max_count is not None:
         log_probs = _log_table(mean, dispersion, inflation, probs)
         block = block._replace(log_probs=log_probs.astype(dtype))
-    exact = Counts(*(x.astype(dtype) for x in (mean, dispersion, inflation, np.zeros(mean.shape))))
+    xp = numpy_unless_traced(inflation)
+    log_rest = xp.where(inflation < 1, xp.log1p(-xp.where(inflation < 1, inflation, 0)), LOG_ZERO)
+    columns = (mean, dispersion, inflation, log_rest, np.zeros(mean.shape))
+    exact = Counts(*(column.astype(dtype) for column in columns))
     return {"_block": block, "_single": single, "_labels": None, "_names": names, "_exact": exact}
 
 

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxord._base.arrays import AnyArray, safe_log
 from jaxord._base.pytree import static
+from jaxord._margins.discrete import LOG_ZERO
 from jaxord._margins.interface import Block
 from jaxord._margins.tabulated import NODES
 from jaxord._numerics import log_beta, normal
@@ -31,18 +32,20 @@ class Counts(Block):
 
     `P(X < k)` is the upper tail, at `log(rate / k)`, of `log_beta` with the shapes `k` and
     `1 / dispersion`. The probability of `k - 1` is a simple multiple of the density there.
+    `log_rest` is `log(1 - inflation)`, which keeps its digits where the inflation rounds to 1.
     """
 
     discrete: ClassVar[bool] = True
     rate: AnyArray
     dispersion: AnyArray
     inflation: AnyArray
+    log_rest: AnyArray
     start: AnyArray
 
     def _counts(self, x: Array) -> tuple[Array, Array]:
         """The counts, with 0 for a value that is impossible; and which values are possible."""
         k = x.astype(self.dtype) - self.start
-        varies = (self.rate > 0) & (self.inflation < 1)
+        varies = (self.rate > 0) & (self.log_rest > LOG_ZERO / 2)
         is_count = (k == 0) | ((k > 0) & (k < jnp.inf) & (k == jnp.round(k)) & varies)
         return jnp.where(is_count, k, 0), is_count
 
@@ -54,17 +57,14 @@ class Counts(Block):
         """`log(inflation + (1 - inflation) exp(log_prob))`, with a slope at an inflation of 0."""
         top = lax.stop_gradient(jnp.maximum(safe_log(self.inflation), log_prob))
         extra = self.inflation * jnp.exp(jnp.minimum(-top, 80))
-        return top + jnp.log(extra + (1 - self.inflation) * jnp.exp(log_prob - top))
-
-    def _without_zeros(self, log_prob: Array) -> Array:
-        return log_prob + jnp.log1p(-jnp.where(self.inflation < 1, self.inflation, 1 - 1e-7))
+        return top + jnp.log(extra + jnp.exp(self.log_rest + log_prob - top))
 
     def invert(self, x: Array) -> tuple[Array, Array]:
         k, is_count = self._counts(x)
 
         def cut_below(k: Array) -> Array:
             from_k_on, below = log_beta.log_tails(*self._point(k))
-            return _score(self._with_zeros(below), self._without_zeros(from_k_on))
+            return _score(self._with_zeros(below), self.log_rest + from_k_on)
 
         low, high = jax.vmap(cut_below)(jnp.stack([jnp.maximum(k, 1), k + 1]))
         return jnp.where(is_count, jnp.where(k > 0, low, -jnp.inf), 0), jnp.where(is_count, high, 0)
@@ -74,7 +74,7 @@ class Counts(Block):
         shapes, t = self._point(k + 1)
         ratio = (1 + self.dispersion * self.rate) / (1 + self.dispersion * k) / (k + 1)
         plain = log_beta.log_density(shapes, t) + jnp.log(ratio) - t
-        found = jnp.where(k > 0, self._without_zeros(plain), self._with_zeros(plain))
+        found = jnp.where(k > 0, self.log_rest + plain, self._with_zeros(plain))
         return jnp.where(is_count, found, -jnp.inf)
 
 

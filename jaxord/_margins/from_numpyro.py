@@ -12,12 +12,13 @@ from jax import Array
 from jaxord._base.arrays import AnyArray, numpy_unless_traced, require, require_finite
 from jaxord._base.placement import is_traced
 from jaxord._margins.continuous import Continuous, finish_table
-from jaxord._margins.counts import NegativeBinomial, binomial
+from jaxord._margins.counts import NegativeBinomial, binomial, count_fields
 from jaxord._margins.discrete import Discrete, DiscreteMargin, from_logs
 from jaxord._margins.families import parametric
 from jaxord._margins.gaussian import Normal
 from jaxord._margins.interface import Margin
 from jaxord._reading.numbers import read_floats
+from jaxord._runtime.control import held_fixed
 
 _ONE = np.ones(())
 # SciPy's name for each class, the positive attributes that it has, and from those SciPy's shapes
@@ -82,7 +83,14 @@ def read_numpyro_distribution(given: Any, dtype: np.dtype, subject: str) -> Marg
         table = finish_table(exact.quantiles(), np.array(-np.inf), np.array(np.inf), dtype)
         return Continuous._make(_block=table, _exact=exact, **fields)
     if (counts := _as_counts(law, read)) is not None:
-        return NegativeBinomial(*counts[:2], zero_inflation=counts[2])
+        parameters = dict(zip(("mean", "dispersion", "zero_inflation"), counts, strict=True))
+        margin = NegativeBinomial._make(**count_fields(subject, parameters, None))
+        if hasattr(law, "gate_logits") and not hasattr(law.base_dist, "gate"):
+            logits = read(law.gate_logits).reshape(-1, 1)
+            log_rest = -numpy_unless_traced(logits).logaddexp(0, logits)
+            exact = margin._exact._replace(log_rest=log_rest.astype(margin._block.dtype))  # type: ignore[union-attr]
+            return margin._replace(_exact=exact)
+        return margin
     if name in ("BinomialProbs", "BinomialLogits"):
         by_logits = name == "BinomialLogits"
         chance = read(law.logits if by_logits else law.probs)
@@ -108,7 +116,9 @@ def _as_counts(law: Any, read: Callable[[Any], AnyArray]) -> tuple[Any, Any, Any
     if name == "ZeroInflatedPoisson":
         return read(law.rate), 0.0, read(law.gate)
     if name == "GammaPoisson" or name.startswith("NegativeBinomial"):
-        return read(law.concentration) / read(law.rate), 1 / read(law.concentration), 0.0
+        size, rate = read(law.concentration), read(law.rate)
+        unit = held_fixed(rate)  # The quotient rule would square a tiny rate.
+        return size / unit / (rate / unit), 1 / size, 0.0
     if name in ("GeometricProbs", "GeometricLogits"):
         return read(law.mean), 1.0, 0.0
     if name.startswith("ZeroInflated") and (counts := _as_counts(law.base_dist, read)):

@@ -67,7 +67,7 @@ def _exact(distribution: Any, table: Block, dtype: np.dtype) -> Block | None:
             )
         *shapes, loc, _ = parameters
         rate, dispersion, first = _COUNTS[name](*shapes)
-        columns, _ = as_columns(name, *map(np.asarray, (rate, dispersion, 0.0, loc + first)))
+        columns, _ = as_columns(name, *map(np.asarray, (rate, dispersion, 0.0, 0.0, loc + first)))
         if np.all(loc % 1 == 0):
             return Counts(*(column.astype(dtype) for column in columns))
     if not isinstance(table, Discrete) or not table.whole or hasattr(family, "xk"):

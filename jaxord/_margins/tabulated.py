@@ -87,7 +87,7 @@ class Tabulated(Block):
 
     def _at(self, z: Array) -> Array:
         """Interpolates by a cubic, kept between the cell's ends so that it cannot overshoot."""
-        scaled = z / SPACING
+        scaled = normal.finite(z) / SPACING
         whole = jnp.clip(jnp.floor(scaled), 1 - REACH / SPACING, REACH / SPACING - 2)
         points = self._around(whole.astype(jnp.int32) + len(NODES) // 2)
         value = points[1] + _cubic(points, scaled - whole)[0]

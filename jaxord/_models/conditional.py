@@ -14,7 +14,7 @@ from jaxord._base.aliases import Data
 from jaxord._base.arrays import AnyArray, poison
 from jaxord._base.notes import Note, noted
 from jaxord._base.placement import is_traced
-from jaxord._margins.collection import stack_of
+from jaxord._margins.collection import likelihood_stack, stack_of
 from jaxord._margins.observations import read_observations, refuse_unsupported
 from jaxord._models.latent import LatentModel
 from jaxord._models.likelihood import gather_evidence
@@ -76,7 +76,7 @@ def _sample(
         rows' values are possible together.
     """
     model, x = lax.stop_gradient((model, x))
-    stack = stack_of(model.margins)
+    stack = likelihood_stack(model.margins)
     evidence = gather_evidence(stack, x, widen=False)
     known = evidence.seen[len(evidence.low) :]
 
@@ -98,7 +98,7 @@ def _sample(
     side_by_side = min(_FULL_VECTOR // most, _MOST_WORK // (most * work))
     found = map_batches(draw_batches, batches, side_by_side)
     z, possible = (part.reshape(-1, *part.shape[2:])[: len(low)] for part in found)
-    to_values = stack.transform(lambda block: block.transform(dtype))
+    to_values = stack_of(model.margins).transform(lambda block: block.transform(dtype))
     drawn = to_values(z.T).T.reshape(copies, -1, len(x))
     missing = jnp.isnan(x)
     # A row with nothing to draw comes back as it is.

@@ -207,7 +207,8 @@ class Copula(LatentModel):
             z: Draws of shape `(..., d)`. The margins are exact if each is standard normal.
 
         Returns:
-            An array of the same shape, in the type that `sample` gives.
+            An array of the same shape, in the type that `sample` gives. As there, a count stops
+            where it is truncated, and a continuous margin other than the normal at a latent 12.
 
         Examples:
             >>> model = jo.GaussianCopula([[0.2, 0.5, 0.3], jo.Normal(50, 10)], 0.0)

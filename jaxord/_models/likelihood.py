@@ -70,7 +70,10 @@ def gather_evidence(stack: Stack, x: AnyArray, widen: bool = True) -> Evidence:
     if widen and count:
         low, high, is_narrow = normal.resolved(low, high)
         excess = normal.log_interval(low, high) - logs[:count]
-        log_jacobian -= jnp.sum(jnp.where(is_narrow, excess, 0), axis=0)
+        # The limits of an exact count come from a quadrature, and its mass from a formula.
+        kinds = [[not isinstance(block, Discrete)] * block.size for block in stack.blocks]
+        is_scaled = is_narrow | (np.concatenate(kinds)[:count, None] & used[:count])
+        log_jacobian -= jnp.sum(jnp.where(is_scaled, excess, 0), axis=0)
     z = jnp.where(used[count:], first[count:], 0)
     return Evidence(low, high, z, seen, log_jacobian, supported | ~seen)
 

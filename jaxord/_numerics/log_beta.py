@@ -58,7 +58,7 @@ class _Slope(NamedTuple):
 
 def _growth(p: Array, u: Array) -> Array:
     """`log(1 + p (exp(u) - 1)) / p`, which at `p = 0` is `exp(u) - 1`."""
-    grown = jnp.expm1(jnp.minimum(u, 30))
+    grown = jnp.expm1(jnp.where(u > 30, 30, u))
     is_small = jnp.abs(p * grown) < by_precision(u, single=0.03, double=1e-3)
     x, safe = jnp.where(is_small, p * grown, 0), jnp.where(is_small, 1, p)
     series = grown * (1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x / 5))))
@@ -103,8 +103,13 @@ def log_density(shapes: Shapes, t: Array) -> Array:
 def log_tails(shapes: Shapes, t: Array) -> tuple[Array, Array]:
     """The log-probabilities below and above `t`."""
     law, sign = _at_mode(shapes)
-    side = sign_of(sign * t)
-    m = 1 / ((1 - law.p) * jnp.exp(-jnp.clip(sign * t, -40, 40)) + law.p)
+    # With a tiny shape, nearly all the mass lies far out on one side. The other tail is then the
+    # small one: that beyond the mode, and a nearly level stretch from here to the mode.
+    extent = law.p + law.a * (20 - sign * t)
+    is_level = (sign * t < 0) & (extent < by_precision(t, single=0.02, double=1e-5))
+    stretch, start = (jnp.where(is_level, *ends) for ends in ((-sign * t, 0), (0, sign * t)))
+    side = sign_of(start)
+    m = 1 / ((1 - law.p) * jnp.exp(-jnp.clip(start, -40, 40)) + law.p)
     here = _Slope(*jnp.broadcast_arrays(law.a, law.p * m, m))
     span = jnp.log1p(here.reach(side, by_precision(t, single=20, double=38)) / _KNEE)
     rule = normal.legendre(int(by_precision(t, single=24, double=56)), t.dtype)
@@ -112,7 +117,8 @@ def log_tails(shapes: Shapes, t: Array) -> tuple[Array, Array]:
     steps = nodes * span[None]
     falls = jax.vmap(here.fall)(side[None] * _KNEE * jnp.expm1(steps))
     mass = _KNEE * span * jnp.sum(weights * jnp.exp(steps - falls), axis=0)
-    outer = jnp.minimum(log_density(shapes, t) + jnp.log(mass), -1e-7)
+    mass += stretch * jnp.exp(-law.a * stretch / 2)
+    outer = jnp.minimum(log_density(shapes, sign * start) + jnp.log(mass), -1e-7)
     inner, is_above = jnp.log(-jnp.expm1(outer)), side * sign > 0
     return jnp.where(is_above, inner, outer), jnp.where(is_above, outer, inner)
 

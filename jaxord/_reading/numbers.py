@@ -21,7 +21,8 @@ def read_array(name: str, value: object) -> AnyArray:
     check_nesting(name, value)
     try:
         if not isinstance(value, np.ndarray) and is_traced(value):
-            return jnp.asarray(value)
+            # Under vmap a tracer can wrap a NumPy array, which `custom_jvp` cannot take.
+            return jnp.array(value)
         if np.ma.isMaskedArray(value):
             value = np.ma.filled(value.astype(float), np.nan)
         if isinstance(value, jax.Array):

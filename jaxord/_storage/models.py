@@ -43,7 +43,7 @@ _KINDS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "discrete": (Discrete, ("probs", "values")),
     "normal": (Linear, ("loc", "scale")),
     "continuous": (Tabulated, ("quantiles",)),
-    "counts": (Counts, ("rate", "dispersion", "zero_inflation", "start")),
+    "counts": (Counts, ("rate", "dispersion", "zero_inflation", "log_rest", "start")),
     "parametric": (Parametric, ("inverse_a", "inverse_b", "loc", "scale", "power", "mode")),
 }
 _FORM = ("link", "is_normal", "is_moved")

@@ -20,7 +20,8 @@ _EXPLAINED_ROWS = 6
 _FAILURES = Note.INVALID_MODEL | Note.FAILED_FIT
 _CAUSES = {
     Note.INVALID_MODEL: "It samples from an invalid model, as when a target correlation is out of "
-    "reach. Build that model outside jit and vmap to see why.",
+    "reach. Build that model outside jit and vmap to see why. If it is valid there, a count with "
+    "traced parameters passes 2,047: give jo.Poisson or jo.NegativeBinomial a larger max_count=.",
     Note.INVALID_DATA: "The data hold a value that is not allowed, such as a negative code, "
     "one beyond categories=, an infinite covariate or a negative weight.",
     Note.CONSTANT_DATA: "The data are constant, or too few are observed.",

@@ -217,3 +217,52 @@ def test_latent_draws_and_their_bounds(dtype):
     assert_close(np.stack([lower, upper])[:, 1:, :, ::2] - z[1:, :, ::2], 0, 1e-4)
     with pytest.raises(TypeError, match="reaches a discrete draw"):
         jax.grad(lambda z: model.from_latent(z).sum())(z)
+
+
+@pytest.mark.parametrize(
+    ("law", "x", "expected", "points"),
+    [
+        (
+            lambda g: dist.ZeroInflatedDistribution(dist.Poisson(3.0), gate_logits=g),
+            2,
+            lambda g: stats.poisson.logpmf(2, 3) - np.logaddexp(0, g),
+            [-30, 0, 16, 17, 90],
+        ),
+        (
+            lambda c: dist.NegativeBinomial2(148.0, jnp.exp(c)),
+            7,
+            lambda c: stats.nbinom.logpmf(7, np.exp(c), np.exp(c) / (148 + np.exp(c))),
+            np.arange(-18, 0, 0.5),
+        ),
+        (
+            lambda odds: dist.NegativeBinomialLogits(3.0, odds),
+            2,
+            lambda odds: stats.nbinom.logpmf(2, 3, special.expit(-odds)),
+            [29, 30, 31, 45, 60],
+        ),
+    ],
+    ids=["gate", "concentration", "mean"],
+)
+def test_counts_at_the_edges_of_their_parameters(law, x, expected, points, dtype):
+    def log_prob(at):
+        return jo.GaussianCopula([law(at), jo.Normal()], 0.0).log_prob(np.array([x, np.nan]))
+
+    at = np.array(points, float)
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(log_prob)))(at.astype(dtype))
+    assert_close(values, expected(at), tolerance(dtype, 1e-6, 5e-3))
+    assert_close(slopes, (expected(at + 1e-4) - expected(at - 1e-4)) / 2e-4, 1e-2)
+
+
+def test_rows_of_a_numpy_array_under_vmap():
+    def total(logit):
+        model = jo.GaussianCopula([jo.Binary.from_logits(logit), jo.Normal()], 0.0)
+        return jax.vmap(model.log_prob)(np.array([[1, 0.5], [0, 2.0]])).sum()
+
+    assert_close(jax.jit(total)(0.0), 2 * np.log(0.5) + stats.norm.logpdf([0.5, 2]).sum(), 1e-9)
+
+
+def test_the_ends_of_the_latent_line_and_a_count_beyond_its_table():
+    model = jo.GaussianCopula([dist.Beta(0.3, 2.0), dist.NegativeBinomial2(6.0, 1.5)], 0.9)
+    assert_close(model.from_latent([[-np.inf, 0], [np.inf, 0]])[:, 0], [0, 1], 1e-9)
+    drawn, count = model.sample_conditional(KEY, [np.nan, 400])
+    assert drawn > 0.99 and count == 400
