@@ -63,6 +63,8 @@ def _parameter(value: Any, known: _Known) -> Hashable:
     """The key of an equation's parameter, which may hold programs or arrays."""
     if hasattr(value, "eqns"):
         return _key(value, known)
+    if type(value).__name__ == "PRNGImpl":  # A named tuple of functions that read nothing else.
+        return value
     if isinstance(value, tuple | list):
         return tuple(_parameter(item, known) for item in value)
     if isinstance(value, float | np.ndarray | np.generic | jax.Array):

@@ -307,3 +307,14 @@ def test_a_power_study_of_the_real_questionnaire():
     samples = (np.asarray(model.sample(jax.random.fold_in(KEY, r), n)) for r in range(20))
     assert_close(found[:20], [t_value(x, np) for x in samples], 1e-3)
     assert np.sum(np.abs(found) > 1.985) == 655  # The same on each version.
+
+
+def test_a_repeated_study_of_a_fit_compiles_nothing():
+    def trial(key):
+        x = jax.random.normal(jax.random.wrap_key_data(jax.random.key_data(key)), (30, 1))
+        return jo.analysis.linear(jo.regression.binary(0.0, x, 0.0).sample(key)[:, 0], x)
+
+    jo.study(KEY, trial, reps=10)
+    with compilations() as compiled:
+        jo.study(KEY, trial, reps=10)
+    assert compiled == []
