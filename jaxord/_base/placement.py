@@ -1,11 +1,13 @@
 """Where values are: inside a transformation, on a device, or free to visit the host."""
 
+import contextlib
 import functools
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jax.extend.core import take_current_trace
 
 from jaxord._base.limits import leaves_of
 
@@ -25,6 +27,11 @@ def may_visit_host(*trees: object) -> bool:
     """Whether work runs now, and the user has tied none of these arrays to a device."""
     leaves = jax.tree.leaves(trees)
     return is_eager(leaves) and not any(getattr(leaf, "committed", False) for leaf in leaves)
+
+
+def at_once_unless_traced(*trees: object) -> contextlib.AbstractContextManager[object]:
+    """A context in which work on concrete values runs now, and so not in every round of a study."""
+    return contextlib.nullcontext() if is_traced(trees) else take_current_trace()
 
 
 @functools.cache

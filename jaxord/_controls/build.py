@@ -20,6 +20,7 @@ def controls(
     x: Numbers | Mapping[Any, Numbers] | None = None,
     *,
     variables: Sequence[Hashable] | None = None,
+    counts: Numbers | None = None,
 ) -> Controls:
     """Statistics of one sample whose means are exactly 0, for use as control variates.
 
@@ -37,6 +38,7 @@ def controls(
             not depend on the responses. By default the linear predictor stands in for them.
         variables: For the other models, the positions or names of the variables that your
             analysis uses. By default all count, and beyond twelve the first count most.
+        counts: With the `rows` of `sample_counts` as the sample, their counts.
 
     Returns:
         At most about 200 numbers, whatever the size of the model.
@@ -58,11 +60,11 @@ def controls(
     if isinstance(model, RegressionModel):
         if variables is not None:
             raise ValueError("variables= is not for a regression model. Give its covariates as x.")
-        return cluster_controls(model, sample, x)
+        return cluster_controls(model, sample, x, counts)
     if x is not None:
         raise ValueError(
             "x is for the covariates of a regression model, and this model has none. Leave it "
             "out, or name the variables that your analysis uses with variables=."
         )
     assert isinstance(model, MarginalModel | Urn)
-    return row_controls(model, sample, variables)
+    return row_controls(model, sample, variables, counts)

@@ -13,9 +13,11 @@ from jaxord._base.labels import Names
 from jaxord._base.notes import Note, noted
 from jaxord._controls.statistics import Controls, from_terms
 from jaxord._reading.alignment import labels_of_rows, matching_order
+from jaxord._reading.count_table import for_each_response, for_each_row
 from jaxord._reading.covariates import read_numbers_or_levels
 from jaxord._reading.frames import is_frame, native_columns
 from jaxord._reading.numbers import read_array, read_floats
+from jaxord._reading.weights import read_weights
 from jaxord._runtime.loops import ceil_div
 from jaxord.regression._model import RegressionModel
 
@@ -24,22 +26,40 @@ _MOST_THRESHOLDS = 12
 _MOST_TERMS = 64
 
 
-def cluster_controls(model: RegressionModel, sample: Any, x: Any) -> Controls:
+def cluster_controls(model: RegressionModel, sample: Any, x: Any, counts: Any) -> Controls:
     """Reads one sample of the model and its covariates, and returns their controls."""
-    y, is_possible = _read_responses(model, sample)
+    shape = model._event_shape
     if x is None:
-        covariates = read_floats("eta", model.eta).reshape(*y.shape, -1)
+        covariates = read_floats("eta", model.eta).reshape(*shape, -1)
     else:
-        covariates = _read_covariates(x, y.shape, labels_of_rows(sample))
+        covariates = _read_covariates(
+            x, shape, labels_of_rows(sample if counts is None else counts)
+        )
     covariates = _standardized(covariates[..., :_MOST_COVARIATES]).astype(model.eta.dtype)
-    return _controls(model, y, covariates, is_possible)
-
-
-def _read_responses(model: RegressionModel, sample: Any) -> tuple[AnyArray, AnyArray]:
-    """Returns codes of shape `(N, T)`, with -1 if missing, and whether all of them can occur."""
-    shape, categories = model._event_shape, model._categories
     y = read_array("sample", model._by_occasion("sample", sample))
     y = y[:, None] if y.ndim == 1 else y
+    if counts is not None:  # Each cell of the table becomes a cluster.
+        table = read_floats("counts", counts)
+        if table.shape != (shape[0], len(y)):
+            raise ValueError(
+                f"counts has shape {table.shape}, but must have a row for each of {shape[0]:,} "
+                f"clusters, and a column for each of the {len(y):,} rows of sample."
+            )
+        counts = read_weights(table.ravel(), np.ones(table.size, bool), "counts")
+        covariates = numpy_unless_traced(covariates).broadcast_to(
+            covariates, (shape[0], *covariates.shape[1:])
+        )
+        covariates, eta, observed = jax.tree.map(
+            lambda each: for_each_response(each, len(y)), (covariates, model.eta, model._observed)
+        )
+        model, y = model._replace(eta=eta, _observed=observed), for_each_row(y, shape[0])
+    codes, is_possible = _read_responses(model, y)
+    return _controls(model, codes, covariates, is_possible, counts)
+
+
+def _read_responses(model: RegressionModel, y: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Returns codes of shape `(N, T)`, with -1 if missing, and whether all of them can occur."""
+    shape, categories = model._event_shape, model._categories
     if y.shape != shape:
         raise ValueError(
             f"sample has shape {y.shape}, but this model draws {shape}: a row for each cluster and "
@@ -128,7 +148,9 @@ def _standardized(x: AnyArray) -> AnyArray:
 
 
 @jax.jit
-def _controls(model: RegressionModel, y: Array, x: Array, is_possible: Array) -> Controls:
+def _controls(
+    model: RegressionModel, y: Array, x: Array, is_possible: Array, counts: Array | None
+) -> Controls:
     """A cluster's terms are residuals times `(1, x)`, averaged over its occasions.
 
     The residuals are those of the thresholds, `r_j = [y <= j] - P(Y <= j)`, and their weighted sum
@@ -154,7 +176,7 @@ def _controls(model: RegressionModel, y: Array, x: Array, is_possible: Array) ->
         in_cluster = jnp.concatenate([seen[None].astype(x.dtype), jnp.where(seen[None], x, 0)])
         by_cluster.insert(3, by_cluster[0] * short_sum(in_cluster, axis=1) / len(y))
     accuracy = by_precision(probs, single=3e-7, double=1e-14)
-    return from_terms(jnp.concatenate(by_cluster), model.info.ok & is_possible, accuracy)
+    return from_terms(jnp.concatenate(by_cluster), model.info.ok & is_possible, accuracy, counts)
 
 
 def _evenly_spaced(count: int, most: int) -> slice:

@@ -5,7 +5,6 @@ less their expectations: the values, their products and squares, and for variabl
 categories, whether a value or a pair lies at or below each category.
 """
 
-import contextlib
 import functools
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
@@ -17,7 +16,7 @@ from jax import Array, lax
 
 from jaxord._base.arrays import AnyArray, by_precision, matmul, numpy_unless_traced, require
 from jaxord._base.notes import Note, noted
-from jaxord._base.placement import is_traced
+from jaxord._base.placement import at_once_unless_traced, is_traced
 from jaxord._controls.selection import MOST_CATEGORIES, Selection, select_features
 from jaxord._controls.statistics import Controls, from_terms
 from jaxord._margins.collection import Margins, Stack, name_at, stack_of
@@ -29,6 +28,7 @@ from jaxord._models.copula import Copula
 from jaxord._models.marginal import MarginalModel
 from jaxord._models.population import Population
 from jaxord._models.urns.base import Urn
+from jaxord._reading.weights import read_weights
 
 _FAR_OUT = 4.0  # On the latent scale. The values there stand for a variable's extremes.
 # In standard deviations. A normal variable reaches 4, an exponential one 9 and a lognormal one 24.
@@ -58,7 +58,7 @@ class _Scales(NamedTuple):
 
 
 def row_controls(
-    model: MarginalModel | Urn, sample: Any, variables: Sequence[Hashable] | None
+    model: MarginalModel | Urn, sample: Any, variables: Sequence[Hashable] | None, counts: Any
 ) -> Controls:
     """Reads one sample of the model, and returns its controls."""
     margins = model._columns() if isinstance(model, Urn) else model.margins
@@ -69,15 +69,15 @@ def row_controls(
             f"(n, {len(margins)}). Use vmap for several."
         )
     selection = select_features(margins, variables, isinstance(model, Copula | Population))
-    # A model that a replication closes over has its moments computed once, and not in every round.
-    with contextlib.nullcontext() if is_traced(model) else jax.ensure_compile_time_eval():
+    with at_once_unless_traced(model):
         scales = _scales(stack_of(margins), model.var())
         expected = _expectations(model, margins, scales, selection)
     is_possible = _check_limits(margins, x, scales.limits) & model.info.ok
     # The accuracy of the correlations, which only a discrete Gaussian copula has to rounding error.
     is_exact = stack_of(margins).discrete and not hasattr(model, "df")
     accuracy = by_precision(expected, single=1e-6, double=1e-10 if is_exact else 1e-6)
-    return _controls(x, scales, expected, is_possible, selection, accuracy)
+    counts = None if counts is None else read_weights(counts, np.ones(shape, bool), "counts")
+    return _controls(x, scales, expected, is_possible, counts, selection, accuracy)
 
 
 def _check_limits(margins: Margins, x: AnyArray, limits: AnyArray) -> AnyArray:
@@ -216,11 +216,17 @@ def _from_moments(
 
 @functools.partial(jax.jit, static_argnames=("selection", "accuracy"))
 def _controls(
-    x: Array, scales: _Scales, expected: Array, ok: Array, selection: Selection, accuracy: float
+    x: Array,
+    scales: _Scales,
+    expected: Array,
+    ok: Array,
+    counts: Array | None,
+    selection: Selection,
+    accuracy: float,
 ) -> Controls:
     features = _features(x.astype(expected.dtype), scales, selection)
     terms = jnp.where(jnp.isnan(features), 0, features - expected[:, None])
-    return from_terms(terms, ok, accuracy)
+    return from_terms(terms, ok, accuracy, counts)
 
 
 def _columns(items: tuple[tuple[int, ...], ...], width: int) -> np.ndarray:

@@ -31,12 +31,14 @@ class Controls(PyTree):
     products: Array
     # How far rounding may have moved the mean of a sum, in standard deviations of that sum.
     _rounding: float = static()
+    # For a table, whose size may be traced: how far it may have moved that of one unit's term.
+    _unit_rounding: float = static(default=0.0)
 
     def __repr__(self) -> str:
         return f"Controls(sums={self.sums}, products={self.products})"
 
 
-def from_terms(terms: Array, ok: Array, accuracy: float) -> Controls:
+def from_terms(terms: Array, ok: Array, accuracy: float, counts: Array | None) -> Controls:
     """Returns `S = sum_i s_i` and the lower triangle of `S S' - sum_i s_i s_i'`.
 
     The second is the sum of `s_i s_j'` over different units. So its mean is zero by independence
@@ -47,10 +49,14 @@ def from_terms(terms: Array, ok: Array, accuracy: float) -> Controls:
             about 1. The test of the controls' means relies on that bound.
         ok: Whether the model and the sample are valid. Otherwise the controls are NaN.
         accuracy: The relative error of the expectations that were subtracted in `terms`.
+        counts: How often each unit occurred, if not once.
     """
-    sums = jnp.sum(terms, axis=1)
+    weighted = terms if counts is None else terms * counts[None].astype(terms.dtype)
+    sums = jnp.sum(weighted, axis=1)
     leading = terms[:_MULTIPLIED]
     first, second = np.tril_indices(len(leading))
-    products = sums[first] * sums[second] - matmul(leading, leading.T)[first, second]
+    products = sums[first] * sums[second] - matmul(weighted[:_MULTIPLIED], leading.T)[first, second]
     rounding = accuracy * math.sqrt(terms.shape[1])
-    return Controls(poison(ok, sums), poison(ok, products), rounding)
+    return Controls(
+        poison(ok, sums), poison(ok, products), rounding, accuracy * (counts is not None)
+    )

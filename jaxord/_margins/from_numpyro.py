@@ -88,8 +88,9 @@ def read_numpyro_distribution(given: Any, dtype: np.dtype, subject: str) -> Marg
         if hasattr(law, "gate_logits") and not hasattr(law.base_dist, "gate"):
             logits = read(law.gate_logits).reshape(-1, 1)
             log_rest = -numpy_unless_traced(logits).logaddexp(0, logits)
-            exact = margin._exact._replace(log_rest=log_rest.astype(margin._block.dtype))  # type: ignore[union-attr]
-            return margin._replace(_exact=exact)
+            assert margin._exact is not None
+            log_rest = log_rest.astype(margin._block.dtype)
+            return margin._replace(_exact=margin._exact._replace(log_rest=log_rest))
         return margin
     if name in ("BinomialProbs", "BinomialLogits"):
         by_logits = name == "BinomialLogits"

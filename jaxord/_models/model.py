@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxord._base.aliases import KINDS, Shape
+from jaxord._base.aliases import KINDS, Numbers, Shape
 from jaxord._base.arrays import FEW_VARIABLES, Flags, numpy_unless_traced, poison
 from jaxord._base.errors import NotOfferedError, read_count
 from jaxord._base.notes import Note, noted
-from jaxord._base.placement import is_eager, is_traced
+from jaxord._base.placement import at_once_unless_traced, is_eager, is_traced
 from jaxord._base.pytree import PyTree, holds_arrays, over_batch, refuse_batch
 from jaxord._margins.collection import Stack
 from jaxord._margins.discrete import Discrete
@@ -26,6 +26,7 @@ from jaxord._runtime.control import forbid_derivative
 from jaxord._sampling import drivers
 from jaxord._sampling.blocks import BLOCK_VALUES, check_sample_fits
 from jaxord._sampling.drawable import Drawable, Sampler
+from jaxord._sampling.tables import draw_counts, read_draws
 
 MODELS: dict[str, type["Model"]] = {}
 """Every class of model, by the name that a saved file has for it."""
@@ -168,6 +169,37 @@ class Model(Drawable, PyTree):
             f"A {type(self).__name__} cannot list its outcomes. Draw a large sample instead, and "
             "average over its rows."
         )
+
+    @verified
+    def sample_counts(self, key: Array, n: Numbers) -> tuple[Array, Array]:
+        """Draws how often each of the `outcomes` occurs in a sample of size `n`.
+
+        The time does not grow with `n`, and `n` may be traced, so one program serves every size.
+        Give the result to an analysis, with `counts=`. The draws are not those of `sample`.
+
+        Args:
+            key: A JAX random key.
+            n: A whole number up to a billion, as an integer or a float. For a regression model it
+                is the number of copies of each cluster: one number, or one for each.
+
+        Returns:
+            `(rows, counts)`, in the shapes of `outcomes`. The counts are int32, and add up to `n`.
+
+        Raises:
+            ValueError: If `n` is not whole, or the model cannot list its outcomes.
+
+        Examples:
+            >>> model = jo.match(jo.Binary([0.5, 0.5]), 0.2)
+            >>> rows, counts = model.sample_counts(jax.random.key(0), 10**7)
+            >>> rows.tolist(), int(counts.sum())
+            ([[0, 0], [0, 1], [1, 0], [1, 1]], 10000000)
+        """
+        refuse_batch(self, "model.sample_counts(key, n)")
+        with at_once_unless_traced(self):
+            rows, probs = self.outcomes()
+        forbid_derivative((probs, n), _LOST_DERIVATIVE)
+        counts = draw_counts(check_key(key), *read_draws(n, probs.shape[:-1]), probs)
+        return rows, self._noted(counts)
 
     @property
     def _batch_shape(self) -> tuple[int, ...]:

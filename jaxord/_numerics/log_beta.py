@@ -107,7 +107,7 @@ def log_tails(shapes: Shapes, t: Array) -> tuple[Array, Array]:
     # small one: that beyond the mode, and a nearly level stretch from here to the mode.
     extent = law.p + law.a * (20 - sign * t)
     is_level = (sign * t < 0) & (extent < by_precision(t, single=0.02, double=1e-5))
-    stretch, start = (jnp.where(is_level, *ends) for ends in ((-sign * t, 0), (0, sign * t)))
+    stretch, start = jnp.where(is_level, -sign * t, 0), jnp.where(is_level, 0, sign * t)
     side = sign_of(start)
     m = 1 / ((1 - law.p) * jnp.exp(-jnp.clip(start, -40, 40)) + law.p)
     here = _Slope(*jnp.broadcast_arrays(law.a, law.p * m, m))

@@ -12,6 +12,7 @@ from jaxord._base.limits import check_limit, read_categories
 from jaxord._base.notes import Note, noted
 from jaxord._base.placement import is_traced
 from jaxord._reading import text
+from jaxord._reading.count_table import for_each_response, for_each_row, is_table, read_table
 from jaxord._reading.covariates import (
     Covariate,
     as_design,
@@ -66,6 +67,7 @@ class RegressionData(NamedTuple):
         factors: The positions of the blocks that have columns for levels, as interactions can.
         main_factors: Those of them that are one factor's.
         terms: The name of each block.
+        may_lack: Whether a traced `y` has a way to say that a response is missing.
     """
 
     y: AnyArray
@@ -82,6 +84,7 @@ class RegressionData(NamedTuple):
     factors: tuple[int, ...] = ()
     main_factors: tuple[int, ...] = ()
     terms: tuple[str | None, ...] = ()
+    may_lack: bool = True
 
     @property
     def is_sampled(self) -> bool:
@@ -109,20 +112,30 @@ def read_regression_data(
         categories = read_categories(categories)
     if isinstance(x, Mapping) or is_frame(x):
         check_columns(len(x) if isinstance(x, Mapping) else shape_of(x)[-1])
+    x, table, responses = without_artefacts(x), None, y
+    if is_table(weights):  # The covariates are read as if each of its rows had one response.
+        table = read_table(weights, y, source.data if isinstance(x, str) else x)
+        y, weights = np.zeros((len(table), *shape_of(y)[1:])), Weighting(weights.kind)
     long = read_long_data(y, x, source, weights.values, in_time)
     if long is None:
-        y, x = without_artefacts(y), without_artefacts(x)
+        y = without_artefacts(y)
         if len(shape_of(y)) not in (1, 2) or 0 in shape_of(y):
             raise ValueError(f"y has shape {shape_of(y)}. Give (N,), or (N, T) for clusters.")
         given = aligned_arguments(y, x, weights, shape_of(y))
     else:
         y, x, given = long.y, None, Arguments(long.y, [], long.weights(weights), None)
+    y, responses = (y, given.y) if table is None else (responses, responses)
     arrays = list(x.values()) if isinstance(x, Mapping) else x
     dtype = float_dtype(arrays, y if scale == "continuous" else None)
-    response, labels = _read_response(given.y, scale, missing, levels)
-    response = response if long is None else long.arranged(response)
-    covariates = [read_covariate(*entry, response.shape, missing) for entry in given.covariates]
-    clustered = response.ndim == 2
+    response, labels = _read_response(responses, scale, missing, levels)
+    shape = shape_of(given.y) if long is None else long.rows.shape
+    if table is not None:
+        _check_layout(table, shape, weights.kind)
+        response = for_each_row(response, len(table))
+    elif long is not None:
+        response = long.arranged(response)
+    covariates = [read_covariate(*entry, shape, missing) for entry in given.covariates]
+    clustered = len(shape) == 2
     response = response.reshape(len(response), -1)
     if in_time:
         remedy = 'Give y a row for each cluster, or use working="exchangeable".'
@@ -130,7 +143,11 @@ def read_regression_data(
     answered = ~numpy_unless_traced(response).isnan(response)
     if is_traced(response):  # A concrete one has NaN in their place already.
         answered &= without_missing_codes(response, missing)
-    covariates = covariates if long is None else long.covariates(answered, missing)
+    if long is not None:
+        covariates = long.covariates(answered if table is None else np.ones(shape, bool), missing)
+    if table is not None:
+        given, width = given._replace(weights=table.ravel()), table.shape[1]
+        covariates = [x._replace(values=for_each_response(x.values, width)) for x in covariates]
     shown = labels if scale == "nominal" else None
     if scale == "continuous":
         categories = 0
@@ -147,7 +164,7 @@ def read_regression_data(
     seen = _with_all_covariates(answered, covariates)
     _refuse_blank_covariates(answered, seen, covariates)
     counted = np.ones(len(seen), bool) if is_traced(seen) else np.asarray(seen.any(axis=1))
-    by_row = None if weights.values is None else read_weights(given.weights, counted, weights.kind)
+    by_row = None if given.weights is None else read_weights(given.weights, counted, weights.kind)
     # The levels that occur set the design's shape, so traced weights can have no say in them.
     used = np.asarray(rows_with_weight(seen, None if is_traced(by_row) else by_row))
     expanded = as_design(covariates, used)
@@ -173,7 +190,16 @@ def read_regression_data(
         factors,
         tuple(at for at in factors if not covariates[at].is_interaction),
         tuple(covariate.name for covariate in covariates),
+        may_lack=response.dtype.kind == "f" or bool(listed(missing)),
     )
+
+
+def _check_layout(table: AnyArray, shape: tuple[int, ...], name: str) -> None:
+    if shape[0] != len(table):
+        raise ValueError(
+            f"{name} has a row for each of {len(table):,} clusters, but the formula has "
+            f"{shape[0]:,} independent rows. Name the clusters' column with cluster=."
+        )
 
 
 def _with_all_covariates(answered: AnyArray, covariates: list[Covariate]) -> AnyArray:

@@ -6,16 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxord._base.arrays import AnyArray, float_dtype, is_unusable, require
+from jaxord._base.arrays import AnyArray, float_dtype, is_unusable, numpy_unless_traced, require
 from jaxord._base.placement import is_traced
-from jaxord._reading.frames import index_of
-from jaxord._reading.labels import align_index
+from jaxord._reading.frames import index_of, is_frame
+from jaxord._reading.labels import align_index, body
 from jaxord._reading.numbers import read_array, shape_of
 from jaxord._reading.variables import (
     forbid_derivative_in_response,
     read_variable,
     without_missing_codes,
 )
+from jaxord._reading.weights import read_weights
 from jaxord._runtime.sharding import unsharded
 
 _RANK_THEM = (
@@ -31,14 +32,18 @@ class Sample(NamedTuple):
         values: Float64 if they are concrete. Where they are not `seen` they are arbitrary.
         seen: Which are not missing.
         rounding: The relative error with which they were given; 0 for integers.
+        counts: How often each was observed, if that was given. It is 0 where they are not `seen`.
     """
 
     values: AnyArray
     seen: AnyArray
     rounding: float
+    counts: AnyArray | None = None
 
 
-def read_samples(a: Any, b: Any, missing: Any, *, ranked: bool, paired: bool) -> list[Sample]:
+def read_samples(
+    a: Any, b: Any, missing: Any, counts: Any, *, ranked: bool, paired: bool
+) -> list[Sample]:
     """Reads two samples into one type. A single number for `b` is the partner of all of `a`.
 
     `ranked` says that only the order of the values matters, so that ordered labels and infinities
@@ -52,7 +57,35 @@ def read_samples(a: Any, b: Any, missing: Any, *, ranked: bool, paired: bool) ->
     if ranked:
         forbid_derivative_in_response("the samples of a rank test", (a, b))
     read = _traced if is_traced(a, b) else _concrete
-    return read(given, missing, ranked, null)
+    samples = read(given, missing, ranked, null)
+    if counts is None:
+        return samples
+    if paired:
+        both = samples[0]._replace(seen=samples[0].seen & samples[1].seen)
+        both = _with_counts(both, align_index("counts", counts, index_of(a)))
+        return [both, samples[1]._replace(seen=both.seen)]
+    pair = zip(samples, _as_pair(counts), (a, b), strict=True)
+    return [_with_counts(x, align_index("counts", own, index_of(rows))) for x, own, rows in pair]
+
+
+def _as_pair(counts: Any) -> list[Any]:
+    """The counts of two independent samples: a pair of vectors, or the rows of a table."""
+    if shape_of(counts)[:1] != (2,) or len(shape_of(counts)) != 2:
+        raise ValueError(
+            f"counts has shape {shape_of(counts)}, but the samples are independent. Give a pair, "
+            "with the counts of a and then those of b."
+        )
+    if is_frame(counts) and index_of(counts) is not None and len(counts.columns) == 2:
+        raise ValueError("counts is a 2 x 2 frame. Give a pair of its rows, or of its columns.")
+    return list(body("counts", counts) if is_frame(counts) else counts)
+
+
+def _with_counts(sample: Sample, given: Any) -> Sample:
+    """Values that never occurred are not seen. A traced count that is not allowed leaves none."""
+    counts = read_weights(given, sample.seen, "counts")
+    is_valid = ~numpy_unless_traced(counts).isnan(counts).any()
+    seen = (counts > 0) & is_valid
+    return sample._replace(seen=seen, counts=numpy_unless_traced(counts).where(seen, counts, 0))
 
 
 def is_scalar(value: object) -> bool:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxord._base.arrays import matmul
 from jaxord._runtime.platform import on_cpu
 
 T = TypeVar("T")
@@ -116,3 +117,34 @@ def tied_to(step: Array, array: Array) -> Array:
     XLA does not simplify for floats, because it would be NaN for an infinite step.
     """
     return array + 0 * step
+
+
+def matvec(matrix: Array, vector: Array) -> Array:
+    """`matrix @ vector`, for long rows.
+
+    From JAX 0.12 a CPU multiplies a matrix by a vector one value at a time, but is quick at sums.
+    Before that it was the other way round. So there we choose the form once `vmap` has shown
+    whether a batch makes it a product of two matrices.
+    """
+    is_quick = jax.__version_info__ < (0, 12) or not on_cpu() or len(vector) < 64
+    return matmul(matrix, vector) if is_quick else _matvec(matrix, vector)
+
+
+_batchable_matvec = jax.custom_batching.custom_vmap(matmul)
+
+
+@_batchable_matvec.def_vmap
+def _by_sums(size: int, batched: list[bool], matrix: Array, vector: Array) -> tuple[Array, bool]:
+    vectors = vector if batched[1] else vector[None]
+    if batched[0]:
+        return jnp.sum(matrix * vectors[:, None], axis=2), True
+    if len(matrix) > 1:
+        return matmul(vectors, matrix.T), True
+    return jnp.sum(lax.optimization_barrier(vectors * matrix), axis=1, keepdims=True), True
+
+
+_matvec = jax.custom_jvp(lambda matrix, vector: _batchable_matvec(matrix, vector))
+_matvec.defjvps(
+    lambda change, _, matrix, vector: matmul(change, vector),
+    lambda change, _, matrix, vector: matmul(matrix, change),
+)

@@ -78,25 +78,27 @@ def solve_power(
     *,
     power: float = 0.8,
     reps: int = 10_000,
-    step: int = 1,
+    step: int | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
 ) -> PowerSearch:
     """Finds the sample size, or the effect, at which a test has a given power.
 
-    Every value is tried on the same keys. A sample size needs a compilation for each try, and
-    usually takes three to five. It is a search, so it does not work under `jit`.
+    Every value is tried on the same keys. A sample size usually takes three to five tries. With
+    float bounds they share one compilation, and otherwise each has its own. It is a search, so it
+    does not work under `jit`.
 
     Args:
         key: A JAX random key.
         replicate: Says, from a key and a value, whether the test rejected. A failed fit has a NaN
             p-value, so `p_value < 0.05` counts it as not rejecting.
         between: Bounds for the answer. Two integers seek a size, which is a Python integer. Floats
-            seek a value that is traced. If the power crosses its target more than once, the answer
-            is the crossing nearest to zero.
+            seek a value that is traced: an effect, or with `step` a size for `sample_counts`. If
+            the power crosses its target more than once, the answer is the crossing nearest to zero.
         power: The chance of rejecting that is wanted.
         reps: The number of replications at each value.
-        step: Sizes are multiples of this, such as 2 for two equal arms.
+        step: Sizes are multiples of this, such as 2 for two equal arms. With integer bounds it
+            is 1 by default.
         mesh: As for `monte_carlo`.
         progress: As for `monte_carlo`.
 
@@ -112,13 +114,14 @@ def solve_power(
         >>> round(jo.solve_power(jax.random.key(0), z_test, (0.0, 1.0)).value, 2)
         0.28
     """
-    key, reps, step = check_key(key), read_count("reps", reps, 20), read_count("step", step, 1)
+    key, reps = check_key(key), read_count("reps", reps, 20)
     if not is_eager(key):
         raise ValueError("solve_power is a search. Call it outside jit, vmap and grad.")
     if not 0 < power < 1:
         raise ValueError(f"power is {power}, but must lie between 0 and 1, as 0.8 does.")
-    search = Search(*_read_bounds(between, step), power, reps)
-    trials = _Trials(key, replicate, reps, mesh, progress)
+    low, high, step, is_traced = _read_bounds(between, step)
+    search = Search(low, high, step, power, reps)
+    trials = _Trials(key, replicate, is_traced, reps, mesh, progress)
     while (value := search.next_value()) is not None:
         search.powers[value] = trials.power_at(value)
     values = sorted(search.powers)
@@ -139,6 +142,7 @@ class _Trials:
 
     key: Array
     replicate: Callable[[Array, Any], Any]
+    is_traced: bool
     reps: int
     mesh: Mesh | None
     progress: bool | None
@@ -148,9 +152,8 @@ class _Trials:
 
     def power_at(self, value: float) -> float:
         """Runs all the replications at one value, and returns the share that rejected."""
-        rows = read_design({"value": [value]})
-        # An effect is traced, so one trace serves all its values. Each size needs its own.
-        if not self._functions or not isinstance(value, float):
+        rows = read_design({"value": [self._given(value)]})
+        if not self._functions or not self.is_traced:
             self._functions = trace_rows(
                 lambda key, value: self.replicate(key, value), self.key, rows
             )
@@ -169,8 +172,11 @@ class _Trials:
         self.failed[value] = float(np.mean(np.isnan(rejected) | has_failed_fit))
         return float(np.mean(rejected == 1))
 
+    def _given(self, value: float) -> float:
+        return float(value) if self.is_traced else value
+
     def _plain(self, key: Array, value: float) -> object:
-        return untraced(self.replicate)(key, value)
+        return untraced(self.replicate)(key, self._given(value))
 
     def failures_at(self, value: float) -> str:
         """Two sentences on how many replications failed at a value, and why."""
@@ -241,20 +247,21 @@ def _check_crossing(search: Search, crossing: Crossing, value: float, trials: _T
         )
 
 
-def _read_bounds(between: Any, step: int) -> tuple[float, float, int | None]:
-    """The bounds and the step. Sizes are moved inward to its multiples; an effect has no step."""
+def _read_bounds(between: Any, step: int | None) -> tuple[float, float, int | None, bool]:
+    """The bounds, the step, and whether values are traced. Sizes are multiples of the step."""
     bounds: list[Any] = [0, 0]  # Anything but a pair is refused below, as an empty range.
-    if np.shape(between) == (2,):
+    if np.shape(between) == (2,) and np.isfinite(between).all():
         bounds = [np.asarray(bound).item() for bound in between]
     low, high = bounds
     whole = all(isinstance(bound, numbers.Integral) for bound in bounds)
-    if whole:
-        low, high = max(step, math.ceil(low / step) * step), high // step * step
-    elif step != 1:
-        raise ValueError("step is for sizes. Give between as two integers, or leave step out.")
-    if not -math.inf < low < high < math.inf:
+    if whole or step is not None:
+        step = 1 if step is None else read_count("step", step, 1)
+        low, high = max(step, math.ceil(low / step) * step), int(high // step) * step
+    if not low < high:
         raise ValueError(
-            f"between is {between!r}. Give a lower and a higher bound: integers for a size, with "
-            "two multiples of step from one to the other, or floats for an effect."
+            f"between is {between!r}. Give a lower and a higher bound: for a size, with two "
+            "multiples of step from one to the other; or floats for an effect."
         )
-    return (low, high, step) if whole else (float(low), float(high), None)
+    if step and not whole and high > 2**24 and not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        raise ValueError("In float32 a traced size is exact up to 16,777,216. Lower between=.")
+    return (low, high, step, not whole) if step else (float(low), float(high), None, True)

@@ -29,12 +29,14 @@ class Ranked(NamedTuple):
         error: How far rounding may have moved each. Values that it could have parted are tied.
         first: Which belong to the first side.
         seen: Which count at all.
+        counts: How often each does, if not once.
     """
 
     values: AnyArray
     error: AnyArray
     first: AnyArray
     seen: AnyArray
+    counts: AnyArray | None
 
 
 def apply_to_ranks(test: Callable[[AnyArray], Analysis], data: Ranked, dtype: np.dtype) -> Analysis:
@@ -47,15 +49,18 @@ def apply_to_ranks(test: Callable[[AnyArray], Analysis], data: Ranked, dtype: np
         order = np.flatnonzero(data.seen)[np.argsort(data.values[data.seen], kind="stable")]
         levels = _levels(data.values[order], data.error[order])
         table = np.zeros((2, levels.max(initial=0) + 1), dtype)
-        np.add.at(table, (1 - data.first[order].astype(int), levels), 1)
+        counts = 1 if data.counts is None else data.counts[order]
+        np.add.at(table, (1 - data.first[order].astype(int), levels), counts)
         return test(table)
-    values, error, first, seen = lax.stop_gradient(data)
+    values, error, first, seen = lax.stop_gradient(data[:4])
     members = (jnp.stack([first, ~first]) & seen[None]).astype(dtype)
+    members = members if data.counts is None else members * data.counts[None].astype(dtype)
     highest = np.inf if values.dtype.kind == "f" else np.iinfo(values.dtype).max
     values = jnp.where(seen, values, highest)
     offsets = values - jnp.min(values)
     is_level = offsets[None] == np.arange(_COUNTED_LEVELS, dtype=values.dtype)[:, None]
-    counted = jnp.matmul(members, is_level.T.astype(dtype))  # Zeros and ones are always exact.
+    precision = None if data.counts is None else "highest"  # Zeros and ones are always exact.
+    counted = jnp.matmul(members, is_level.T.astype(dtype), precision=precision)
 
     def by_sorting() -> Analysis:
         ordered, errors, *sides = lax.sort((values, jnp.where(seen, error, 0), *members))

@@ -66,11 +66,14 @@ def binary(
             sandwich that is corrected for their number and sizes, with t tests. `"robust"` is the
             plain sandwich, and `"mancl-derouen"` a larger one, with z tests. With a random
             intercept the default is `"between-within"`: the model's errors, with t tests.
-        counts: How often each of the `N` rows was observed. They may be fractional.
+        counts: How often each of the `N` rows was observed. They may be fractional. Or a table of
+            shape `(N, M)`, as from `sample_counts`: `y` then lists the `M` responses that head its
+            columns, and `x` has its `N` rows.
         sampling_weights: Survey or inverse-probability weights of the `N` rows. Their scale does
             not matter, and the errors are robust.
         expected_counts: `n` times a model's probabilities. The fit is then the estimator's limit,
-            with the errors of `n` observations, and has no correction for small samples.
+            with the errors of `n` observations, and has no correction for small samples. It may be
+            a table too.
         weights: Refused, because it does not say which of those three it is.
         levels: The two labels of a text response, with the event last.
         missing: Codes or labels that are missing, such as -1, 9 or "Don't know". `()` says that

@@ -24,6 +24,7 @@ from jaxord.analysis._core.solver import Status
 from jaxord.analysis._nesting import Sketch
 from jaxord.analysis._results import Form, RegressionFit
 from jaxord.analysis._status_notes import with_notes
+from jaxord.analysis._tabulation import tabulated
 from jaxord.analysis._terms import Structure
 
 _FEW_CLUSTERS = 20
@@ -123,7 +124,7 @@ def run_regression(
         rows, factor = _enlarged(rows)
         found = _at_given_size(fit_family(rows), factor)
     else:
-        found = fit_family(rows)
+        found = fit_family(tabulated(rows, data))
 
     if is_traced(found):
         found = with_notes(found)
@@ -186,7 +187,7 @@ def _as_rows(data: RegressionData, y: AnyArray, z: AnyArray) -> Rows:
         sampling = averaging_one(data.weights).astype(data.dtype)
     elif data.weights is not None:
         frequencies = data.weights
-    return Rows(y.astype(data.dtype), data.seen, z, frequencies.astype(data.dtype), sampling)  # type: ignore[arg-type]
+    return Rows(y.astype(data.dtype), data.seen, z, frequencies.astype(data.dtype), sampling)
 
 
 def _enlarged(rows: Rows) -> tuple[Rows, AnyArray]:

@@ -1,7 +1,8 @@
 """Tests that compare two samples."""
 
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,9 +21,12 @@ from jaxord.analysis._ranks import Ranked, apply_to_ranks, rank_sum_test, signed
 from jaxord.analysis._results import Analysis, TTest
 
 Result = TypeVar("Result", bound=Analysis)
+Counts: TypeAlias = Numbers | tuple[Numbers, Numbers]
 
 
-def mann_whitney(a: Numbers, b: Numbers, *, missing: Missing | None = None) -> Analysis:
+def mann_whitney(
+    a: Numbers, b: Numbers, *, counts: Counts | None = None, missing: Missing | None = None
+) -> Analysis:
     """The Wilcoxon-Mann-Whitney test of two independent samples.
 
     The p-value is asymptotic, with corrections for ties and for continuity.
@@ -30,6 +34,7 @@ def mann_whitney(a: Numbers, b: Numbers, *, missing: Missing | None = None) -> A
     Args:
         a: A vector of numbers, or an ordered categorical. NaN is missing.
         b: Another, of any length.
+        counts: A pair: how often each value of `a` was observed, and each of `b`.
         missing: Codes or labels that are missing too, such as -99. `()` says that there are none.
 
     Returns:
@@ -43,18 +48,21 @@ def mann_whitney(a: Numbers, b: Numbers, *, missing: Missing | None = None) -> A
         >>> round(float(jo.analysis.mann_whitney([2, 3, 3, 4], [0, 1, 2, 2, 3]).estimate), 2)
         0.85
     """
-    first, second = read_samples(a, b, missing, ranked=True, paired=False)
-    xp = numpy_unless_traced(first.values, second.values)
+    first, second = read_samples(a, b, missing, counts, ranked=True, paired=False)
+    xp = numpy_unless_traced(first, second)
     data = Ranked(
         xp.concatenate([first.values, second.values]),
         xp.concatenate([_rounding_error(first), _rounding_error(second)]),
         np.repeat([True, False], [len(first.values), len(second.values)]),
         xp.concatenate([first.seen, second.seen]),
+        None if counts is None else xp.concatenate([first.counts, second.counts]),
     )
     return _reported(apply_to_ranks(rank_sum_test, data, float_dtype(a, b)))
 
 
-def signed_rank(a: Numbers, b: Numbers = 0, *, missing: Missing | None = None) -> Analysis:
+def signed_rank(
+    a: Numbers, b: Numbers = 0, *, counts: Numbers | None = None, missing: Missing | None = None
+) -> Analysis:
     """Wilcoxon's signed-rank test of paired samples, or of one sample.
 
     The p-value is asymptotic, leaves equal pairs out, and corrects for ties and for continuity.
@@ -63,6 +71,7 @@ def signed_rank(a: Numbers, b: Numbers = 0, *, missing: Missing | None = None) -
     Args:
         a: A vector of numbers, or an ordered categorical. A pair with a NaN is left out.
         b: Their partners, or one number to compare them all with.
+        counts: How often each pair was observed.
         missing: As for `mann_whitney`.
 
     Returns:
@@ -76,17 +85,24 @@ def signed_rank(a: Numbers, b: Numbers = 0, *, missing: Missing | None = None) -
         >>> float(jo.analysis.signed_rank([2, 3, 3, 4], [0, 1, 3, 5]).estimate)
         0.625
     """
-    samples = read_samples(a, _or_zero(b), missing, ranked=True, paired=True)
+    samples = read_samples(a, _or_zero(b), missing, counts, ranked=True, paired=True)
     gaps, error, seen = _differences(samples)
-    xp = numpy_unless_traced(gaps)
+    xp = numpy_unless_traced(gaps, seen)
     # A leading zero makes the lowest level that of the equal pairs, even if there are none.
     gaps, error = xp.pad(gaps, (1, 0)), xp.pad(error, (1, 0))
-    data = Ranked(abs(gaps), error, gaps > 0, xp.pad(seen, (1, 0), constant_values=True))
+    seen = xp.pad(seen, (1, 0), constant_values=True)
+    weights = None if counts is None else xp.pad(samples[0].counts, (1, 0), constant_values=1)
+    data = Ranked(abs(gaps), error, gaps > 0, seen, weights)
     return _reported(apply_to_ranks(signed_rank_test, data, float_dtype(a, b)))
 
 
 def t_test(
-    a: Numbers, b: Numbers = 0, *, paired: bool = False, missing: Missing | None = None
+    a: Numbers,
+    b: Numbers = 0,
+    *,
+    paired: bool = False,
+    counts: Counts | None = None,
+    missing: Missing | None = None,
 ) -> TTest:
     """Welch's t test of two independent samples, or the t test of paired ones or of one sample.
 
@@ -94,6 +110,7 @@ def t_test(
         a: A vector of numbers. NaN is missing.
         b: Another, or one number to compare the mean of `a` with.
         paired: Whether each value of `a` has its partner in `b`.
+        counts: How often each pair or value was observed; for two independent samples, a pair.
         missing: As for `mann_whitney`.
 
     Returns:
@@ -110,7 +127,7 @@ def t_test(
     """
     b, dtype = _or_zero(b), float_dtype(a, b)
     paired = paired or is_scalar(b)
-    samples = read_samples(a, b, missing, ranked=False, paired=paired)
+    samples = read_samples(a, b, missing, counts, ranked=False, paired=paired)
     if paired:
         groups = [_differences(samples)]
     else:
@@ -124,10 +141,12 @@ def t_test(
         deviations.append(xp.where(seen, (values - centre).astype(dtype), np.nan))
         if error.dtype.kind == "f":  # XLA takes minutes to fold a whole round of integers' zeros.
             noise = noise + held_fixed(xp.max(xp.where(seen, error, 0))).astype(dtype)
+    weights = [each.counts.astype(dtype) for each in samples if each.counts is not None]
+    parts = deviations, weights
     if xp is np:  # With one length, the groups are padded to one size class.
-        deviations = [pad(each, [max(map(len, deviations))], np.nan) for each in deviations]
+        parts = jax.tree.map(lambda each: pad(each, [max(map(len, deviations))], np.nan), parts)
     offset = centres[0] if paired else centres[0] - centres[1]
-    return _reported(_t_test(deviations, xp.asarray(offset, dtype), xp.asarray(noise, dtype)))
+    return _reported(_t_test(parts, xp.asarray(offset, dtype), xp.asarray(noise, dtype)))
 
 
 def _largest(values: AnyArray, seen: AnyArray) -> AnyArray:
@@ -174,32 +193,35 @@ def _reported(found: Result) -> Result:
     return on_device(found)
 
 
-@kernel(pad={"groups": Axes(ROWS, fill=np.nan)}, crop=AS_IS)
-def _t_test(groups: list[Array], offset: Array, noise: Array) -> TTest:
+@kernel(pad={"parts": Axes(ROWS, fill=np.nan)}, crop=AS_IS)
+def _t_test(parts: tuple[list[Any], list[Any]], offset: Array, noise: Array) -> TTest:
     """Welch's test of two groups, or Student's of one.
 
     With `v = s^2 / n` for each group, the variance of the estimate is `sum(v)`, and Satterthwaite's
     degrees of freedom are `sum(v)^2 / sum(v^2 / (n - 1))`.
 
     Args:
-        groups: The values less their group's largest, and NaN where they are missing.
+        parts: Each group's values less its largest, and NaN where they are missing; and each
+            group's counts, if there are any.
         offset: What that subtraction took from the estimate.
         noise: The range that rounding alone could give to constant data.
     """
+    groups, weights = parts
 
-    def moments(values: Array) -> Array:
+    def moments(values: Array, counts: Array | int) -> Array:
         """The mean, its variance, and the degrees of freedom of that."""
         seen = ~jnp.isnan(values)
-        size, values = jnp.sum(seen, dtype=values.dtype), jnp.where(seen, values, 0)
-        mean = jnp.sum(values) / size
-        squares = jnp.sum(jnp.where(seen, values - mean, 0) ** 2)
+        counts, values = jnp.where(seen, counts, 0).astype(values.dtype), jnp.where(seen, values, 0)
+        size = jnp.sum(counts)
+        mean = jnp.sum(counts * values) / size
+        squares = jnp.sum(counts * jnp.where(seen, values - mean, 0) ** 2)
         return jnp.stack([mean, squares / (size * (size - 1)), size - 1])
 
-    means, variances, freedom = jnp.stack(list(map(moments, groups)), axis=1)
+    means, variances, freedom = jnp.stack(list(map(moments, groups, weights or [1, 1])), axis=1)
     estimate, variance = offset + (means[0] - jnp.sum(means[1:])), jnp.sum(variances)
     df, stderr = 1 / jnp.sum((variances / variance) ** 2 / freedom), jnp.sqrt(variance)
     spread = sum(-jnp.min(jnp.where(jnp.isnan(values), 0, values)) for values in groups)
-    ok = (spread > noise) & jnp.isfinite(estimate + variance)
+    ok = (spread > noise) & jnp.isfinite(estimate + variance) & jnp.all(freedom > 0)
     p_value = student.two_sided(estimate / stderr, df)
     estimate, stderr, p_value, df = (poison(ok, x) for x in (estimate, stderr, p_value, df))
     return TTest(estimate, stderr, p_value, ok, ("difference",), df)

@@ -79,11 +79,13 @@ class Layout(NamedTuple):
         places: Where each stands among the leaves of the `Controls`, flattened and joined.
         sums: How many are sums.
         rounding: How far rounding may have moved their means, in standard deviations.
+        unit_rounding: The same for each unit of a table of counts, whose size is not known here.
     """
 
     places: np.ndarray
     sums: int
     rounding: float
+    unit_rounding: float = 0.0
 
 
 def controls_in(result: Any) -> list[Controls]:
@@ -102,7 +104,8 @@ def layout_of(found: list[Controls]) -> Layout:
             start += size
     sums, products = _in_turns(by_kind[0])[:_MOST_SUMS], _in_turns(by_kind[1])[:_MOST_PRODUCTS]
     rounding = max(controls._rounding for controls in found)
-    return Layout(np.array(sums + products, np.int32), len(sums), rounding)
+    unit_rounding = max(controls._unit_rounding for controls in found)
+    return Layout(np.array(sums + products, np.int32), len(sums), rounding, unit_rounding)
 
 
 def _in_turns(rows: list[np.ndarray]) -> list[int]:

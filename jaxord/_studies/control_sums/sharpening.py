@@ -88,7 +88,10 @@ def _best_of_fits(sums: ControlSums, moments: Moments, layout: Layout) -> Sharpe
     is_perfect = variance < _PERFECT_FIT * plain_variance
     surprise = _surprise(sums, layout, sd, is_perfect)
     variance += np.where(controls > 0, (surprise / moments.size) ** 2, 0)
-    rounding = layout.rounding * sd + min(layout.rounding, _FLOAT32_ROUNDING) * np.abs(mean)
+    # A unit's largest term has a standard deviation of about a quarter, which gives their number.
+    root_units = 4 * np.sqrt(np.diagonal(sums.gram.sum(axis=0))[1 : 1 + layout.sums].max() / reps)
+    moved = max(layout.rounding, layout.unit_rounding * root_units)
+    rounding = moved * sd + min(moved, _FLOAT32_ROUNDING) * np.abs(mean)
     variance += np.where(controls > 0, rounding**2, 0)
     # Only values that are all 0 or 1 have this variance. Their mean is a rate, whose error allows
     # for one more event than was seen.

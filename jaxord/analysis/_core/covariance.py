@@ -27,7 +27,7 @@ from jaxord._base.arrays import (
 from jaxord._numerics import spectral
 from jaxord._runtime.control import run_if
 from jaxord._runtime.steering import apart
-from jaxord.analysis._core.design import FEW_TERMS, cross_products
+from jaxord.analysis._core.design import FEW_TERMS, cross_products, total
 from jaxord.analysis._core.model import Fitted
 
 _POWERS = {"kauermann-carroll": 1, "mancl-derouen": 2}  # Of the inverse root of `1 - M`.
@@ -146,7 +146,7 @@ def _satterthwaite(
     moved, q = apart(lambda: (moved, moved + _product(moved, corrections)))
     own, squares = short_sum(moved * directions.T[:, :, None], 1), short_sum(q**2, 1)
     together = jax.vmap(lambda each: cross_products(each, each, repeats))(q)
-    spread = matmul(own**2 - squares**2, repeats) + jnp.sum(together**2, axis=(1, 2))
+    spread = total(own**2 - squares**2, repeats) + jnp.sum(together**2, axis=(1, 2))
     return 1 / jnp.clip(spread, 1 / LARGEST_DF, 1)
 
 
@@ -172,10 +172,10 @@ def _by_series(shares: Array, power: int) -> Array:
     )
     coefs = [0.0, *over_x.convert(kind=np.polynomial.Polynomial).coef.tolist()]
     identity, squares = np.eye(len(shares), dtype=shares.dtype)[..., None], _product(shares, shares)
-    total = coefs.pop() * squares
+    found = coefs.pop() * squares
     while len(coefs) > 2:
-        total = _product(total + coefs.pop() * shares + coefs.pop() * identity, squares)
-    return total + coefs[1] * shares
+        found = _product(found + coefs.pop() * shares + coefs.pop() * identity, squares)
+    return found + coefs[1] * shares
 
 
 def _by_eigenvalues(share: Array, power: int) -> tuple[Array, Array]:

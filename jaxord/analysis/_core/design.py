@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxord._base.arrays import AnyArray, matmul, short_sum, small_matmul
 from jaxord._base.pytree import PyTree
-from jaxord._runtime.steering import apart
+from jaxord._runtime.steering import apart, matvec
 
 _MOST_PRODUCTS = 64  # Up to this many products of two columns are formed row by row.
 FEW_TERMS = 12  # Up to here, a sum within clusters is written out, so that XLA fuses it.
@@ -79,11 +79,11 @@ class Observations(NamedTuple):
 def total(features: Array, values: Array) -> Array:
     """`features @ values`. A long sum is taken in pieces, or float32 would lose its digits."""
     if values.shape[-1] <= _LONGEST_SUM:
-        return matmul(features, values)
-    spare = -len(values) % _PIECE
-    features = jnp.pad(features, ((0, 0), (0, spare))).reshape(len(features), -1, _PIECE)
-    values = jnp.pad(values, (0, spare)).reshape(-1, _PIECE)
-    return jnp.sum(jnp.einsum("fpm,pm->fp", features, values, precision="highest"), axis=1)
+        return matvec(features, values)
+    spare = ((0, 0), (0, -len(values) % _PIECE))
+    products = apart(lambda: jnp.pad(features * values[None], spare))
+    pieces = jnp.sum(products.reshape(len(features), -1, _PIECE), axis=2)
+    return jnp.sum(lax.optimization_barrier(pieces), axis=1)  # Or XLA would join the two sums.
 
 
 def cross_products(left: Array, right: Array, weights: Array) -> Array:

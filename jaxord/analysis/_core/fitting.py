@@ -1,7 +1,7 @@
 """The one program that takes a regression's scaled data to its estimates, for any family."""
 
 from collections.abc import Callable, Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -42,11 +42,11 @@ class Family(NamedTuple):
 class Rows(NamedTuple):
     """The data with the clusters first, where they can be padded with zeros."""
 
-    y: Array
-    seen: Array
-    z: Array
-    frequencies: Array
-    sampling_weights: Array | None
+    y: Any
+    seen: Any
+    z: Any
+    frequencies: Any
+    sampling_weights: Any
 
 
 class Estimates(NamedTuple):

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from jaxord._base.aliases import LinkName
-from jaxord._base.arrays import matmul, outer, running_sum, with_diagonal
-from jaxord.analysis._core.design import Design, Observations, products_by_cluster
+from jaxord._base.arrays import outer, running_sum, with_diagonal
+from jaxord.analysis._core.design import Design, Observations, products_by_cluster, total
 from jaxord.analysis._core.model import Layout
 from jaxord.analysis._core.solver import Evaluation
 from jaxord.analysis._families.sides import SidesModel, Terms
@@ -37,7 +37,7 @@ class Cumulative(SidesModel):
         """Builds the design, in which each side has its threshold's intercept."""
         dtype, codes = data.z.dtype, np.arange(categories, dtype=data.y.dtype)
         y = jnp.where(data.seen, data.y, -1).reshape(1, -1)
-        counts = matmul((y == codes[:, None]).astype(dtype), data.by_row(data.weights))
+        counts = total((y == codes[:, None]).astype(dtype), data.by_row(data.weights))
         is_later = (codes[None] > codes[:-1, None]) & (counts > 0)[None]
         following = jnp.min(jnp.where(is_later, codes[None], categories), axis=1)
         is_free = (counts[:-1] > 0) & (following < categories)

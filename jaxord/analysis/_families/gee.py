@@ -176,7 +176,7 @@ class Gee(Model):
         else:
             squares, sums = short_sum(residuals**2, 0), short_sum(residuals, 0)
             by_clusters = jnp.stack([sums**2 - squares, sizes * (sizes - 1), squares, sizes])
-            products, pairs, variances, rows = matmul(by_clusters, weights)
+            products, pairs, variances, rows = total(by_clusters, weights)
             alpha = products * rows / jnp.where(pairs * variances > 0, pairs * variances, 1)
             least = -1 / jnp.maximum(jnp.max(jnp.where(weights > 0, sizes, 0)) - 1, 1)
         alpha = alpha if self.has_none is None else jnp.where(self.has_none, 0, alpha)

@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.aliases import LinkName
-from jaxord._base.arrays import short_sum, small_matmul
+from jaxord._base.arrays import matmul, short_sum
 from jaxord._base.pytree import static
 from jaxord.analysis._core.design import Design, Observations, by_cluster, total
 from jaxord.analysis._core.model import Fitted, Model
 from jaxord.analysis._core.solver import Evaluation, solve
-from jaxord.analysis._families.tails import tail
+from jaxord.regression._links import LINKS
 
 # Multiples of the logit's estimate. A steep cauchit can give up on some outliers, and fit better.
 _CAUCHIT_STARTS = (0.6, 1.0, 3.0, 10.0, 50.0)
@@ -122,8 +122,9 @@ class SidesModel(Model):
         assert isinstance(first.model, SidesModel)
         flat, params = lax.stop_gradient((first.existence.flat, first.params))
         # A side is separated if a flat direction moves its predictor, and it is all but certain.
-        moves = short_sum(jnp.abs(small_matmul(flat.T, self.design.columns)), 0) > 1e-3
-        found = tail(first.model.link, self.design.predictor(params), self.sign)
-        is_separated = moves & (found.log > -0.01)
+        moves = short_sum(jnp.abs(matmul(flat.T, self.design.columns)), 0) > 1e-3
+        low, high = LINKS[first.model.link].rough_quantile(jnp.array([0.01, 0.99], params.dtype))
+        eta = self.design.predictor(params)
+        is_separated = moves & jnp.where(self.sign > 0, eta > high, eta < low)
         sign = jnp.where(is_separated, 0, first.model.sign)
         return self._replace(sign=sign, is_held=first.existence.held)
