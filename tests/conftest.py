@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
-from jaxord._runtime import compilation, usage
+from jaxord._runtime import efforts, usage
 from tests import calls
 
 # The workers fill the cores already, so splitting a program only adds work.
@@ -22,9 +22,10 @@ _QUICK_FLAGS = (
     + " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
 )
 _CLEAR_CACHES = ("test_devices.py", "test_accelerator.py")  # That costs least at the start.
-_USERS_OPTIONS = compilation._OPTIONS
+_USERS_OPTIONS = efforts._OPTIONS
 _NO_OPTIMISER = "jax_disable_most_optimizations"
 
+os.environ["JAXORD_CACHE_DIR"] = ""  # Tests of the cache name a folder of their own.
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # Workers share one card.
 jax.config.update("jax_traceback_in_locations_limit", 0)
@@ -57,7 +58,7 @@ def pytest_configure(config):
     if os.environ.setdefault("XLA_FLAGS", _QUICK_FLAGS) == _QUICK_FLAGS:
         jax.config.update(_NO_OPTIMISER, True)
         os.environ[_NO_OPTIMISER.upper()] = "1"
-        compilation._OPTIONS = _USERS_OPTIONS | {"light": _USERS_OPTIONS["least"]}
+        efforts._OPTIONS = _USERS_OPTIONS | {"light": _USERS_OPTIONS["least"]}
 
 
 def pytest_terminal_summary(terminalreporter, config):
@@ -115,7 +116,7 @@ def dtype(request, _strict_float64):
 def optimised(monkeypatch):
     """Turns XLA's optimiser back on, for a test that runs for longer than it compiles."""
     before = jax.config.read(_NO_OPTIMISER)
-    monkeypatch.setattr(compilation, "_OPTIONS", _USERS_OPTIONS)
+    monkeypatch.setattr(efforts, "_OPTIONS", _USERS_OPTIONS)
     jax.config.update(_NO_OPTIMISER, False)
     yield
     jax.config.update(_NO_OPTIMISER, before)

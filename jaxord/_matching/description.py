@@ -22,7 +22,8 @@ from jaxord._margins.scaled import Rule, ScaledStack, given_scale
 from jaxord._margins.tabulated import Tabulated
 from jaxord._matching import fine, grid, series
 from jaxord._numerics import normal
-from jaxord._runtime.compilation import Effort, kernel
+from jaxord._runtime.compilation import kernel
+from jaxord._runtime.efforts import Effort
 from jaxord._runtime.sizes import (
     CATEGORIES,
     PER_CATEGORY,

@@ -9,13 +9,15 @@ not need are never compiled.
 import dataclasses
 import functools
 import inspect
-import os
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Generic, Literal, ParamSpec, TypeAlias, TypeVar
+import weakref
+from collections.abc import Callable, Hashable, Mapping, MutableMapping, Sequence
+from typing import Any, Generic, ParamSpec, TypeVar
 
 import jax
 
 from jaxord._base.placement import is_eager, is_traced, may_visit_host
+from jaxord._runtime.efforts import Effort, options_for
+from jaxord._runtime.executables import prepare
 from jaxord._runtime.platform import on_cpu
 from jaxord._runtime.sharding import with_auto_axes
 from jaxord._runtime.sizes import FREE_WORK, ROWS, Axes, Axis, choose_classes, has_long_axis
@@ -24,71 +26,18 @@ from jaxord._runtime.usage import Usage, signature
 
 P = ParamSpec("P")
 T = TypeVar("T")
-Effort: TypeAlias = Literal["least", "light", "usual", "wide", "one core"]
-"""How hard XLA works on a program for a CPU. JAX takes such options only on the outermost `jit`."""
-
-_LEVEL, _EMITTERS = "xla_backend_optimization_level", "xla_cpu_use_fusion_emitters"
-# XLA stops at 256 bits. With AVX-512, drawing takes about a third less time at 512.
-_WIDE = {"xla_cpu_prefer_vector_width": 512}
-_OPTIONS: dict[Effort, dict[str, Any]] = {
-    # Compiles three times as fast as usual, and runs a few times slower.
-    "least": {_LEVEL: 0, _EMITTERS: False},
-    # Still vectorises, for the inner loops of small problems.
-    "light": {_LEVEL: 1, _EMITTERS: False, "xla_llvm_disable_expensive_passes": True},
-    "usual": {},
-    "wide": _WIDE,
-    # Where copies of a program fill the cores, splitting its kernels only moves data between them.
-    "one core": _WIDE | {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"},
-}
+_DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")  # These need `jit` itself.
 
 
-def compiler_options(effort: Effort) -> dict[str, Any]:
-    """The options for this effort that the installed XLA knows, and the user has not set."""
-    if not on_cpu():
-        return {}
-    chosen = os.environ.get("XLA_FLAGS", "")  # The user's own flags win.
-    options = _OPTIONS[effort].items()
-    return {name: value for name, value in options if name not in chosen and _is_known(name, value)}
-
-
-@functools.cache
-def _is_known(name: str, value: str | bool) -> bool:
-    """Whether XLA takes this option, which we try, because options change between versions."""
-    if name == _LEVEL:
-        return True
-    try:
-        jax.jit(lambda: None).lower().compile({name: value})
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
-
-
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Program:
-    """A compiled function. Two are equal if they have the same executable and the same trees.
+    """A compiled function. `run` calls it, without its static arguments."""
 
-    Attributes:
-        executable: XLA's executable.
-        structure: The tree structures of the arguments and of the result.
-        run: Calls the program, without its static arguments.
-    """
-
-    executable: Any
-    structure: Any
-    run: Any = dataclasses.field(compare=False)
+    run: Any
 
     @functools.cached_property
     def scratch_bytes(self) -> int:
         return getattr(self.run.memory_analysis(), "temp_size_in_bytes", 0)
-
-
-@functools.lru_cache(maxsize=32)
-def _first_seen(program: Program) -> Program:
-    """The earliest equal program, which has already been analysed and prepared for calls.
-
-    JAX caches an executable, but wraps it anew each time, and those two steps take some 10 ms.
-    """
-    return program
 
 
 def _keyword_only(function: Callable[..., object]) -> list[str]:
@@ -110,14 +59,18 @@ class Kernel(Generic[P, T]):
     def __post_init__(self) -> None:
         names = list(inspect.signature(self.function).parameters)
         self._padded_at = {names.index(name): axes for name, axes in self.pad.items()}
-        self._jitted: dict[object, Any] = {}
+        self._jitted = jax.jit(
+            self.function, static_argnames=_keyword_only(self.function), donate_argnames=self.donate
+        )
+        # By the traced function, so that `jax.clear_caches` frees them too.
+        self._programs: MutableMapping[Any, dict[Hashable, Program]] = weakref.WeakKeyDictionary()
         self._usage = Usage()
 
     def __call__(self, *args: P.args, **static: P.kwargs) -> T:
         """Runs the function: padded to a size class if it can be, and otherwise as `jit` would."""
         effort = self.effort(*args) if callable(self.effort) else self.effort
         if self.crop is None:
-            return self._jit(effort if is_eager(args) else "usual")(*args, **static)
+            return self._run(effort, args, static)
 
         sizes: dict[Axis, int] = {}
         for position, axes in self._padded_at.items():
@@ -129,7 +82,7 @@ class Kernel(Generic[P, T]):
 
         classes = choose_classes(sizes, work)
         if classes is None or not may_visit_host(args):
-            return self._jit("usual")(*args, **static)
+            return self._run("usual", args, static)
 
         call = signature(args, *static.items())
         if self._usage.is_hot(call):  # It has earned an optimised program for its exact shapes.
@@ -152,7 +105,7 @@ class Kernel(Generic[P, T]):
         if jax.config.jax_transfer_guard_host_to_device:  # type: ignore[attr-defined]
             args = jax.device_put(args)  # A guard allows only explicit transfers.
         with jax.debug_nans(False), jax.debug_infs(False):  # Padding may compute anything.
-            found = self._jit(effort)(*args, **static)
+            found = self._run(effort, args, static)
         found = found if on_cpu() else jax.device_get(found)  # A CPU has nothing to fetch.
         if isinstance(self.crop, Axes):
             return self.crop.cropped(found, added)
@@ -165,21 +118,23 @@ class Kernel(Generic[P, T]):
     def compile(self, *args: object, copies: int = 1, **static: object) -> Program:
         """The program for exactly these shapes, of which `copies` will run at once on threads."""
         effort: Effort = "one core" if copies >= cores() else "wide"
-        run = self._jit(effort).lower(*args, **static).compile()
-        return _first_seen(Program(run.runtime_executable(), (run.in_tree, run.out_tree), run))
+        return self._program(effort, args, static)
 
-    def _jit(self, effort: Effort) -> Any:
-        """The jitted function. Efforts that come to the same options share it, and its cache."""
-        options = compiler_options(effort)
-        key = tuple(options.items())
-        if key not in self._jitted:
-            self._jitted[key] = jax.jit(
-                self.function,
-                static_argnames=_keyword_only(self.function),
-                donate_argnames=self.donate,
-                compiler_options=options or None,
-            )
-        return self._jitted[key]
+    def _run(self, effort: Effort, args: Sequence[object], static: dict[str, Any]) -> Any:
+        is_debugged = any(getattr(jax.config, name) for name in _DEBUGGING)
+        if is_debugged or not is_eager(args):
+            return self._jitted(*args, **static)
+        return self._program(effort, args, static).run(*args)
+
+    def _program(self, effort: Effort, args: Sequence[object], static: dict[str, Any]) -> Program:
+        """Efforts that come to the same options share one."""
+        traced, options = self._jitted.trace(*args, **static), options_for(effort)
+        leaves = jax.tree.leaves(args)
+        places = (leaf.format if getattr(leaf, "committed", False) else None for leaf in leaves)
+        programs, key = self._programs.setdefault(traced.jaxpr, {}), (options, *places)
+        if key not in programs:
+            programs[key] = Program(prepare(traced, args, options)())
+        return programs[key]
 
 
 def kernel(

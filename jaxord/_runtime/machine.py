@@ -5,17 +5,30 @@ import ctypes
 import functools
 import math
 import os
+import platform
 import sys
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_PROCESSORS = Path("/proc/cpuinfo")
 
 
 def usable_cores() -> int:
     """The cores that this process may run on, or fewer if a container limits its CPU time."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return math.ceil(min(allowed or 1, _cpu_quota()))
+
+
+@functools.cache
+def processor() -> list[str]:
+    """What tells this kind of processor from others. Off Linux, that is the machine's name."""
+    fields = ("model", "cpu family", "flags", "Features", "CPU implementer", "CPU part")
+    with contextlib.suppress(OSError):
+        first = _PROCESSORS.read_text().split("\n\n")[0].splitlines()
+        if lines := [line for line in first if line.startswith(fields)]:
+            return [platform.machine(), *platform.libc_ver(), *lines]
+    return [platform.machine(), platform.node()]
 
 
 @functools.cache

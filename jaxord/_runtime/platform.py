@@ -17,6 +17,11 @@ def _chosen_device() -> jax.Device | str | None:
     return jax.config.jax_default_device  # type: ignore[attr-defined]
 
 
+def default_device() -> jax.Device:
+    chosen = _chosen_device()
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
 def platform_name() -> str:
     chosen = _chosen_device() or jax.default_backend()
     return chosen if isinstance(chosen, str) else chosen.platform
@@ -48,13 +53,11 @@ def by_platform(*, cpu: int, accelerator: int) -> int:
 
 def memory_bytes() -> float:
     """The memory of the default device, which for a CPU is the machine's."""
-    return _device_memory(_chosen_device()) or usable_memory()
+    return _device_memory(default_device()) or usable_memory()
 
 
 @functools.cache
-def _device_memory(chosen: jax.Device | str | None) -> float | None:
-    by_name = chosen is None or isinstance(chosen, str)
-    device: jax.Device = jax.local_devices(backend=chosen)[0] if by_name else chosen
+def _device_memory(device: jax.Device) -> float | None:
     return (device.memory_stats() or {}).get("bytes_limit")
 
 

@@ -16,7 +16,7 @@ from jax import Array
 from jaxord._base.arrays import AnyArray
 from jaxord._base.placement import is_eager
 from jaxord._base.pytree import PyTree, static
-from jaxord._runtime.compilation import Effort, compiler_options
+from jaxord._runtime.efforts import Effort, known_options, options_for
 from jaxord._tracing.program_key import program_key
 
 _KEPT_PROGRAMS = 16
@@ -96,7 +96,7 @@ def _jitted(work: Callable[..., Any], program: _Program, effort: Effort, *settin
         with jax.default_matmul_precision(_PRECISION):  # For rules that are traced only now.
             return work(Closure(constants, program), *arrays, **dict(settings))
 
-    return jax.jit(call, compiler_options=compiler_options(effort) or None)
+    return jax.jit(call, compiler_options=known_options(options_for(effort)) or None)
 
 
 _kept = functools.lru_cache(maxsize=_KEPT_PROGRAMS)(_jitted)

@@ -7,8 +7,11 @@ a round and the compiler's effort, and refuse what cannot fit in memory.
 
 import functools
 import itertools
+import linecache
 import math
+import os
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -25,6 +28,7 @@ _VECTORISED = ("expand_dims", "broadcast_all", "legacy_vectorized")  # A callbac
 _DRAWS = ("random_bits", "random_gamma", "random_unwrap")  # Our own generator unwraps its key.
 # These write their results to memory. Other arrays may be fused away, however large they look.
 _STORED = ("random_bits", "dot_general", "sort", "scan", "while")
+_LIBRARIES = (f"{Path(__file__).parents[1]}{os.sep}", f"{Path(jax.__file__).parent}{os.sep}")
 _JACOBI_SIDE = 32  # A GPU takes another method for the eigenvalues of a larger matrix.
 _USUAL_STEPS = 10  # What a loop counts as, if its length is not known.
 _COMPARISONS_PER_ITEM = 64  # A sort costs about as much as this many passes.
@@ -207,6 +211,23 @@ def _constants(equation: JaxprEqn) -> Iterator[Any]:
     yield from (getattr(variable, "val", None) for variable in equation.invars)
     for nested in nested_programs(equation):
         yield from getattr(nested, "consts", ())
+
+
+def buried_constants(program: Any) -> Iterator[Any]:
+    """The arrays that inner programs close over, such as a `jit` of the user's own."""
+    for equation in getattr(program, "jaxpr", program).eqns:
+        for nested in nested_programs(equation):
+            if equation.primitive.name != "jit" or not _is_library_function(nested):
+                yield from getattr(nested, "consts", ())
+                yield from buried_constants(nested)
+
+
+def _is_library_function(program: Any) -> bool:
+    """Whether it is defined at the top of a module, ours or JAX's, and so closes over no data."""
+    path, _, line = (
+        (program.jaxpr.debug_info.func_src_info or "").partition(" at ")[2].rpartition(":")
+    )
+    return path.startswith(_LIBRARIES) and linecache.getline(path, int(line)).startswith(("@", "d"))
 
 
 def _distinct_arrays(constants: list[Any]) -> list[Any]:

@@ -19,7 +19,7 @@ from jax.interpreters import mlir
 
 from jaxord._base.placement import is_eager
 from jaxord._tracing.harvest import notes_in, run_noted
-from jaxord._tracing.operations import profile
+from jaxord._tracing.operations import buried_constants, profile
 from jaxord._tracing.program_key import contents, program_key
 from jaxord._tracing.rewriting import with_watched_callbacks
 
@@ -94,6 +94,10 @@ class TracedFunction:
         A compiled program may share their memory, so it cannot be reused once they have changed.
         """
         return tuple(contents(x) for x in self.profile.constants if not isinstance(x, jax.Array))
+
+    def buried_arrays(self) -> list[Any]:
+        """The user's arrays that a program may have to hold, as they lie in an inner `jit`."""
+        return list(buried_constants(self._program))
 
     def float_arrays(self) -> list[np.ndarray]:
         """The constants that `Exported.outline` leaves out."""

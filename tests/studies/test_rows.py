@@ -17,7 +17,7 @@ import pytest
 from jax.tree_util import Partial
 
 import jaxord as jo
-from jaxord._runtime.compilation import compiler_options
+from jaxord._runtime.efforts import known_options, options_for
 from jaxord._studies.engine import programs
 from jaxord._studies.engine.runner import Runner
 from tests.compat.studies import coins, mean_of, shifted
@@ -180,7 +180,7 @@ def test_each_size_is_traced_and_lowered_once_and_then_only_traced():
         traces.clear(), lowered.clear()
         jo.study(KEY, replicate, design, reps=50).summarize(lambda shift: shift)
 
-    compiler_options("light")  # Its first use tries each option on a program.
+    known_options(options_for("light"))  # Its first use tries each option on a program.
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
         run()

@@ -10,11 +10,14 @@ import dataclasses
 import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Executor, Future
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
-from jaxord._runtime.compilation import Effort, compiler_options
+from jaxord._base.placement import on_device
+from jaxord._runtime.efforts import Effort, Options, options_for
+from jaxord._runtime.executables import prepare
+from jaxord._studies.engine.batches import replicated
 from jaxord._studies.snapshot import Snapshot
 
 _MOST_KEPT = 12
@@ -61,23 +64,51 @@ def start_compiling(
     here if there is none. Functions with an equal `known_as` must compute the same. `snapshot` is
     the user's function inside it.
     """
-    options = compiler_options(effort)
+    options = options_for(effort)
     leaves, structure = jax.tree.flatten(arguments)
     types = [(jax.typeof(leaf), getattr(leaf, "sharding", None)) for leaf in leaves]
     settings = [getattr(jax.config, name) for name in _SETTINGS]
     context = (jax.default_backend(), jax.sharding.get_abstract_mesh(), *settings)
-    key = (known_as, structure, *types, *context, *options.items())
+    key = (known_as, structure, *types, *context, options)
     with _lock:
         kept = _kept.pop(key, None)
     if kept is None or not kept.is_usable():
-        lowered = jax.jit(function, compiler_options=options or None).lower(*arguments)
-        compiled = pool.submit(lowered.compile) if pool else _finished(lowered.compile())
+        finish = _prepared(function, arguments, options, snapshot)
+        compiled = pool.submit(finish) if pool else _finished(finish())
         kept = _Kept(compiled, snapshot, snapshot.host_contents())
     with _lock:
         _kept[key] = kept
         while len(_kept) > _MOST_KEPT:
             _kept.popitem(last=False)
     return kept.compiled
+
+
+class BatchProgram(NamedTuple):
+    """An executable, with the arrays that its function closed over."""
+
+    executable: Any
+    constants: list[Any]
+
+    def __call__(self, *arguments: object) -> Any:
+        return self.executable(self.constants, jax.tree.leaves(arguments))
+
+
+def _prepared(
+    function: Callable[..., Any], arguments: tuple[Any, ...], options: Options, snapshot: Snapshot
+) -> Callable[[], BatchProgram]:
+    """Makes arguments of what the function closes over, to keep the user's data off the disk."""
+    program = jax.make_jaxpr(function)(*arguments)
+    jaxpr, place = program.jaxpr, arguments[0].sharding
+    constants = [jax.device_get(x) if getattr(x, "committed", False) else x for x in program.consts]
+    mesh = getattr(place, "mesh", None)
+    constants = replicated(constants, mesh) if mesh else on_device(constants)
+
+    def run_batch(constants: list[Any], leaves: list[Any]) -> Any:
+        return jax.core.eval_jaxpr(jaxpr, constants, *leaves)
+
+    given = constants, jax.tree.leaves(arguments)
+    finish = prepare(jax.jit(run_batch).trace(*given), given, options, snapshot.buried_arrays())
+    return lambda: BatchProgram(finish(), constants)
 
 
 def _finished(value: object) -> Future[Any]:

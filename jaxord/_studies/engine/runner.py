@@ -16,7 +16,7 @@ from jax.sharding import Mesh
 
 from jaxord._base.placement import on_device
 from jaxord._numerics.keys import is_batchable
-from jaxord._runtime.compilation import Effort
+from jaxord._runtime.efforts import Effort
 from jaxord._runtime.loops import ceil_div, even_size
 from jaxord._runtime.platform import check_fits, on_cpu
 from jaxord._runtime.threads import cores
@@ -167,7 +167,9 @@ class Runner:
 
     def _scratch(self, per_round: int) -> float:
         """The memory that the workers need together, on the device that needs most."""
-        reported = getattr(self._compiled.result().memory_analysis(), "temp_size_in_bytes", 0)
+        reported = getattr(
+            self._compiled.result().executable.memory_analysis(), "temp_size_in_bytes", 0
+        )
         unreported = 0 if on_cpu() else per_round * self.jobs[0].replicator.profile.workspace
         return agreed(np.max, self._resources.workers * (reported + unreported), self.plan.mesh)
 
