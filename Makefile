@@ -6,6 +6,8 @@ BIN := $(VENV)/bin
 # Compiling every module on installation takes minutes, so Python keeps those that it imports.
 INSTALL := -m pip install --quiet --no-compile --editable
 unexport PYTHONDONTWRITEBYTECODE
+# Nothing here reads or fills the cache that jaxord keeps for its user.
+export JAXORD_CACHE_DIR =
 # All clones share what XLA has compiled. JAX finds an entry by the program, its options and the
 # compiler's version, so an old one is never used for new code.
 COMPILED := $(or $(XDG_CACHE_HOME),$(HOME)/.cache)/jaxord-compiled

@@ -64,6 +64,7 @@ def environment(float64=False, settings=()):
         "JAX_ENABLE_X64": str(int(float64)),
         # A cache on disk would hide the time that a first call spends compiling.
         "JAX_ENABLE_COMPILATION_CACHE": "false",
+        "JAXORD_CACHE_DIR": "",
         # A child must not find the accelerator's memory already taken by its parent.
         "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
     }

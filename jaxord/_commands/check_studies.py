@@ -158,6 +158,7 @@ def _in_new_process(function: Callable[..., Any], *arguments: object, cpu: bool)
     code = f"import json, {__name__} as check; print(json.dumps(check.{call}))"
     settings = {
         "JAX_ENABLE_X64": str(int(jax.config.jax_enable_x64)),  # type: ignore[attr-defined]
+        "JAXORD_CACHE_DIR": "",  # Compiling is part of what is checked.
         "XLA_PYTHON_CLIENT_PREALLOCATE": "false",  # This process has most of the memory.
     }
     environment = os.environ | settings | ({"JAX_PLATFORMS": "cpu"} if cpu else {})

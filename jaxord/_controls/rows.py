@@ -29,6 +29,7 @@ from jaxord._models.marginal import MarginalModel
 from jaxord._models.population import Population
 from jaxord._models.urns.base import Urn
 from jaxord._reading.weights import read_weights
+from jaxord._runtime.compilation import kernel
 
 _FAR_OUT = 4.0  # On the latent scale. The values there stand for a variable's extremes.
 # In standard deviations. A normal variable reaches 4, an exponential one 9 and a lognormal one 24.
@@ -97,7 +98,7 @@ def _check_limits(margins: Margins, x: AnyArray, limits: AnyArray) -> AnyArray:
     return noted(~xp.any(is_beyond), {Note.MISTAKE: is_beyond})
 
 
-@jax.jit
+@kernel(effort="usual")
 def _scales(stack: Stack, var: Array) -> _Scales:
     """Describes each variable. One whose extremes are equal counts as a constant."""
     latent = jnp.broadcast_to(jnp.array([-_FAR_OUT, 0, _FAR_OUT], stack.dtype), (stack.size, 3))
@@ -169,7 +170,7 @@ def _expectations(
 ) -> Array:
     """The mean of each feature, over the rows that have it."""
     if isinstance(model, Population):
-        return _weighted_means(model.rows, model.weights, scales, selection)
+        return _weighted_means(model.rows, model.weights, scales, selection=selection)
     var = model.var()
     if not is_traced(var) and not np.isfinite(var).all() and model.info.ok:
         raise ValueError(
@@ -181,11 +182,11 @@ def _expectations(
     if selection.cells:
         assert isinstance(model, Copula)
         table = model.pair_probs(*selection.means)
-    return _from_moments(var, corr, table, scales, selection)
+    return _from_moments(var, corr, table, scales, selection=selection)
 
 
-@functools.partial(jax.jit, static_argnames="selection")
-def _weighted_means(rows: Array, weights: Array, scales: _Scales, selection: Selection) -> Array:
+@kernel(effort="usual")
+def _weighted_means(rows: Array, weights: Array, scales: _Scales, *, selection: Selection) -> Array:
     features = _features(rows.T.astype(weights.dtype), scales, selection)
     seen = ~jnp.isnan(features)
     mass = jnp.sum(seen * weights[None], axis=1)
@@ -193,9 +194,9 @@ def _weighted_means(rows: Array, weights: Array, scales: _Scales, selection: Sel
     return total / jnp.where(mass > 0, mass, 1)
 
 
-@functools.partial(jax.jit, static_argnames="selection")
+@kernel(effort="usual")
 def _from_moments(
-    var: Array, corr: Array | None, table: Array | None, scales: _Scales, selection: Selection
+    var: Array, corr: Array | None, table: Array | None, scales: _Scales, *, selection: Selection
 ) -> Array:
     """The means of `_features`, in its order. `table` has the pair's joint probabilities."""
     sd = jnp.sqrt(var) * scales.factor * scales.is_light

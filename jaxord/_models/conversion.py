@@ -66,7 +66,7 @@ class BinaryConversion(MarginalModel):
     @over_batch
     def outcomes(self) -> tuple[Array, Array]:
         """Every row that the model can draw, and its probability, as for a `GaussianCopula`."""
-        return _outcomes(self, listed_widths(self.margins), self._read_dtype(None))
+        return _outcomes(self, widths=listed_widths(self.margins), dtype=self._read_dtype(None))
 
     def _laws(self) -> Laws:
         yield from super()._laws()
@@ -94,9 +94,9 @@ class BinaryConversion(MarginalModel):
         return draw
 
 
-@functools.partial(jax.jit, static_argnames=("widths", "dtype"))
+@kernel(effort="usual")
 def _outcomes(
-    model: BinaryConversion, widths: tuple[int, ...], dtype: np.dtype
+    model: BinaryConversion, *, widths: tuple[int, ...], dtype: np.dtype
 ) -> tuple[Array, Array]:
     """The table of the binary variables, each then replaced by its low or high distribution."""
     block = one_block(stack_of(model.margins), dtype)

@@ -43,6 +43,7 @@ from jaxord._numerics.box import refuse_rough
 from jaxord._numerics.keys import check_key
 from jaxord._numerics.rectangle import log_rectangle
 from jaxord._reading.numbers import read_floats
+from jaxord._runtime.compilation import kernel
 from jaxord._runtime.platform import check_fits
 from jaxord._runtime.sharding import by_rows
 from jaxord._runtime.steering import apart
@@ -139,7 +140,7 @@ class Copula(LatentModel):
             >>> rows.tolist(), [round(float(p), 3) for p in probs]
             ([[0, 0], [0, 1], [1, 0], [1, 1]], [0.3, 0.2, 0.2, 0.3])
         """
-        return _outcomes(self, listed_widths(self.margins), self._read_dtype(None))
+        return _outcomes(self, widths=listed_widths(self.margins), dtype=self._read_dtype(None))
 
     def log_prob(self, x: Data, *, key: Array | None = None, draws: int = 1024) -> Array:
         """The joint log-probability (a density in the continuous variables) of each row.
@@ -172,7 +173,9 @@ class Copula(LatentModel):
     def _log_prob(self, x: Data, key: Array | None, draws: int) -> Array:
         rows, shape, complete = read_observations(self.margins, x)
         stack, ok = likelihood_stack(self.margins), self._has_likelihood()
-        found = likelihood.joint(stack, self.latent_corr, on_device(rows), ok, key, draws, complete)
+        found = likelihood.joint(
+            stack, self.latent_corr, on_device(rows), ok, key, draws=draws, complete=complete
+        )
         return refuse_rough(found, ok, draws).reshape(shape)
 
     def _has_likelihood(self) -> Array:
@@ -374,8 +377,8 @@ def _from_latent(model: Copula, z: Array, dtype: np.dtype) -> Array:
     return poison(model.info.ok & ~jnp.isnan(z), values)
 
 
-@functools.partial(jax.jit, static_argnames=("widths", "dtype"))
-def _outcomes(model: Copula, widths: tuple[int, ...], dtype: np.dtype) -> tuple[Array, Array]:
+@kernel(effort="usual")
+def _outcomes(model: Copula, *, widths: tuple[int, ...], dtype: np.dtype) -> tuple[Array, Array]:
     block = one_block(stack_of(model.margins), dtype)
     probs = cell_probs(thresholds(block), model.latent_corr, model._scale(), widths=widths)
     return all_rows(block.values, widths), poison(model.info.ok, probs)

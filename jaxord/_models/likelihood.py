@@ -1,6 +1,5 @@
 """Joint and pairwise likelihoods of a Gaussian copula."""
 
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -17,6 +16,7 @@ from jaxord._numerics.box import log_box, map_rows, marginalized
 from jaxord._numerics.factorization import definite_cholesky
 from jaxord._numerics.normal import UNBOUNDED
 from jaxord._numerics.rectangle import log_rectangle
+from jaxord._runtime.compilation import kernel
 from jaxord._runtime.loops import sum_batches
 from jaxord._runtime.platform import by_platform
 
@@ -91,9 +91,16 @@ def bounds(stack: Stack, x: AnyArray, ok: Array) -> tuple[Array, Array]:
     return limits(evidence.low, -np.inf), limits(evidence.high, np.inf)
 
 
-@functools.partial(jax.jit, static_argnames=("draws", "complete"))
+@kernel(effort="usual")
 def joint(
-    stack: Stack, latent: Array, x: Array, ok: Array, key: Array | None, draws: int, complete: bool
+    stack: Stack,
+    latent: Array,
+    x: Array,
+    ok: Array,
+    key: Array | None,
+    *,
+    draws: int,
+    complete: bool,
 ) -> Array:
     """The log-likelihood of each column of `x`.
 
@@ -132,7 +139,7 @@ def joint(
     return poison(ok, jnp.where(evidence.possible, total, -jnp.inf))
 
 
-@jax.jit
+@kernel(effort="usual")
 def pairwise(stack: Stack, latent: Array, x: Array, ok: Array) -> Array:
     """The sum of the bivariate log-likelihoods of all pairs, for each column of `x`.
 

@@ -1,6 +1,5 @@
 """A finite weighted population: a model that reaches correlations which no Gaussian copula has."""
 
-import functools
 from collections.abc import Callable, Hashable
 from typing import NoReturn
 
@@ -21,6 +20,7 @@ from jaxord._models.marginal import MarginalModel
 from jaxord._models.soundness import SLACK, Laws
 from jaxord._numerics.concordance import by_sorting
 from jaxord._numerics.draws import uniforms
+from jaxord._runtime.compilation import kernel
 from jaxord._sampling.drawable import Sampler
 
 _OF_COPULAS = (
@@ -53,7 +53,7 @@ class Population(MarginalModel):
     @property
     def rows(self) -> Array:
         """The distinct rows, with shape `(m, d)`."""
-        return _rows(self, self._read_dtype(None))
+        return _rows(self, dtype=self._read_dtype(None))
 
     def corr(self, kind: Kind = "pearson") -> Array:
         """The exact correlation matrix of the weighted rows. A constant's correlations are 0.
@@ -62,7 +62,7 @@ class Population(MarginalModel):
             kind: `"pearson"`, `"spearman"` or `"kendall"`.
         """
         check_choice("kind", kind, KINDS)
-        return _corr(self, kind)
+        return _corr(self, kind=kind)
 
     def pair_probs(self, i: Hashable, j: Hashable) -> Array:
         """The exact joint probabilities of two variables, given by position or by name.
@@ -107,7 +107,7 @@ class Population(MarginalModel):
         return False
 
     def _sampler(self, dtype: np.dtype) -> Sampler:
-        table, below = _rows(self, dtype), jnp.cumsum(self.weights)
+        table, below = _rows(self, dtype=dtype), jnp.cumsum(self.weights)
 
         def draw(key: Array, rows: int) -> Array:
             u = uniforms(key, (rows,), below.dtype) * below[-1]
@@ -160,16 +160,16 @@ def _looked_up(model: Population, table: Callable[..., Array]) -> Array:
     )(model._codes.T)
 
 
-@functools.partial(jax.jit, static_argnames="dtype")
-def _rows(model: Population, dtype: np.dtype) -> Array:
+@kernel(effort="usual")
+def _rows(model: Population, *, dtype: np.dtype) -> Array:
     if model._batch_shape:
-        return jax.vmap(lambda member: _rows(member, dtype))(model)
+        return jax.vmap(lambda member: _rows(member, dtype=dtype))(model)
     rows = _looked_up(model, lambda block: block.values.astype(dtype)).T
     return rows if model._blank_shares is None else jnp.where(model._codes < 0, jnp.nan, rows)
 
 
-@functools.partial(jax.jit, static_argnames="kind")
-def _corr(model: Population, kind: Kind) -> Array:
+@kernel(effort="usual")
+def _corr(model: Population, *, kind: Kind) -> Array:
     """The correlation matrix of the weighted rows. Each pair uses the rows with both answers."""
     weights, d = model.weights, len(model.margins)
     if kind == "kendall":

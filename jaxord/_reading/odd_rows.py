@@ -8,7 +8,7 @@ from jaxord._reading.columns import Column
 from jaxord._reading.labels import CLUSTER_NAME, OCCASION_NAME
 from jaxord._reading.tables import Table
 
-_TOTAL = re.compile(r"(?i)(grand )?totals?:?|sum|all")
+TOTAL = re.compile(r"(?i)(grand )?totals?:?|sum|all")
 
 
 def refuse_totals(table: Table) -> None:
@@ -57,7 +57,7 @@ def _ends_in_totals(columns: list[Column]) -> bool:
     def is_label(column: Column) -> bool:
         last = column.codes[-1]
         once = np.count_nonzero(column.codes == last) == 1
-        return bool(once and column.labels and _TOTAL.fullmatch(str(column.labels[last])))
+        return bool(once and column.labels and TOTAL.fullmatch(str(column.labels[last])))
 
     filled = [column for column in columns if column.codes[-1] >= 0]
     # A total is the only row with the highest or the lowest value.

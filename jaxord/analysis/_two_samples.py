@@ -136,8 +136,12 @@ def t_test(
     centres, deviations, noise = [], [], 0.0
     for values, error, seen in groups:
         # A group is measured from its largest value before it is rounded to `dtype`.
-        centre = held_fixed(_largest(values, seen))
-        centres.append(centre)
+        known: Any = 0
+        if is_traced(seen) and not is_traced(values):  # Traced counts would round them too soon.
+            known = _largest(values, np.isfinite(values))
+            values = values - known
+        centre = held_fixed(_largest(xp.asarray(values), seen))
+        centres.append((known, centre))
         deviations.append(xp.where(seen, (values - centre).astype(dtype), np.nan))
         if error.dtype.kind == "f":  # XLA takes minutes to fold a whole round of integers' zeros.
             noise = noise + held_fixed(xp.max(xp.where(seen, error, 0))).astype(dtype)
@@ -145,7 +149,7 @@ def t_test(
     parts = deviations, weights
     if xp is np:  # With one length, the groups are padded to one size class.
         parts = jax.tree.map(lambda each: pad(each, [max(map(len, deviations))], np.nan), parts)
-    offset = centres[0] if paired else centres[0] - centres[1]
+    offset = sum(centres[0]) if paired else sum(a - b for a, b in zip(*centres, strict=True))
     return _reported(_t_test(parts, xp.asarray(offset, dtype), xp.asarray(noise, dtype)))
 
 
@@ -162,7 +166,7 @@ def _or_zero(b: Any) -> Any:
 
 def _rounding_error(sample: Sample) -> AnyArray:
     """A limit on each value's error. Whole numbers have none."""
-    xp, values = numpy_unless_traced(sample.values), sample.values
+    xp, values = numpy_unless_traced(sample), sample.values
     if values.dtype.kind != "f":
         return xp.zeros_like(values)
     is_exact = (values == xp.round(values)) | ~sample.seen

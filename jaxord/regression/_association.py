@@ -4,8 +4,6 @@ These need the errors of different categories to be independent. The joint proba
 occasions then factor by category.
 """
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +12,7 @@ from jax import Array, lax
 from jaxord._base.arrays import bilinear, by_precision, require, with_diagonal
 from jaxord._matching.inputs import ROUNDING
 from jaxord._numerics import bivariate, normal
+from jaxord._runtime.compilation import kernel
 from jaxord._runtime.loops import map_items
 from jaxord._runtime.platform import by_platform
 
@@ -49,8 +48,8 @@ def latent_by_category(latent: Array, times: int, errors: int) -> Array:
     )
 
 
-@functools.partial(jax.jit, static_argnames="by_utility")
-def categorical_corr(probs: Array, latent: Array, by_utility: bool) -> Array:
+@kernel(effort="usual")
+def categorical_corr(probs: Array, latent: Array, *, by_utility: bool) -> Array:
     """The `(N, T, T)` correlations of the codes, from `(N, T, J)` probabilities.
 
     `latent` is `(T, T, errors)`. `by_utility` is false only for the continuation ratio.

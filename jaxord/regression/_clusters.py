@@ -1,6 +1,5 @@
 """Matching the responses' correlation in every cluster at once."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -20,6 +19,7 @@ from jaxord._matching.pipeline import Matched, match_arrays
 from jaxord._matching.reports import describe_range, report_repair
 from jaxord._models.info import Info
 from jaxord._numerics.box import marginalized
+from jaxord._runtime.compilation import kernel
 from jaxord._runtime.loops import map_items
 from jaxord._runtime.platform import by_platform
 
@@ -37,14 +37,14 @@ def _each_cluster(function: Callable[..., Any], probs: Array, *others: Array) ->
     )
 
 
-@functools.partial(jax.jit, static_argnames=("repair", "clip"))
+@kernel(effort="usual")
 def match_clusters(
-    probs: Array, target: Array, free: Array, repair: Repair, clip: bool
+    probs: Array, target: AnyArray, free: Array, *, repair: Repair, clip: bool
 ) -> tuple[Matched, Info]:
     """Matches `(N, T, J)` probabilities to one `(T, T)` target, among the free occasions."""
 
     def match(stack: Stack, is_free: Array) -> Matched:
-        wanted = marginalized(target, is_free)
+        wanted = marginalized(jnp.asarray(target), is_free)
         return match_arrays(stack, wanted, kind="pearson", repair=repair, clip=clip)
 
     matched = _each_cluster(match, probs, free)
@@ -52,7 +52,7 @@ def match_clusters(
     return matched, Info(jnp.all(matched.ok), repaired, jnp.max(matched.max_error), matched.status)
 
 
-@jax.jit
+@kernel(effort="usual")
 def implied_by_cluster(probs: Array, latent: Array) -> Array:
     """The responses' `(N, T, T)` correlations, from one latent matrix or one for each cluster."""
     latent = jnp.broadcast_to(latent, (len(probs), *latent.shape[-2:]))

@@ -25,6 +25,7 @@ from jaxord._numerics.box import refuse_rough
 from jaxord._numerics.keys import check_key
 from jaxord._reading.numbers import read_floats
 from jaxord._reading.variables import forbid_derivative_in_response
+from jaxord._runtime.compilation import kernel
 from jaxord._runtime.platform import check_fits
 from jaxord._sampling.blocks import BLOCK_VALUES
 from jaxord._sampling.drawable import Sampler
@@ -109,7 +110,9 @@ class RegressionModel(Model):
             corr = implied_by_cluster(self._probs(), self.latent_corr)
         else:
             latent = latent_by_category(self.latent_corr, self._event_shape[1], self._errors)
-            corr = categorical_corr(self._probs(), latent, FAMILIES[self.family].by_utility)
+            corr = categorical_corr(
+                self._probs(), latent, by_utility=FAMILIES[self.family].by_utility
+            )
         return poison(self.info.ok, self._masked(self._masked(corr).mT))
 
     @over_batch
@@ -343,7 +346,7 @@ def marginal_probs(intercepts: Array, eta: Array, family: str, link: LinkName) -
     return FAMILIES[family].probs(predictors, LINKS[link]).transpose(1, 2, 0)
 
 
-@jax.jit
+@kernel(effort="usual")
 def _outcomes(model: RegressionModel) -> tuple[Array, Array]:
     """The rows and probabilities of `outcomes`."""
     times = model._event_shape[1]

@@ -502,7 +502,7 @@ TABLE = [
 
 # The reasons why the other names have no entry. A key holds patterns, with spaces between them.
 EXEMPT = {
-    "*.sample *.sample_exact stream": "They take a key and sizes, but neither data nor parameters.",
+    "*.sample *.sample_counts *.sample_exact stream": "They take a key and sizes, but no data.",
     "*.corr *.pair_probs": "They take only a kind of correlation, or the names of variables.",
     "StudentCopula.*log_prob StudentCopula.sample_conditional": "They are not offered, and raise.",
     "save load": "They take a model and a path. tests/compat has their round trips.",

@@ -26,6 +26,7 @@ MAPPED = {
 }  # fmt: skip
 REFUSED = {
     "sample": lambda m: m.sample(KEY, 2),
+    "sample_counts": lambda m: m.sample_counts(KEY, 2),
     "sample_exact": lambda m: m.sample_exact(KEY, 2),
     "sample_relaxed": lambda m: m.sample_relaxed(KEY, 2, temperature=0.1),
     "sample_conditional": lambda m: m.sample_conditional(KEY, [0, np.nan]),

@@ -1,6 +1,5 @@
 """What the urn models share."""
 
-import functools
 from typing import Any
 
 import jax
@@ -33,6 +32,7 @@ from jaxord._models.normal_table import all_codes
 from jaxord._models.outcomes import check_few_outcomes
 from jaxord._models.soundness import Laws, margin_laws
 from jaxord._reading.labels import column_labels
+from jaxord._runtime.compilation import kernel
 from jaxord._runtime.platform import check_fits
 from jaxord._sampling.drawable import Sampler
 
@@ -93,7 +93,7 @@ class Urn(Model):
         """
         widths = widths_of(self._margins) * self.length
         check_few_outcomes(widths, "Use a shorter series or fewer categories")
-        return _outcomes(self, widths, self._read_dtype(None))
+        return _outcomes(self, widths=widths, dtype=self._read_dtype(None))
 
     def _repeated(self, value: AnyArray) -> Array:
         return on_device(numpy_unless_traced(value).repeat(value, self.length))
@@ -155,7 +155,7 @@ class Urn(Model):
         raise NotImplementedError
 
 
-@jax.jit
+@kernel(effort="usual")
 def _corr(urn: Urn) -> Array:
     dependence = jnp.where(urn._discrete.is_constant()[0], 0, urn._dependence())
     return with_diagonal(poison(urn.info.ok, dependence), 1)
@@ -170,8 +170,8 @@ def _log_prob(urn: Urn, x: Array) -> Array:
     return poison(urn.info.ok, jnp.where(jnp.all(supported | ~seen, axis=0), total, -jnp.inf))
 
 
-@functools.partial(jax.jit, static_argnames=("widths", "dtype"))
-def _outcomes(urn: Urn, widths: tuple[int, ...], dtype: np.dtype) -> tuple[Array, Array]:
+@kernel(effort="usual")
+def _outcomes(urn: Urn, *, widths: tuple[int, ...], dtype: np.dtype) -> tuple[Array, Array]:
     codes = jnp.asarray(all_codes(widths))
     rows = jnp.asarray(urn._discrete.values, dtype)[0][codes.T]
     return rows, poison(urn.info.ok, urn._probs_of_codes(codes))
