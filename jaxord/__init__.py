@@ -11,6 +11,7 @@ from jaxord._margins.continuous import Continuous
 from jaxord._margins.counts import NegativeBinomial, Poisson
 from jaxord._margins.empirical import Empirical
 from jaxord._margins.gaussian import Normal
+from jaxord._margins.mixing.mixture import Mixture
 from jaxord._margins.ordinal import Binary, Ordinal
 from jaxord._matching.binary import corr_from_joint_probs, corr_from_odds_ratios
 from jaxord._matching.functions import corr_bounds, implied_corr, latent_corr, nearest_corr
@@ -18,6 +19,7 @@ from jaxord._models.conversion import binary_conversion, binary_conversion_bound
 from jaxord._models.factor import FactorCopula, match_factor
 from jaxord._models.gaussian import GaussianCopula
 from jaxord._models.match import match
+from jaxord._models.mixed import MixtureCopula
 from jaxord._models.student import StudentCopula
 from jaxord._models.unconstrained import unconstrain
 from jaxord._models.urns.autoregressive import urn_ar
@@ -40,6 +42,8 @@ __all__ = [
     "GaussianCopula",
     "InfeasibleError",
     "JaxordWarning",
+    "Mixture",
+    "MixtureCopula",
     "NegativeBinomial",
     "Normal",
     "Ordinal",

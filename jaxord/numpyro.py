@@ -13,7 +13,6 @@ from jaxord._margins.collection import likelihood_stack
 from jaxord._margins.gaussian import Linear
 from jaxord._models.copula import Copula
 from jaxord._models.model import Model
-from jaxord._models.student import StudentCopula
 from jaxord._models.urns.base import Urn
 from jaxord._runtime.control import held_fixed
 from jaxord.regression._model import RegressionModel
@@ -248,8 +247,8 @@ def distribution(
     values, put NaN in `obs` rather than passing `obs_mask`.
 
     Args:
-        model: A `GaussianCopula`, a `FactorCopula`, an urn model, or a `binary` or `cumulative`
-            regression model; or a batch of them made with `vmap`.
+        model: A copula, an urn model, or a `binary` or `cumulative` regression model; or a batch
+            of them made with `vmap`.
         likelihood: `"joint"` uses `log_prob`. `"pairwise"` uses `pairwise_log_prob`, which is much
             faster beyond two discrete variables. It counts each variable `d - 1` times, so its
             posterior is too narrow: use it for point estimates.
@@ -269,10 +268,10 @@ def distribution(
     """
     check_choice("likelihood", likelihood, ("joint", "pairwise"))
     clustered = isinstance(model, RegressionModel) and model.family in ("binary", "cumulative")
-    gaussian = isinstance(model, Copula) and not isinstance(model, StudentCopula)
-    if not (gaussian or clustered or (isinstance(model, Urn) and likelihood == "joint")):
+    is_joint_urn = isinstance(model, Urn) and likelihood == "joint"
+    if not (isinstance(model, Copula) or clustered or is_joint_urn):
         raise ValueError(
-            f"{type(model).__name__} has no {likelihood} likelihood. Use a Gaussian or a factor "
-            "copula, or a binary or cumulative regression; or an urn, with the joint likelihood."
+            f"{type(model).__name__} has no {likelihood} likelihood. Use a copula, or a "
+            "binary or cumulative regression; or an urn, with the joint likelihood."
         )
     return _ModelDistribution(model, likelihood, draws)

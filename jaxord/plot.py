@@ -24,7 +24,6 @@ from jaxord._matching.inputs import check_kind, read_problem
 from jaxord._models.copula import Copula
 from jaxord._models.marginal import MarginalModel
 from jaxord._models.model import Model
-from jaxord._models.student import StudentCopula
 from jaxord._models.urns.base import Urn
 from jaxord._reading.numbers import read_floats
 from jaxord._sampling.drawable import check_model
@@ -191,7 +190,7 @@ def thresholds(model: Copula, i: Hashable = 0, j: Hashable = 1, *, ax: "Axes | N
         >>> model = jo.match([[0.3, 0.7], [0.2, 0.5, 0.3]], 0.4)
         >>> figure = jo.plot.thresholds(model)
     """
-    if not isinstance(model, Copula) or isinstance(model, StudentCopula):
+    if not isinstance(model, Copula) or model._mixing():
         raise ValueError(
             "thresholds draws a normal density. Give a GaussianCopula or a FactorCopula."
         )

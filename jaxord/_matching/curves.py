@@ -32,7 +32,7 @@ from jaxord._base.arrays import (
 from jaxord._base.placement import is_traced
 from jaxord._margins.collection import Stack
 from jaxord._matching import fine, grid, series
-from jaxord._matching.description import GRID_WIDTH, Curves, ScaledSide, Side, Traits, prepare
+from jaxord._matching.description import GRID_WIDTH, Curves, MixedSide, Side, Traits, prepare
 from jaxord._numerics import bivariate
 from jaxord._runtime.compilation import jit_if_traced, kernel
 from jaxord._runtime.control import run_if
@@ -69,22 +69,23 @@ _KENDALL = Path(grid.kendall, functools.partial(grid.kendall, cov=bivariate.extr
 _FINE = Path(fine.pearson, fine.bound)
 
 
-def _over_scales(form: Callable[..., Array], a: ScaledSide, b: ScaledSide, rho: Array) -> Array:
-    """A curve or a bound under a t copula: the weighted sum of those given each scale."""
+def _over_components(form: Callable[..., Array], a: MixedSide, b: MixedSide, rho: Array) -> Array:
+    """A curve or a bound under a mixture: the weighted sum of those in each component."""
     return jnp.sum(a.sds * b.sds * jax.vmap(form, (1, 1, None))(a.side, b.side, rho), axis=0)
 
 
 # Each path is built once, because a kernel that takes it as a static argument is cached by it.
-_OVER_SCALES = {
+_OVER_COMPONENTS = {
     path: Path(
-        functools.partial(_over_scales, path.curve), functools.partial(_over_scales, path.bound)
+        functools.partial(_over_components, path.curve),
+        functools.partial(_over_components, path.bound),
     )
     for path in (_GRID, _FINE)
 }
 
 
 def with_offset(curves: Curves, matrix: AnyArray, sign: int = 1) -> Any:
-    """Adds the correlations that a t copula has at a latent 0, or with `sign=-1` subtracts them."""
+    """Adds the correlations that a mixture has at a latent 0, or with `sign=-1` subtracts them."""
     return matrix if curves.offset is None else matrix + sign * curves.offset
 
 
@@ -162,8 +163,8 @@ def _path(a: Side, b: Side) -> Path | None:
     """The exact path of two blocks, for Pearson or Spearman; `None` if the series always serves."""
     if a is None or b is None:
         return None
-    if isinstance(a, ScaledSide) and isinstance(b, ScaledSide):
-        return _OVER_SCALES[_path(a.side, b.side) or _FINE]
+    if isinstance(a, MixedSide) and isinstance(b, MixedSide):
+        return _OVER_COMPONENTS[_path(a.side, b.side) or _FINE]
     narrow = all(isinstance(side, grid.Steps) and len(side.cuts) < GRID_WIDTH for side in (a, b))
     return _GRID if narrow else _FINE
 
@@ -224,11 +225,11 @@ def _map_block(
 
 def _work_per_pair(a: Side, b: Side, path: Path) -> int:
     """About how many values one pair's evaluation takes, which sets the size of a batch."""
-    if path in (_FINE, _OVER_SCALES[_FINE]):
+    if path in (_FINE, _OVER_COMPONENTS[_FINE]):
         cells = fine.CELLS
     else:  # A tiny table counts as more, or its batches would be mostly padding.
         cells = max(32, math.prod(side.shape[0] for side in (a, b) if side is not None))
-    return cells * len(a.sds) if isinstance(a, ScaledSide) else cells
+    return cells * len(a.sds) if isinstance(a, MixedSide) else cells
 
 
 @jit_if_traced
@@ -317,8 +318,9 @@ def implied_prepared(stack: Stack, curves: Curves, latent: AnyArray) -> Array:
 
 @jit_if_traced
 def bound_matrices(stack: Stack, *, kind: Kind) -> tuple[AnyArray, AnyArray]:
-    """The correlations at latent -1 and +1: the least and greatest of any joint distribution."""
+    """The correlations at latent -1 and +1. Without a mixture, no distribution exceeds them."""
     curves = prepare(stack, kind)
     found, pending, one = _bounds_by_series(curves.coefs, curves.traits)
     lower, upper = map_exact(curves, _both_bounds, pending, found, one)
-    return _for_caller(stack, curves, lower), _for_caller(stack, curves, upper)
+    lower, upper = (_for_caller(stack, curves, with_offset(curves, x)) for x in (lower, upper))
+    return lower, upper

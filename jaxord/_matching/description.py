@@ -18,7 +18,8 @@ from jaxord._base.pytree import PyTree, static
 from jaxord._margins.collection import Stack
 from jaxord._margins.discrete import Discrete, thresholds
 from jaxord._margins.interface import Block
-from jaxord._margins.scaled import Rule, ScaledStack, given_scale
+from jaxord._margins.mixing.given import MixedStack, given_component
+from jaxord._margins.mixing.interface import Mixing, Rule
 from jaxord._margins.tabulated import Tabulated
 from jaxord._matching import fine, grid, series
 from jaxord._numerics import normal
@@ -37,13 +38,13 @@ from jaxord._runtime.sizes import (
 GRID_WIDTH = 2048  # Wider margins are so nearly smooth that a long series beats their grid.
 
 
-class ScaledSide(NamedTuple):
-    """A block under a t copula, as the exact paths take it.
+class MixedSide(NamedTuple):
+    """A block under a mixture, as the exact paths take it.
 
     Attributes:
-        side: The block given each node of the copula's scale, which is its middle axis.
-        sds: Weighted standard deviations, `(scales, variables)`. Given a scale, the product of two
-            is the weight of that pair's correlation.
+        side: The block given each component, which is its middle axis.
+        sds: Weighted standard deviations, `(components, variables)`. In a component, the product
+            of two is the weight of that pair's correlation.
     """
 
     side: Any
@@ -55,13 +56,13 @@ class ScaledSide(NamedTuple):
         cuts = len(self.side.cuts) if isinstance(self.side, grid.Steps) else 0
         return cuts, self.sds.shape[1]
 
-    def padded(self, shape: list[int]) -> "ScaledSide":
-        (cuts, variables), scales = shape, len(self.sds)
-        side = self.side.padded([cuts, scales, variables])
-        return ScaledSide(side, pad(self.sds, (scales, variables)))
+    def padded(self, shape: list[int]) -> "MixedSide":
+        (cuts, variables), count = shape, len(self.sds)
+        side = self.side.padded([cuts, count, variables])
+        return MixedSide(side, pad(self.sds, (count, variables)))
 
 
-Side: TypeAlias = grid.Steps | fine.Table | ScaledSide | None
+Side: TypeAlias = grid.Steps | fine.Table | MixedSide | None
 """A block of margins as one side of a pair on an exact path."""
 
 
@@ -94,7 +95,7 @@ class Curves(PyTree):
         coefs: Hermite coefficients; `None` for Kendall's tau, which has no such series.
         traits: Each has one entry for each variable.
         sides: Each block as the exact paths take it; `None` if they need nothing of it.
-        offset: The correlations at a latent 0, which under a t copula are not 0.
+        offset: The correlations at a latent 0, which under a mixture are not 0.
         sizes: The number of variables in each block.
     """
 
@@ -114,8 +115,8 @@ class _Description(NamedTuple):
     table: fine.Table | None = None
 
 
-class _ScaledDescription(NamedTuple):
-    """The same under a t copula, with the weighted means and sds that `given_scale` finds."""
+class _MixedDescription(NamedTuple):
+    """The same under a mixture, with the weighted means and sds that `given_component` finds."""
 
     coefs: Array
     traits: Traits
@@ -127,8 +128,8 @@ class _ScaledDescription(NamedTuple):
 
 def prepare(stack: Stack, kind: Kind) -> Curves:
     """Describes each block for this kind of correlation, and joins the descriptions."""
-    if isinstance(stack, ScaledStack):
-        return _prepare_scaled(stack, kind)
+    if isinstance(stack, MixedStack):
+        return _prepare_mixed(stack, kind)
     terms = max(_terms(block, tabulated=kind == "spearman") for block in stack.blocks)
     parts = [_describe(b, kind=kind, terms=terms, gridded=is_gridded(b)) for b in stack.blocks]
     coefs, traits = _join([(part.coefs, part.traits) for part in parts])
@@ -136,12 +137,15 @@ def prepare(stack: Stack, kind: Kind) -> Curves:
     return Curves(coefs, traits, sides, None, tuple(block.size for block in stack.blocks))
 
 
-def _prepare_scaled(stack: ScaledStack, kind: Kind) -> Curves:
+def _prepare_mixed(stack: MixedStack, kind: Kind) -> Curves:
     terms = max(_terms(block, tabulated=True) for block in stack.blocks)
-    describe = functools.partial(_describe_scaled, rule=stack.rule, kind=kind, terms=terms)
-    parts = [describe(block, stack.df, gridded=is_gridded(block)) for block in stack.blocks]
+    describe = functools.partial(_describe_mixed, rule=stack.rule, kind=kind, terms=terms)
+    parts = [
+        describe(block, stack.mixing.rows(span), gridded=is_gridded(block))
+        for block, span in zip(stack.blocks, stack.spans(), strict=True)
+    ]
     coefs, traits, means = _join([(part.coefs, part.traits, part.means) for part in parts])
-    sides = tuple(ScaledSide(part.steps or part.table, part.sds) for part in parts)
+    sides = tuple(MixedSide(part.steps or part.table, part.sds) for part in parts)
     return Curves(coefs, traits, sides, _offset(means), tuple(block.size for block in stack.blocks))
 
 
@@ -158,13 +162,13 @@ def _join(parts: Sequence[Any]) -> Any:
 
 @kernel(pad={"means": PER_VARIABLE}, crop=PER_PAIR)
 def _offset(means: Array) -> Array:
-    """The correlations at a latent 0, which come from the means' moving together with the scale."""
+    """The correlations at a latent 0, which come from the components' different means."""
     product = series.products(means, means)
     return with_diagonal((product + product.T) / 2, 0)
 
 
 @kernel(
-    pad={"block": PER_CATEGORY},
+    pad={"block": PER_CATEGORY, "mixing": PER_VARIABLE},
     crop=[
         PER_VARIABLE,
         PER_VARIABLE,
@@ -175,20 +179,20 @@ def _offset(means: Array) -> Array:
     ],
     effort="light",
 )
-def _describe_scaled(
-    block: Block, df: AnyArray, *, rule: Rule, kind: Kind, terms: int, gridded: bool
-) -> _ScaledDescription:
-    """Describes a block under a t copula, which given its scale is a Gaussian copula.
+def _describe_mixed(
+    block: Block, mixing: Mixing, *, rule: Rule | None, kind: Kind, terms: int, gridded: bool
+) -> _MixedDescription:
+    """Describes a block under a mixture, which given its component is a Gaussian copula.
 
-    Each variable at each scale is described as a margin in itself, and the scales then become an
-    axis before the variables.
+    Each variable in each component is described as a margin in itself, and the components then
+    become an axis before the variables.
     """
-    block = jax.tree.map(jnp.asarray, block)
+    block, mixing = jax.tree.map(jnp.asarray, (block, mixing))
     ranked = block.midranks() if kind == "spearman" else block
-    given, means, sds = given_scale(ranked, jnp.asarray(df), rule)
+    given, means, sds = given_component(ranked, mixing, rule)
     flat = _describe(given, kind="pearson", terms=terms, gridded=gridded)
     each = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], *sds.shape), flat)
-    faulty = ~(block.valid() & ranked.has_variance()) | jnp.isnan(df)
+    faulty = ~(block.valid() & ranked.has_variance()) | ~mixing.is_valid()
     remainder = jnp.sqrt(jnp.sum((lax.stop_gradient(sds) * each.traits.remainder) ** 2, axis=0))
     traits = Traits(
         faulty=faulty,
@@ -197,7 +201,7 @@ def _describe_scaled(
         remainder=remainder,
         roughness=jnp.zeros_like(remainder),
     )
-    return _ScaledDescription(each.coefs * sds[None], traits, means, each.steps, each.table, sds)
+    return _MixedDescription(each.coefs * sds[None], traits, means, each.steps, each.table, sds)
 
 
 def is_gridded(block: Block) -> bool:
@@ -208,7 +212,7 @@ def is_gridded(block: Block) -> bool:
 def _terms(block: Block, tabulated: bool) -> int:
     """How many terms a block's series gets: more if it is too wide for the grid, or tabulated.
 
-    `tabulated` says that any continuous block will become so, as midranks or given a scale.
+    `tabulated` says that any continuous block will become so, as midranks or given a component.
     """
     if block.discrete:
         return 256 if is_gridded(block) else 2048

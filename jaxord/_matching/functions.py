@@ -10,6 +10,8 @@ from jaxord._base.arrays import AnyArray, by_precision, float_dtype, poison, wit
 from jaxord._base.errors import check_choice
 from jaxord._base.placement import is_traced, on_device
 from jaxord._margins.collection import Stack, stack_of
+from jaxord._margins.mixing.given import with_mixing
+from jaxord._margins.mixing.mixture import Mixture, read_mixture
 from jaxord._margins.reading import MarginsLike, read_margins
 from jaxord._matching.curves import bound_matrices, implied_matrix
 from jaxord._matching.description import prepare
@@ -89,12 +91,15 @@ def implied_corr(margins: MarginsLike, latent_corr: Corr, *, kind: Kind = "pears
     return on_device(implied_matrix(stack_of(read), latent, kind=kind))
 
 
-def corr_bounds(margins: MarginsLike, *, kind: Kind = "pearson") -> tuple[Array, Array]:
+def corr_bounds(
+    margins: MarginsLike, *, kind: Kind = "pearson", mixture: Mixture | None = None
+) -> tuple[Array, Array]:
     """The least and the greatest correlation that each pair can have, under any dependence.
 
     Args:
         margins: The variables' distributions, in any form that `match` takes.
         kind: `"pearson"`, `"spearman"` or `"kendall"`.
+        mixture: Gives the narrower range that this latent mixture can reach.
 
     Returns:
         Matrices `(lower, upper)`, both with a unit diagonal.
@@ -109,8 +114,9 @@ def corr_bounds(margins: MarginsLike, *, kind: Kind = "pearson") -> tuple[Array,
     """
     read = read_margins(margins)
     check_matrices_fit(len(read), stack_of(read).dtype.itemsize, count=6)
-    check_kind(read, kind)
-    return on_device(bound_matrices(stack_of(read), kind=kind))
+    stack = with_mixing(stack_of(read), None if mixture is None else read_mixture(mixture, read))
+    check_kind(read, kind, stack)
+    return on_device(bound_matrices(stack, kind=kind))
 
 
 def nearest_corr(matrix: Numbers) -> Array:

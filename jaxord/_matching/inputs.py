@@ -25,8 +25,8 @@ from jaxord._base.arrays import (
 from jaxord._base.errors import NotOfferedError, check_choice
 from jaxord._base.placement import is_traced
 from jaxord._margins.collection import Margins, Stack, name_at, names_of, stack_of, with_names
+from jaxord._margins.mixing.given import MixedStack
 from jaxord._margins.reading import MarginsLike, read_margins
-from jaxord._margins.scaled import ScaledStack
 from jaxord._reading.alignment import labels_of_columns
 from jaxord._reading.labels import align_rows, align_square, column_labels, row_labels
 from jaxord._reading.numbers import read_array, read_floats
@@ -60,13 +60,13 @@ def constant_variables(margins: Margins) -> AnyArray:
 def check_kind(margins: Margins, kind: Kind, matched: Stack | None = None) -> None:
     """Refuses a kind of correlation that these margins do not have.
 
-    `matched` is the stack as the model matches it, which shows whether that is under a t copula.
+    `matched` is the stack as the model matches it, which shows whether that is under a mixture.
     """
     check_choice("kind", kind, KINDS)
     stack = stack_of(margins)
-    if kind == "kendall" and isinstance(matched, ScaledStack):
+    if kind == "kendall" and isinstance(matched, MixedStack):
         raise NotOfferedError(
-            'The t copula does not offer kind="kendall". Use "spearman", or leave df out.'
+            'A t copula or a mixture does not offer kind="kendall". Use "spearman".'
         )
     if kind == "pearson":
         exists = stack.collect(lambda block: block.has_variance())

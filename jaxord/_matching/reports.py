@@ -17,6 +17,12 @@ from jaxord._matching.solver import CLIPPED, INVALID
 
 _SHOWN = 6  # How many pairs a message lists, unless it can list them all in twice as many lines.
 CLIP_ADVICE = "Change the targets or the margins, or pass clip=True to match to use the bounds."
+_SHARED_MEANS = (
+    "A mixture's means move the variables together, whatever the latent correlation. So use less "
+    "skewness, or components that differ less; and give a reverse-keyed item a skewness, or means, "
+    "of the opposite sign."
+)
+MIXTURE_ADVICE = f"Those ranges are this mixture's. {_SHARED_MEANS} Or pass clip=True to use them."
 
 
 def report_bounds(
@@ -135,12 +141,15 @@ def report_repair(
         f"(least eigenvalue {least:.4g}), so the {copula} "
         "copula cannot reach the target."
     )
+    verb = "Weaken"
+    if copula == "mixture" and not impossible:
+        verb, other = "Change", f" {_SHARED_MEANS}"
     if repair == "none" or not matched.ok:
         miss = float(np.max(solve(repair="nearest").max_error))
         if exact and impossible:
             other = " Not even population(margins, corr) can reach it."
         raise InfeasibleError(
-            f'{cause} Weaken the correlations; or pass repair="nearest" for the closest model, '
+            f'{cause} {verb} the correlations; or pass repair="nearest" for the closest model, '
             f"which misses a correlation by {miss:.4g}.{other}"
         )
     advice = ' repair="observed" may come closer.' if repair == "nearest" else ""

@@ -4,8 +4,8 @@ By Mehler's formula `c(rho) = sum_n a_in a_jn rho^n`, where `a_in` are the Hermi
 margin `i`. Stopping after `N` terms errs by at most `|rho|^(N+1) sqrt(r_i r_j)`, where `r_i` is
 the variance that those terms leave out. So every result has a bound on its error.
 
-Coefficients have shape `(terms, variables)`; or, under a t copula, `(terms, scales, variables)`,
-and then their products are summed over the scales.
+Coefficients have shape `(terms, variables)`; or, under a mixture, `(terms, components, variables)`,
+and then their products are summed over the components.
 """
 
 import functools
@@ -21,6 +21,7 @@ from jaxord._runtime.loops import ceil_div, map_items
 from jaxord._runtime.platform import by_platform
 
 FULL_CHUNK = 16
+_FEW_COMPONENTS = 4
 # A derivative's series converges more slowly, so each order divides the tolerance by this.
 PER_ORDER = 16
 _SHORT_SERIES = 64  # The terms that a derivative in the coefficients takes, where they are enough.
@@ -34,8 +35,12 @@ def chunk_size(d: int) -> int:
 
 
 def products(a: Array, b: Array) -> Array:
-    """`a_i b_j` for every pair, from one term's coefficients, summed over any scales."""
-    return outer(a, b) if a.ndim == 1 else matmul(a.T, b)
+    """`a_i b_j` for every pair, from one term's coefficients, summed over any components."""
+    if a.ndim == 1:
+        return outer(a, b)
+    if len(a) <= _FEW_COMPONENTS:  # Written out, the sum fuses with Horner's rule.
+        return functools.reduce(jnp.add, map(outer, a, b))
+    return matmul(a.T, b)
 
 
 def _squares(coefs: Array) -> Array:
@@ -107,8 +112,8 @@ def _power_sum(left: Array, right: Array, rho: Array) -> Array:
     def row(item: tuple[Array, Array]) -> Array:
         weights, x = item
         if right.ndim == 3:
-            over_scales = jnp.einsum("qn,nqj->nj", weights, right, precision="highest")
-            return jnp.sum(over_scales * _powers(x, terms), axis=0)
+            mixed = jnp.einsum("qn,nqj->nj", weights, right, precision="highest")
+            return jnp.sum(mixed * _powers(x, terms), axis=0)
         return matmul(weights, _powers(x, terms) * right)
 
     rows = by_platform(cpu=2**15, accelerator=2**24) // (terms * d)

@@ -1,4 +1,4 @@
-"""The methods that the Gaussian, t and factor copulas share.
+"""The methods that all copulas share.
 
 They follow from the margins and the latent normal vector, however a subclass stores that.
 """
@@ -30,6 +30,7 @@ from jaxord._margins.collection import (
 )
 from jaxord._margins.discrete import Discrete, thresholds
 from jaxord._margins.interface import Block, Transform
+from jaxord._margins.mixing.interface import LatentSampler, Mixing, Rule
 from jaxord._margins.observations import read_latent, read_observations, refuse_unsupported
 from jaxord._matching.curves import implied_matrix
 from jaxord._matching.inputs import check_kind
@@ -49,7 +50,6 @@ from jaxord._runtime.sharding import by_rows
 from jaxord._runtime.steering import apart
 from jaxord._sampling import drivers, tiles
 from jaxord._sampling.blocks import draw_shape
-from jaxord._sampling.correlated import LatentSampler
 from jaxord._sampling.drawable import Sampler
 
 _RARE, _MOST_REFINED = 1e-3, 2**20
@@ -60,8 +60,9 @@ class Copula(LatentModel):
 
     _tiled: ClassVar[bool] = True  # Whether `_sampling/tiles.py` can compute its draws.
 
-    def _pair_table(self, a: Discrete, b: Discrete, rho: Array) -> Array:
-        return pair_table(thresholds(a), thresholds(b), rho)
+    def _transform(self, block: Block, dtype: np.dtype, is_drawn: bool = True) -> Transform:
+        """The function from the latent values of one of this model's blocks to its values."""
+        return block.transform(dtype)
 
     def _draw(self, key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
         """Draws a small eager sample with a program that many shapes share, to save compiling."""
@@ -72,12 +73,7 @@ class Copula(LatentModel):
         return drivers.sample_small(self, key, shape, dtype)
 
     def _sampler(self, dtype: np.dtype) -> Sampler:
-        return joined(
-            self._latent_sampler(),
-            stack_of(self.margins),
-            lambda block, value_type: block.transform(value_type),
-            dtype,
-        )
+        return joined(self._latent_sampler(), stack_of(self.margins), self._transform, dtype)
 
     def corr(self, kind: Kind = "pearson") -> Array:
         """The exact correlation matrix. A constant variable's correlations are 0.
@@ -107,7 +103,10 @@ class Copula(LatentModel):
         size = 8.0 * blocks[0].width * blocks[1].width * blocks[0].dtype.itemsize
         check_fits(size, "The table of this pair", "Round the observations, or bin them.")
         a, b = blocks
-        return _tidied(self._pair_table(a, b, self._latent_pair(i, j)), a, b, self.info.ok)
+        mixing = self._mixing()
+        mixing = mixing and mixing.rows(np.array([i, j], np.int32))
+        cells = _pair_table(thresholds(a), thresholds(b), self._latent_pair(i, j), mixing)
+        return _tidied(cells, a, b, self.info.ok)
 
     @over_batch
     def outcomes(self) -> tuple[Array, Array]:
@@ -174,7 +173,14 @@ class Copula(LatentModel):
         rows, shape, complete = read_observations(self.margins, x)
         stack, ok = likelihood_stack(self.margins), self._has_likelihood()
         found = likelihood.joint(
-            stack, self.latent_corr, on_device(rows), ok, key, draws=draws, complete=complete
+            stack,
+            self.latent_corr,
+            self._mixing(),
+            on_device(rows),
+            ok,
+            key,
+            draws=draws,
+            complete=complete,
         )
         return refuse_rough(found, ok, draws).reshape(shape)
 
@@ -201,13 +207,16 @@ class Copula(LatentModel):
     def _pairwise_log_prob(self, x: Data) -> Array:
         rows, shape, _ = read_observations(self.margins, x)
         stack, ok = likelihood_stack(self.margins), self._has_likelihood()
-        return likelihood.pairwise(stack, self.latent_corr, on_device(rows), ok).reshape(shape)
+        return likelihood.pairwise(
+            stack, self.latent_corr, self._mixing(), on_device(rows), ok
+        ).reshape(shape)
 
     def from_latent(self, z: Numbers) -> Array:
         """The values that latent draws give, so that you can attach a process of your own.
 
         Args:
-            z: Draws of shape `(..., d)`. The margins are exact if each is standard normal.
+            z: Draws of shape `(..., d)`. The margins are exact if each is standard normal; or,
+                under a t copula or a mixture, if each has that latent distribution.
 
         Returns:
             An array of the same shape, in the type that `sample` gives. As there, a count stops
@@ -244,7 +253,7 @@ class Copula(LatentModel):
         refuse_batch(self, "model.latent_bounds(x)")
         rows, shape, _ = read_observations(self.margins, x)
         stack, ok = likelihood_stack(self.margins), self._has_likelihood()
-        lower, upper = likelihood.bounds(stack, on_device(rows), ok)
+        lower, upper = likelihood.bounds(stack, self._mixing(), on_device(rows), ok)
         if not is_traced(lower) and jax.device_get(ok):
             supported = ~np.isnan(jax.device_get(lower))
             refuse_unsupported(self.margins, rows, supported, "leave it open")
@@ -349,8 +358,22 @@ def joined(
 
 
 @jax.jit
-def pair_table(h: Array, k: Array, rho: Array) -> Array:
+def _pair_table(h: Array, k: Array, rho: Array, mixing: Mixing | None) -> Array:
     """The table of two discrete variables, from their thresholds of shape `(1, k - 1)`."""
+    if mixing is None:
+        return _normal_pair_table(h, k, rho)
+    rows, columns = h.shape[1], k.shape[1]
+    cuts = jnp.concatenate(
+        [jnp.pad(h, ((0, 0), (0, columns + 1))), jnp.pad(k, ((0, 0), (0, rows + 1)))]
+    )
+    return mixing.average(
+        lambda own: _normal_pair_table(own[:1, :rows], own[1:, :columns], rho),
+        normal.finite(mixing.from_normal(cuts), 1e20),
+        Rule(128, 32),
+    )
+
+
+def _normal_pair_table(h: Array, k: Array, rho: Array) -> Array:
     corners = bivariate.cdf_grid(normal.finite(h).T, normal.finite(k).T, rho[None])
     cells = bivariate.cell_probs(corners)[..., 0]
     if cells.size > _MOST_REFINED:
@@ -372,7 +395,9 @@ def _tidied(cells: Array, a: Discrete, b: Discrete, ok: Array) -> Array:
 
 @functools.partial(jax.jit, static_argnames="dtype")
 def _from_latent(model: Copula, z: Array, dtype: np.dtype) -> Array:
-    transform = stack_of(model.margins).transform(lambda block: block.transform(dtype))
+    transform = stack_of(model.margins).transform(
+        lambda block: model._transform(block, dtype, is_drawn=False)
+    )
     values = transform(z.reshape(-1, z.shape[-1]).T).T.reshape(z.shape)
     return poison(model.info.ok & ~jnp.isnan(z), values)
 
@@ -380,7 +405,7 @@ def _from_latent(model: Copula, z: Array, dtype: np.dtype) -> Array:
 @kernel(effort="usual")
 def _outcomes(model: Copula, *, widths: tuple[int, ...], dtype: np.dtype) -> tuple[Array, Array]:
     block = one_block(stack_of(model.margins), dtype)
-    probs = cell_probs(thresholds(block), model.latent_corr, model._scale(), widths=widths)
+    probs = cell_probs(thresholds(block), model.latent_corr, model._mixing(), widths=widths)
     return all_rows(block.values, widths), poison(model.info.ok, probs)
 
 

@@ -7,10 +7,11 @@ from typing import TypeAlias
 from jax import Array
 
 from jaxord._margins.collection import Stack
+from jaxord._margins.mixing.given import with_mixing
+from jaxord._margins.mixing.interface import LatentSampler, Mixing
 from jaxord._models.marginal import MarginalModel
-from jaxord._models.normal_table import Scale
 from jaxord._numerics.gibbs import draw_in_boxes
-from jaxord._sampling.correlated import LatentSampler, Source
+from jaxord._sampling.correlated import Source
 
 BoxSampler: TypeAlias = Callable[[Array, Array, Array], tuple[Array, Array]]
 """Draws latent vectors between limits.
@@ -39,13 +40,13 @@ class LatentModel(MarginalModel):
         """What `_latent_sampler` draws, in the order of the keys that it splits off."""
         raise NotImplementedError
 
-    def _scale(self) -> Scale | None:
-        """The random scale that the latent variables share, if they have one."""
+    def _mixing(self) -> Mixing | None:
+        """The components of the latent vector, unless it is normal."""
         return None
 
     def _matched_stack(self, stack: Stack) -> Stack:
         """Margins as matching must see them under this copula."""
-        return stack
+        return with_mixing(stack, self._mixing())
 
     def _box_sampler(self) -> tuple[BoxSampler, int]:
         """The sampler for conditional draws, and its work per row."""

@@ -11,15 +11,18 @@ from jaxord._base.arrays import AnyArray, require
 from jaxord._base.errors import check_choice
 from jaxord._base.placement import is_traced, on_device
 from jaxord._margins.collection import Margins, kept_in_model, stack_of
+from jaxord._margins.mixing.given import with_mixing
+from jaxord._margins.mixing.mixture import Mixture, read_mixture
+from jaxord._margins.mixing.scale import RandomScale
 from jaxord._margins.precision import refuse_rare_categories
 from jaxord._margins.reading import MarginsLike
-from jaxord._margins.scaled import ScaledStack
 from jaxord._matching.curves import bound_matrices
 from jaxord._matching.inputs import check_kind, read_problem
 from jaxord._matching.pipeline import Matched, match_arrays
-from jaxord._matching.reports import report_bounds, report_repair
+from jaxord._matching.reports import CLIP_ADVICE, MIXTURE_ADVICE, report_bounds, report_repair
 from jaxord._models.gaussian import GaussianCopula
 from jaxord._models.info import Info, kind_code
+from jaxord._models.mixed import MixtureCopula, mixture_fields
 from jaxord._models.student import StudentCopula, df_fields, read_df
 from jaxord._reading.numbers import read_floats
 
@@ -51,6 +54,7 @@ def match(
     min_eigenvalue: Scalar = ...,
     clip: bool = ...,
     df: None = ...,
+    mixture: None = ...,
 ) -> GaussianCopula: ...
 @overload
 def match(
@@ -63,6 +67,17 @@ def match(
     clip: bool = ...,
     df: Scalar,
 ) -> StudentCopula: ...
+@overload
+def match(
+    margins: MarginsLike,
+    corr: Corr,
+    *,
+    kind: Kind = ...,
+    repair: Repair = ...,
+    min_eigenvalue: Scalar = ...,
+    clip: bool = ...,
+    mixture: Mixture,
+) -> MixtureCopula: ...
 def match(
     margins: MarginsLike,
     corr: Corr,
@@ -72,7 +87,8 @@ def match(
     min_eigenvalue: Scalar = 0.0,
     clip: bool = False,
     df: Scalar | None = None,
-) -> GaussianCopula | StudentCopula:
+    mixture: Mixture | None = None,
+) -> GaussianCopula | StudentCopula | MixtureCopula:
     """Builds the model whose variables have exactly these margins and correlations.
 
     Args:
@@ -90,6 +106,7 @@ def match(
             likelihood, use 0.01 to 0.1.
         clip: Move targets that are outside their bounds onto them, with a warning.
         df: Gives a `StudentCopula` with these degrees of freedom, in place of a `GaussianCopula`.
+        mixture: Gives a `MixtureCopula`, whose dependence can be skewed.
 
     Returns:
         The model. With traced input nothing can raise: check `model.info.ok`.
@@ -104,7 +121,7 @@ def match(
         >>> model.sample(jax.random.key(0), 1000).shape
         (1000, 2)
     """
-    model, report = match_quietly(margins, corr, kind, repair, clip, df, min_eigenvalue)
+    model, report = match_quietly(margins, corr, kind, repair, clip, df, min_eigenvalue, mixture)
     report()
     refuse_rare_categories(model.margins)
     return model
@@ -131,24 +148,33 @@ def match_quietly(
     clip: bool,
     df: Scalar | None,
     min_eigenvalue: Scalar = 0.0,
+    mixture: Mixture | None = None,
 ) -> tuple[Any, Callable[[], None]]:
     """The model of `match`, and the function that raises or warns if it misses its target."""
     check_choice("repair", repair, REPAIRS)
     read, target = read_problem(margins, corr, "corr", latent=False)
-    freedom = None if df is None else read_df(df, stack_of(read).dtype)
-    stack = stack_of(read) if freedom is None else ScaledStack.of(stack_of(read), freedom)
+    if df is not None and mixture is not None:
+        raise ValueError("Give df or mixture, not both. For heavy tails, add a wide component.")
+    scale: Any = None if df is None else RandomScale(read_df(df, stack_of(read).dtype))
+    finite = None if mixture is None else read_mixture(mixture, read)
+    stack = with_mixing(stack_of(read), scale or finite)
     check_kind(read, kind, stack)
     floor = _read_floor(min_eigenvalue, repair, stack.dtype)
     solve = functools.partial(match_arrays, stack, target, None, floor, kind=kind, clip=bool(clip))
     matched = solve(repair=repair)
 
     def report() -> None:
-        bounds = functools.partial(bound_matrices, stack_of(read), kind=kind)
-        report_bounds(read, target, matched.status, bounds)
-        copula = "Gaussian" if df is None else "t"
-        report_repair(matched, target, repair, solve, copula=copula, exact=stack.discrete)
+        # A t copula reaches the bounds of any distribution, and the Gaussian ones cost less.
+        bounds = functools.partial(bound_matrices, stack if finite else stack_of(read), kind=kind)
+        report_bounds(
+            read, target, matched.status, bounds, MIXTURE_ADVICE if finite else CLIP_ADVICE
+        )
+        copula = "mixture" if finite else "t" if scale else "Gaussian"
+        report_repair(
+            matched, target, repair, solve, copula=copula, exact=stack.discrete and not finite
+        )
 
     model = from_matched(read, matched, repair, kind)
-    if freedom is None:
-        return model, report
-    return StudentCopula._make(**vars(model), **df_fields(freedom)), report
+    if finite:
+        return MixtureCopula._make(**vars(model), **mixture_fields(finite)), report
+    return StudentCopula._make(**vars(model), **df_fields(scale.df)) if scale else model, report

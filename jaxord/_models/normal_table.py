@@ -1,4 +1,4 @@
-"""The probability of every cell into which thresholds cut a normal or t vector.
+"""The probability of every cell into which thresholds cut a normal vector, or a mixture of them.
 
 Up to five variables (four under a t), the cells are differences of the distribution function,
 which Plackett's identity gives by quadrature. That work grows too fast with more variables, so
@@ -10,7 +10,7 @@ Tables are flat, and the last variable changes fastest.
 import functools
 import itertools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import by_precision
-from jaxord._numerics import bivariate, ghk, normal, student
+from jaxord._margins.mixing.interface import Mixing, Rule
+from jaxord._margins.mixing.scale import RandomScale
+from jaxord._numerics import bivariate, ghk, normal
 from jaxord._numerics.box import map_rows
 from jaxord._numerics.factorization import try_cholesky
 from jaxord._runtime.loops import ceil_div, map_batches, sum_batches
@@ -32,13 +34,6 @@ _SHRINKAGE = 1e-3
 _FEWEST_SWEEPS, _MOST_SWEEPS = 8, 128
 _RAKING_WORK = 2**25  # Cells, times pairs, times sweeps.
 _SHORT_SUM = 2048
-
-
-class Scale(NamedTuple):
-    """The random scale of a t vector: its degrees of freedom, and their `scale_series`."""
-
-    df: Array
-    series: Array
 
 
 def all_codes(widths: tuple[int, ...]) -> np.ndarray:
@@ -58,7 +53,7 @@ def along_variable(table: Array, widths: tuple[int, ...], position: int) -> Arra
 def cell_probs(
     cuts: Array,
     corr: Array,
-    scale: Scale | None = None,
+    mixing: Mixing | None = None,
     *,
     widths: tuple[int, ...],
     tables: int = 1,
@@ -68,20 +63,25 @@ def cell_probs(
     Args:
         cuts: Thresholds on the normal scale, `(d, k - 1)`, padded with infinity.
         corr: The latent correlation matrix, which may be singular.
-        scale: Makes the vector a t vector, with the same marginal probabilities.
+        mixing: Makes the vector a mixture of normal ones, with the same marginal probabilities.
         widths: The number of categories of each variable.
         tables: How many tables the caller computes. They share one budget of points and sweeps.
     """
     edges = jnp.pad(cuts, ((0, 0), (1, 1)), constant_values=((0, 0), (-jnp.inf, jnp.inf)))
     occurs = jnp.take_along_axis(edges[:, 1:] > edges[:, :-1], all_codes(widths), axis=1)
-    if scale is not None:
-        edges = student.from_normal(edges, scale.df)
+    edges = edges if mixing is None else mixing.from_normal(edges)
     edges = normal.finite(edges, 1e20)  # Far out even after a t's smallest scale.
+    scale = mixing if isinstance(mixing, RandomScale) else None
     if len(widths) <= (_BY_QUADRATURE if scale is None else _BY_QUADRATURE_UNDER_T):
-        table = _by_quadrature(edges, corr, scale, widths)
+        table = _by_quadrature(edges, corr, mixing, widths)
     else:
-        rough = _by_conditioning(edges, corr, scale, widths, tables)
-        table = _raked(rough, _two_way_tables(edges, corr, scale), widths, tables)
+        # A t has too many components to take one by one, so each point draws its own.
+        rough = _averaged(
+            lambda own: _by_conditioning(own, corr, scale, widths, tables),
+            edges,
+            None if scale else mixing,
+        )
+        table = _raked(rough, _two_way_tables(edges, corr, mixing), widths, tables)
     # Rounding can leave a cell just below zero; mend the value and keep the derivative.
     rounded = lax.stop_gradient(table)
     table = jnp.where(occurs.all(axis=0), jnp.maximum(rounded, 0), 0) + (table - rounded)
@@ -89,21 +89,19 @@ def cell_probs(
 
 
 def _by_quadrature(
-    edges: Array, corr: Array, scale: Scale | None, widths: tuple[int, ...]
+    edges: Array, corr: Array, mixing: Mixing | None, widths: tuple[int, ...]
 ) -> Array:
-    """The table from `(d, k + 1)` edges. That of a t is a mixture of normal ones."""
-    if scale is None:
-        return _normal_table(edges, corr, widths)
+    """The table from `(d, k + 1)` edges."""
+    return _averaged(lambda own: _normal_table(own, corr, widths), edges, mixing)
+
+
+def _averaged(table: Callable[[Array], Array], edges: Array, mixing: Mixing | None) -> Array:
     depth = by_precision(edges, single=16, double=32)
-    scales, weights = student.scale_rule(scale.df, int(4 * depth), depth)
-
-    @jax.checkpoint
-    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
-        size, weight = node
-        return total + weight * _normal_table(edges * size, corr, widths), None
-
-    nothing = jnp.zeros_like(edges[0, 0] * corr[0, 0], shape=math.prod(widths))
-    return lax.scan(add, nothing, (scales, weights))[0]
+    return (
+        table(edges)
+        if mixing is None
+        else mixing.average(table, edges, Rule(int(4 * depth), depth))
+    )
 
 
 def _normal_table(edges: Array, corr: Array, widths: tuple[int, ...]) -> Array:
@@ -183,7 +181,7 @@ def _cdf(limits: Array, corr: Array) -> Array:
 
 
 def _by_conditioning(
-    edges: Array, corr: Array, scale: Scale | None, widths: tuple[int, ...], tables: int
+    edges: Array, corr: Array, scale: RandomScale | None, widths: tuple[int, ...], tables: int
 ) -> Array:
     """The GHK estimate of every cell at once, on Sobol points.
 
@@ -198,7 +196,7 @@ def _by_conditioning(
         u = uniforms.T
         stretch = jnp.ones_like(u[0])
         if scale is not None:  # The last variable draws nothing, so its uniforms are free.
-            stretch /= student.inverse_scale(scale.series, normal.quantile(u[-1], 1 - u[-1]))
+            stretch /= scale.inverse_scale(normal.quantile(u[-1], 1 - u[-1]))
         mass, means = jnp.ones_like(u[:1]), jnp.zeros_like(u[:, None])
         for step, position in enumerate(reversed(range(d))):
             ends = edges[position, : widths[position] + 1, None] * stretch[None]
@@ -251,12 +249,13 @@ def _smooth_factor(corr: Array) -> Array:
     return try_cholesky(jnp.where(nearly_singular, shrunk, corr))[0]
 
 
-def _two_way_tables(edges: Array, corr: Array, scale: Scale | None) -> Array:
+def _two_way_tables(edges: Array, corr: Array, mixing: Mixing | None) -> Array:
     """The exact `(k, k)` table of each pair of variables, in the order of `triu_indices`."""
     k = edges.shape[1] - 1
 
     def of_pair(pair: Array) -> Array:
-        return _by_quadrature(edges[pair], corr[pair][:, pair], scale, (k, k)).reshape(k, k)
+        own = mixing and mixing.rows(pair)
+        return _by_quadrature(edges[pair], corr[pair][:, pair], own, (k, k)).reshape(k, k)
 
     pairs = jnp.asarray(np.transpose(np.triu_indices(len(edges), 1)), jnp.int32)
     return map_rows(lambda row: of_pair(row[0]), (pairs,), k * k)

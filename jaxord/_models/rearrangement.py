@@ -16,7 +16,7 @@ from jaxord._base.aliases import KINDS, Kind
 from jaxord._base.arrays import matmul, poison, with_diagonal
 from jaxord._base.placement import is_traced
 from jaxord._margins.collection import stack_of
-from jaxord._margins.scaled import ScaledStack
+from jaxord._margins.mixing.given import MixedStack
 from jaxord._matching.curves import implied_matrix
 from jaxord._matching.inputs import check_kind
 from jaxord._models.latent import LatentModel
@@ -77,7 +77,7 @@ def _sample(model: LatentModel, key: Array, n: int, dtype: np.dtype, kind: Kind 
     else:
         columns, target = run_if(code > 0, by_ranks, by_values())
     ranks = jnp.argsort(jnp.argsort(model._latent_sampler()(start_key, n), axis=1), axis=1)
-    if kind in ("pearson", "spearman") or isinstance(matched, ScaledStack):  # A t has no tau.
+    if kind in ("pearson", "spearman") or isinstance(matched, MixedStack):  # It has no tau.
         ranks = arrange(swap_key, columns, ranks, target)
     else:
         tau = run_if(code == 2, lambda: corr(kind="kendall"), target)

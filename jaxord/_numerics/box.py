@@ -36,27 +36,25 @@ def marginalized(matrix: Array, seen: Array) -> Array:
 
 def log_box(
     factor: Array, low: Array, high: Array, observed: Array | int, uniforms: Array | None
-) -> Array:
+) -> ghk.Estimate:
     """`log P(low < factor @ Z <= high)`, for a lower triangular factor and standard normal `Z`.
 
     Only the first `observed` variables are bounded. Up to two of them, the result is exact. For
-    more it is estimated from `uniforms`, which may be `None` if there cannot be more; and is NaN
-    if they are too few.
+    more it is estimated from `uniforms`, which may be `None` if there cannot be more.
     """
     if len(low) == 0:
-        return jnp.zeros((), factor.dtype)
+        return ghk.Estimate(jnp.zeros((), factor.dtype))
     if isinstance(observed, int) and observed > 2 and uniforms is not None:
-        estimate, is_trusted = ghk.log_probability(factor, low, high, uniforms)
-        return poison(is_trusted, estimate)
+        return ghk.log_probability(factor, low, high, uniforms)
     sd = jnp.sqrt(jnp.sum(factor[:2] ** 2, axis=1))
     lower, upper = low[:2] / sd, high[:2] / sd
     if len(low) == 1:
-        return normal.log_interval(lower[0], upper[0])
+        return ghk.Estimate(normal.log_interval(lower[0], upper[0]))
     exact = log_rectangle(lower[0], upper[0], lower[1], upper[1], factor[1, 0] / sd[1])
     if uniforms is None:
-        return exact
+        return ghk.Estimate(exact)
     estimate, is_trusted = ghk.log_probability(factor, low, high, uniforms)
-    return poison(is_trusted | (observed <= 2), jnp.where(observed <= 2, exact, estimate))
+    return ghk.Estimate(jnp.where(observed <= 2, exact, estimate), is_trusted | (observed <= 2))
 
 
 def refuse_rough(log_probs: Array, is_valid: Flags, draws: int) -> Array:
@@ -110,7 +108,7 @@ def log_boxes(
         mass = jnp.floor(3 * normal.log_interval(*lax.stop_gradient((low, high))) + _OFF_GRID)
         order = jnp.argsort(jnp.where(bounded, mass if reorder else 0, 1))
         factor = definite_cholesky(marginalized(matrix, bounded)[order][:, order])
-        return log_box(factor, low[order], high[order], jnp.sum(bounded), uniforms)
+        return log_box(factor, low[order], high[order], jnp.sum(bounded), uniforms).or_nan()
 
     rows = (low, high, corr) if per_row else (low, high)
     found = map_rows(one_box, rows, work=d * d + (d * draws if d > 2 else 0))

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
-from jaxord._base.arrays import by_precision, diagonal, matmul
+from jaxord._base.arrays import Flags, by_precision, diagonal, matmul, poison
 from jaxord._numerics import normal
 from jaxord._numerics.factorization import solve_lower
 from jaxord._runtime.platform import check_fits
@@ -56,7 +56,10 @@ class Estimate(NamedTuple):
     """A log-probability, and whether enough draws had a share in it."""
 
     value: Array
-    is_trusted: Array
+    is_trusted: Flags = True
+
+    def or_nan(self) -> Array:
+        return self.value if self.is_trusted is True else poison(self.is_trusted, self.value)
 
 
 class _StandIns(NamedTuple):

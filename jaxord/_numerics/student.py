@@ -38,8 +38,11 @@ def flattened(t: Array, df: Array) -> Array:
     return t * jnp.sqrt(_ratio(jnp.log1p, t * t / df, -0.5))
 
 
-def _log_tail(v: Array, df: Array) -> tuple[Array, Array]:
-    """The logs of the mass above `v >= 0` and of the density there, up to one constant."""
+def _log_tail(v: Array, df: Array, relative: bool = False) -> tuple[Array, Array]:
+    """The logs of the mass above `v >= 0` and of the density there, up to one constant.
+
+    With `relative`, both lack the term `-v^2 / 2`, which would swamp their difference.
+    """
 
     def factor(w: Array) -> Array:
         return lax.rsqrt(_ratio(jnp.expm1, -w * w / jnp.broadcast_to(df, w.shape), 0.5))
@@ -49,7 +52,8 @@ def _log_tail(v: Array, df: Array) -> tuple[Array, Array]:
     nodes, weights = (x.reshape(-1, *(1,) * v.ndim) for x in normal.legendre(32, v.dtype))
     beyond = length[None] * nodes
     terms = weights * jnp.exp(-beyond * (v[None] + beyond / 2)) * factor(v[None] + beyond)
-    return jnp.log(length * jnp.sum(terms, axis=0)) - v * v / 2, jnp.log(factor(v)) - v * v / 2
+    common = 0 if relative else v * v / 2
+    return jnp.log(length * jnp.sum(terms, axis=0)) - common, jnp.log(factor(v)) - common
 
 
 def _log_total(df: Array) -> Array:
@@ -88,17 +92,55 @@ def from_normal(z: Array, df: Array) -> Array:
     """
     far = jnp.isinf(z)
     sign = sign_of(z)
-    size = sign * jnp.where(far, 0, z)
+    v = _flat_quantile(sign * jnp.where(far, 0, z), df)
+    # The cap keeps the exponential within float32's range.
+    t = sign * v * jnp.sqrt(_ratio(jnp.expm1, jnp.minimum(v * v / df, 80), 0.5))
+    return jnp.where(far, z, t)
+
+
+def _flat_quantile(size: Array, df: Array) -> Array:
     goal = normal.log_cdf(-size) + _log_total(df)
 
     def newton(v: Array, _: None) -> tuple[Array, None]:
         log_tail, log_density = _log_tail(v, df)
         return v + (log_tail - goal) * jnp.exp(log_tail - log_density), None
 
-    v = lax.scan(newton, size, length=5)[0]
-    # The cap keeps the exponential within float32's range.
-    t = sign * v * jnp.sqrt(_ratio(jnp.expm1, jnp.minimum(v * v / df, 80), 0.5))
-    return jnp.where(far, z, t)
+    return lax.scan(newton, size, length=5)[0]
+
+
+@jax.jit
+def far_from_normal(z: Array, df: Array) -> tuple[Array, Array, Array]:
+    """`from_normal` as `value * exp(exponent)`, which never overflows; and `log dt/dz`."""
+    sign = sign_of(z)
+    v = _flat_quantile(sign * z, df)
+    exponent = v * v / df / 2
+    shrinkage = jnp.sqrt(_ratio(jnp.expm1, -2 * exponent, 0.5))
+    log_tail, log_density = _log_tail(v, df, relative=True)
+    log_slope = log_tail - log_density + jnp.log(normal.hazard(-sign * z) / shrinkage) + exponent
+    return sign * v * shrinkage, exponent, log_slope
+
+
+def log_scale_density(x: Array, df: Array) -> Array:
+    """That of `x = log s^2`, less its peak: `df (x - expm1(x)) / 2`, without cancelling."""
+    is_small = jnp.abs(x) < 0.02
+    near, far = jnp.where(is_small, x, 0), jnp.where(is_small, 1, x)
+    series = 1 + near / 3 * (1 + near / 4 * (1 + near / 5 * (1 + near / 6 * (1 + near / 7))))
+    return jnp.where(is_small, -(df * near) * near / 4 * series, df / 2 * (far - jnp.expm1(far)))
+
+
+def _reach(df: Array, depth: float) -> tuple[Array, Array]:
+    """About where `log_scale_density` has fallen by `depth`, on either side."""
+    r = lax.stop_gradient(2 * depth / df)
+    return -r - jnp.minimum(jnp.sqrt(2 * r), 1), jnp.log1p(r + jnp.sqrt(2 * r))
+
+
+def log_gamma_rule(df: Array, count: int, depth: float) -> tuple[Array, Array]:
+    """Few nodes in `x = log s^2`, which spread out along its long tail, and their log-spacings."""
+    low, high = _reach(df, depth)
+    u, rate = np.linspace(0, 1, count, dtype=df.dtype), 7.0
+    even, beyond = 2 * high, jnp.maximum(-low - high, 0) / math.expm1(rate)
+    x = high - even * u - beyond * np.expm1(rate * u)
+    return x, jnp.log(even + beyond * rate * np.exp(rate * u))
 
 
 def scale_rule(df: Array, count: int, depth: float) -> tuple[Array, Array]:
@@ -107,8 +149,7 @@ def scale_rule(df: Array, count: int, depth: float) -> tuple[Array, Array]:
     This is the trapezoid rule in `x = log s^2`, whose log-density is `df (x - expm1(x)) / 2`
     relative to its peak. The `count` nodes reach to about where that has fallen by `depth`.
     """
-    r = lax.stop_gradient(2 * depth / df)
-    low, high = -r - jnp.minimum(jnp.sqrt(2 * r), 1), jnp.log1p(r + jnp.sqrt(2 * r))
+    low, high = _reach(df, depth)
     x = low + (high - low) * np.linspace(0, 1, count, dtype=df.dtype)
     return jnp.exp(x / 2), jax.nn.softmax(df / 2 * (x - jnp.expm1(x)))
 

@@ -68,7 +68,7 @@ class Axes:
                 kinds.append(axis)
             else:
                 kinds += [None] * (rank - len(self._axes) + 1)
-        return kinds
+        return kinds if rank else []  # A scalar has nothing to pad.
 
     def sizes(self, tree: object) -> dict[Axis, int]:
         """The size that each kind of axis has in these arrays."""

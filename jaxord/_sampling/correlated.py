@@ -4,7 +4,7 @@ import contextlib
 import contextvars
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,14 +12,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxord._base.arrays import FEW_VARIABLES, matmul
+from jaxord._margins.mixing.interface import LatentSampler
 from jaxord._numerics.draws import normals
 from jaxord._runtime.compilation import kernel
 from jaxord._runtime.platform import on_cpu
 from jaxord._runtime.sharding import explicit_mesh
 from jaxord._runtime.sizes import PER_CATEGORY, VARIABLES, Axes
-
-LatentSampler: TypeAlias = Callable[[Array, int], Array]
-"""Draws normals of shape `(d, rows)` from a key."""
 
 _PANELS = 256  # From here on, skipping the zeros of the factor saves more than slicing costs.
 

@@ -1,0 +1,1 @@
+"""Latent vectors that are normal only given a component, which all variables of a row share."""
