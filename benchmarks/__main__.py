@@ -1,15 +1,18 @@
 """Runs the benchmarks, each in its own process, and writes the pages of their results.
 
-`python -m benchmarks speed copula` runs some of them. Rows are kept in build/benchmarks, and the
-pages are written whenever every benchmark has some there. One that fails leaves a row that says so,
+`python -m benchmarks speed copula` runs some of them. Rows are kept in build/benchmarks, by the
+version of JAX, and the pages are written whenever every benchmark has some there. They show this
+run, and beside it the one on the oldest other version. One that fails leaves a row that says so,
 and the others go on. A whole run that is stopped early keeps what it has measured.
 """
 
+import collections
 import json
 import re
 import subprocess
 import sys
 import time
+from importlib.metadata import version
 
 from benchmarks import (
     estimation,
@@ -25,7 +28,7 @@ from benchmarks import (
 from benchmarks.harness import ROOT, isolated, machine
 from benchmarks.rows import Row, row
 
-KEPT = ROOT / "build" / "benchmarks"
+KEPT = ROOT / "build" / "benchmarks" / version("jax")
 PAGE, README = ROOT / "docs" / "results.md", ROOT / "README.md"
 DETAILS = ROOT / "benchmarks" / "results.md"
 COLUMNS = {
@@ -78,7 +81,6 @@ SECTIONS = [
             sampling.sizes,
             estimation.long_tables,
             studies.power,
-            studies.sample_size,
             studies.engine,
             studies.stream,
             studies.checkpoint,
@@ -88,10 +90,11 @@ SECTIONS = [
     (
         "One replication of a study, in CPU time, float32",
         False,
-        [fits.fits, fits.corrected_errors, fits.mixed_fits, fits.other_analyses],
+        [studies.counts, fits.fits, fits.corrected_errors, fits.mixed_fits, fits.other_analyses],
     ),
+    ("From cold, in CPU time, float32", False, [studies.sample_size]),
     (
-        "Conditioning, likelihoods and the t copula, float32",
+        "Conditioning, likelihoods and other copulas, float32",
         False,
         [
             likelihoods.rectangles,
@@ -100,6 +103,7 @@ SECTIONS = [
             likelihoods.factor_likelihood,
             likelihoods.joint_fit,
             likelihoods.student,
+            likelihoods.mixture,
         ],
     ),
     (
@@ -116,6 +120,7 @@ LEADING = [
     hot_paths.small_problem,
     sampling.copula,
     studies.power,
+    studies.counts,
     fits.fits,
     fits.mixed_fits,
     fits.other_analyses,
@@ -128,6 +133,7 @@ IN_README = (
     "Monte Carlo error of the bias",
     "Match all",
     "Draw 1e7 values of 9 ",
+    "A replication: the README's trial as counts",
     "A replication: proportional odds",
 )
 
@@ -172,12 +178,38 @@ def keep(function, rows):
     kept(function).write_text(json.dumps(rows), "utf-8")
 
 
-def kept(function):
-    return KEPT / f"{function.__name__}.json"
+def kept(function, folder=None):
+    return (folder or KEPT) / f"{function.__name__}.json"
+
+
+def read_rows(path):
+    return [Row(*cells) for cells in json.loads(path.read_text("utf-8"))] if path.exists() else []
+
+
+def other_run():
+    """The folder of the oldest other version of JAX that has been measured, if any has."""
+    others = (folder for folder in KEPT.parent.glob("*/") if folder != KEPT)
+    return min(
+        others, key=lambda folder: [*map(int, re.findall(r"\d+", folder.name))], default=None
+    )
 
 
 def kept_rows(functions):
-    return [Row(*cells) for f in functions for cells in json.loads(kept(f).read_text("utf-8"))]
+    """Each row, with the figures of the same work and rival on the other version."""
+
+    def name(each):
+        return each.work, re.sub(r"[\d.,]+", "", each.against.rpartition(":")[0])
+
+    rows, other = [], other_run()
+    for function in functions:
+        beside = collections.defaultdict(list)
+        for each in read_rows(kept(function, other)) if other else ():
+            beside[name(each)].append(
+                "; ".join(filter(None, (each.ours or each.first, each.result)))
+            )
+        for each in read_rows(kept(function)):
+            rows.append(each._replace(other=(beside[name(each)] or [""]).pop(0)))
+    return rows
 
 
 def line(cells):
@@ -185,6 +217,7 @@ def line(cells):
 
 
 def table(rows, columns):
+    columns = columns | ({"other": f"On JAX {other_run().name}"} if other_run() else {})
     body = [[getattr(each, field) for field in columns] for each in rows]
     return "\n".join(map(line, [columns.values(), ["---"] * len(columns), *body]))
 

@@ -62,6 +62,22 @@ def others():
     ]
 
 
+def mixture():
+    probs = baseline.workload(3, 5)[0]
+    return [
+        once(
+            lambda: jo.match(probs, 0.3, mixture=jo.Mixture.skewed(1.0)).sample(
+                jax.random.key(0), 1000
+            )
+        )
+    ]
+
+
+def counts():
+    model = jo.match(baseline.workload(3, 5)[0], 0.3)
+    return [once(lambda: model.sample_counts(jax.random.key(0), 1000))]
+
+
 def with_unit(name, *arguments):
     """A function's times, each with the unit as this same process then measures it."""
     times, u = globals()[name](*arguments), unit()
@@ -79,14 +95,10 @@ def median(function, *arguments, runs=1):
 
 def with_cache():
     with tempfile.TemporaryDirectory() as folder:
-        settings = {
-            "JAX_ENABLE_COMPILATION_CACHE": "true",
-            "JAX_COMPILATION_CACHE_DIR": folder,
-            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-        }
+        settings = {"JAXORD_CACHE_DIR": folder}
         isolated(specification, settings=settings)
         cached = isolated(specification, settings=settings)[0]
-    return [(cached, isolated(unit))]  # The cache would hold the unit's programs too.
+    return [(cached, isolated(unit))]
 
 
 def first_calls():
@@ -94,7 +106,7 @@ def first_calls():
         ("First `match` of 3 variables and 1,000 rows", 3.5),
         ("Then another `n`", 0.15),
         ("Then ten problems, d = 3 to 30, k = 3 to 7", 6),
-        ("The first again, in a new process with the persistent cache", 2),
+        ("The first again, in a new process with the cache", 2),
         ("First `polychoric` of 2,400 x 25", 5),
         ("Then a table with a row and a column fewer", 0.5),
         ("First `jit(polychoric)` of 200 x 10", 7.5),
@@ -105,6 +117,8 @@ def first_calls():
         ("Then a first `polychoric_from_table`", None),
         ("Then a first `fit` of 500 x 3", None),
         ("Then a first t copula and 1,000 rows", None),
+        ("First `match` with a mixture, and 1,000 rows", 8),
+        ("First `sample_counts` of a copula, d = 3, k = 5", None),
     ]
     found = [
         *median(specification, runs=3),
@@ -115,6 +129,8 @@ def first_calls():
         *median(gradient, True),
         *median(training_step),
         *median(others),
+        *median(mixture, runs=3),
+        *median(counts),
     ]
     return [in_units(work, *pair, limit) for (work, limit), pair in zip(works, found, strict=True)]
 

@@ -89,6 +89,7 @@ def builders(d):
     for name, function in {
         "`match`, with both repairs": partial(jo.match, repair="observed"),
         "`match(df=)`": lambda p, r: jo.match(p, r, df=4 + r[0, 0]),
+        "`match(mixture=)`": lambda p, r: jo.match(p, r, mixture=jo.Mixture.skewed(r[0, 1])),
         "`match_factor`": lambda p, r: jo.match_factor(p, r, 2),
         "`binary_conversion`": jo.binary_conversion,
         "`nearest_corr`": lambda p, r: jo.nearest_corr(r),
@@ -100,12 +101,13 @@ def builders(d):
 
 def uses(d, n, key):
     problem, x = (like(d, 5), like(d, d)), like(n, d)
-    full, one, two, student, conversion = jax.eval_shape(
+    full, one, two, student, skewed, conversion = jax.eval_shape(
         lambda p, r: (
             jo.GaussianCopula(mixed(p), r),
             jo.FactorCopula([p[1:], jo.Normal()], r[:, 0]),
             jo.FactorCopula(mixed(p), r[:, :2]),
             jo.StudentCopula(p, r, 4 + r[0, 0]),
+            jo.MixtureCopula(mixed(p), r, jo.Mixture.skewed(r[0, 1])),
             jo.binary_conversion(p, r),
         ),
         *problem,
@@ -114,6 +116,8 @@ def uses(d, n, key):
         ("Moments of mixed margins", lambda m: (m.corr(), m.var(), m.pair_probs(0, 1)), full),
         ("`log_prob`", lambda m, x: m.log_prob(x), full, x),
         ("`pairwise_log_prob`", lambda m, x: m.pairwise_log_prob(x), full, x),
+        ("`log_prob` of a mixture", lambda m, x: m.log_prob(x), skewed, x),
+        ("`pairwise_log_prob` of a t", lambda m, x: m.pairwise_log_prob(x), student, x),
         ("`log_prob`, one factor", lambda m, x: m.log_prob(x), one, x),
         ("`log_prob`, two factors", lambda m, x: m.log_prob(x), two, x),
         ("`mvn_logcdf`", jo.mvn_logcdf, x, like(d, d)),
@@ -125,7 +129,7 @@ def uses(d, n, key):
                 [model.sample(key, n) for model in models],
                 m.sample_relaxed(key, n, temperature=0.1),
             ),
-            (two, student, conversion),
+            (two, student, skewed, conversion),
             copula(d),
             key,
         ),
@@ -303,12 +307,19 @@ def controlled_trial(key, effect):
     return jo.analysis.cumulative(y[:, 0], ARM, 3), jo.controls(model, y, ARM[..., None])
 
 
+def counted_trial(key, effect, n):
+    arms = np.array([[0.0], [1.0]])
+    rows, counts = jo.regression.cumulative([-1.0, 1.0], effect * arms).sample_counts(key, n / 2)
+    return jo.analysis.cumulative(rows[:, 0], arms, 3, counts=counts)
+
+
 def robust_gee(key, effect):
     return gee(key, effect, errors="robust")
 
 
 def main_studies():
     yield StudyJob("The README's trial, n = 100", trial, EFFECT, limits={"bytes": 38_179})
+    yield StudyJob("The same as counts, at any n", counted_trial, EFFECT | {"n": [10_000.0]})
     yield StudyJob("Exchangeable GEE, 100 x 4", gee, EFFECT)
     yield StudyJob('The same with `errors="robust"`', robust_gee, EFFECT, limits={"bytes": 108_206})
     yield StudyJob("`cfa`, 200 x 10", one_factor, limits={"waits": 8})

@@ -112,3 +112,20 @@ def student():
         cost("`match(df=4)`, d = 100", ours, "Gaussian", gaussian.best, 30),
         cost("Its `sample`", draws[0], "Gaussian", draws[1].best, 2),
     ]
+
+
+def mixture():
+    problem, key = baseline.workload(100, 5, loadings=(0.45, 0.7)), jax.random.key(0)
+    skewed = jo.Mixture.skewed(1.0)
+    ours, gaussian = race(
+        lambda: jo.match(*problem, mixture=skewed, repair="nearest"),
+        lambda: jo.match(*problem, repair="nearest"),
+        repeats=10,
+    )
+    rows = [cost("`match(mixture=)`, two components, d = 100", ours, "Gaussian", gaussian.best, 3)]
+    for d in (9, 100):
+        part = problem[0][:d], problem[1][:d, :d]
+        models = (jo.match(*part, mixture=each, repair="nearest") for each in (skewed, None))
+        draws = race(*(lambda m=m, n=10**7 // d: m.sample(key, n, dtype=np.int8) for m in models))
+        rows.append(cost(f"Its `sample`, d = {d}", draws[0], "Gaussian", draws[1].best, 1.3))
+    return rows

@@ -1,4 +1,4 @@
-/* Three of the fits in C, with their draws: float32, one core, and loops that vectorise.
+/* Four of the fits in C, with their draws: float32, one core, and loops that vectorise.
  * They handle no missing values, empty categories or separation, and take no half steps.
  * Each returns the sum of the last slope's estimates, and adds up its variances too. */
 
@@ -212,6 +212,48 @@ double gee(int reps, const float *unused) {
         EACH(j, 3) EACH(k, 3)
             variances += information[2][j] * dot(sums[j], sums[k], N) * information[k][2];
         slopes += b[2];
+    }
+    return slopes;
+}
+
+/* The README's trial, whose size is given[0]. It draws each row, and then fits the six counts. */
+double two_arms(int reps, const float *given) {
+    enum { BLOCK = 1024 };
+    const int each = given[0] / 2;
+    double slopes = 0;
+    float u[BLOCK];
+    EACH(rep, reps) {
+        float counts[2][3], b[3] = {0}, information[3][3];
+        EACH(arm, 2) {
+            const float low = expit(-1 + 0.7f * arm), high = expit(1 + 0.7f * arm);
+            int first = 0, last = 0;
+            for (int at = 0; at < each; at += BLOCK) {
+                int size = each - at < BLOCK ? each - at : BLOCK;
+                uniforms(u, size);
+                EACH(i, size) first += u[i] < low, last += u[i] > high;
+            }
+            counts[arm][0] = first, counts[arm][1] = each - first - last, counts[arm][2] = last;
+        }
+        EACH(k, 2) {
+            float outer = counts[0][2 * k] + counts[1][2 * k];
+            b[k] = (1 - 2 * k) * logf(outer / (2 * each - outer));
+        }
+        EACH(step, MOST_STEPS) {
+            float score[3] = {0};
+            EACH(j, 3) EACH(k, 3) information[j][k] = 0;
+            EACH(arm, 2) {
+                float low = expit(b[0] + arm * b[2]), high = expit(b[1] + arm * b[2]);
+                float v = low * (1 - low), w = high * (1 - high), p[3] = {low, high - low, 1 - high};
+                float change[3][3] = {{v, 0, arm * v}, {-v, w, arm * (w - v)}, {0, -w, -arm * w}};
+                EACH(y, 3) EACH(j, 3) {
+                    score[j] += counts[arm][y] * change[y][j] / p[y];
+                    EACH(k, 3) information[j][k] += each * change[y][j] * change[y][k] / p[y];
+                }
+            }
+            if (newton(3, information, score, b) < TOLERANCE) break;
+        }
+        slopes += b[2];
+        variances += information[2][2];
     }
     return slopes;
 }

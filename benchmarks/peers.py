@@ -83,3 +83,17 @@ def in_mcpower(reps, clusters=None):
     size, nodes = (30 * clusters, 7) if clusters else (200, None)
     quiet = {"progress_callback": False, "verbose": False}
     return cpu_timing(lambda: model.find_power(size, n_sims=reps, agq=nodes, **quiet)).best / reps
+
+
+def search_in_mcpower(reps):
+    """The seconds of its search for a sample size, for a logistic regression on two arms."""
+    if importlib.util.find_spec("mcpower") is None:
+        return None
+    from mcpower import MCPower
+
+    model = MCPower("y = arm", family="logit").set_variable_type("arm=binary")
+    model.set_effects("arm=0.7").set_baseline_probability(0.3).set_power(90)
+    quiet = {"progress_callback": False, "verbose": False}
+    return cpu_timing(
+        lambda: model.find_sample_size(from_size=20, to_size=1000, n_sims=reps, **quiet), 0
+    ).first

@@ -15,9 +15,12 @@ class Row(NamedTuple):
     result: str
     mark: str = ""
     ahead: str = ""
+    other: str = ""  # The same on another version of JAX.
 
 
 def seconds(value):
+    if value < 0.9995e-3:
+        return f"{value * 1e6:.3g} µs"
     return f"{value * 1e3:.3g} ms" if value < 0.9995 else f"{value:.3g} s"
 
 

@@ -11,8 +11,8 @@ from scipy import special, stats
 
 import jaxord as jo
 from benchmarks import baseline, numpy_samplers
-from benchmarks.harness import ROOT, isolated, measured, once, race
-from benchmarks.peers import in_r
+from benchmarks.harness import ROOT, Timing, cpu_timing, isolated, measured, once, race
+from benchmarks.peers import in_c, in_r, search_in_mcpower
 from benchmarks.rows import contest, cost, memory, row, seconds, speedup, two_digits
 from jaxord._studies import monte_carlo
 from jaxord._studies.checkpoints.checkpoint import Checkpoint
@@ -125,20 +125,93 @@ def controls():
     return gains + costs
 
 
+def counted_trial(key, n=100.0):
+    """The same trial, drawn and fitted as a table."""
+    arms = np.array([0.0, 1.0])
+    model = jo.regression.cumulative([-1.0, 1.0], 0.7 * arms[:, None])
+    rows, counts = model.sample_counts(key, n / 2)
+    return jo.analysis.cumulative(rows[:, 0], {"arm": arms}, 3, counts=counts)
+
+
+def search(is_counted):
+    """The CPU time of `solve_power`, the number of its fits, and the size that it found."""
+    replicate, bounds = (counted_trial, (20.0, 5000.0)) if is_counted else (trial, (20, 5000))
+    start, key = time.process_time(), jax.random.key(0)
+    found = jo.solve_power(
+        key,
+        lambda key, n: replicate(key, n).p_value[-1] < 0.05,
+        bounds,
+        power=0.9,
+        step=2,
+        progress=False,
+    )
+    return time.process_time() - start, len(found.values) * found.reps, int(found.value)
+
+
+def five_sizes(is_counted):
+    replicate, kind = (counted_trial, float) if is_counted else (trial, int)
+    start, sizes = time.process_time(), list(map(kind, (50, 100, 200, 400, 800)))
+    jo.study(
+        jax.random.key(0),
+        lambda key, n: replicate(key, n),
+        {"n": sizes},
+        reps=10_000,
+        progress=False,
+    )
+    return time.process_time() - start
+
+
 def sample_size():
     """R is charged for as many fits as our search made, at the size that it found."""
-
-    def rejects(key, n):
-        return trial(key, n).p_value[-1] < 0.05
-
-    start, key = time.perf_counter(), jax.random.key(0)
-    search = jo.solve_power(key, rejects, (20, 5000), power=0.9, step=2, progress=False)
-    spent, fits = time.perf_counter() - start, len(search.values) * search.reps
-    arm = np.arange(int(search.value)) % 2
-    y = jo.regression.cumulative([-1.0, 1.0], 0.7 * arm[:, None]).sample(key)[:, 0]
-    work = f"`solve_power` of the README's trial, from cold: {fits:,} fits"
+    with tempfile.TemporaryDirectory() as folder:
+        (cold, fits, size), (again, *_) = (
+            isolated(search, True, settings={"JAXORD_CACHE_DIR": folder}) for _ in range(2)
+        )
+    arm = np.arange(size) % 2
+    y = jo.regression.cumulative([-1.0, 1.0], 0.7 * arm[:, None]).sample(jax.random.key(0))[:, 0]
     each = in_r("rms", "lrm.fit(x, y)", y=y, x=arm)
-    return [speedup(work, spent, "`lrm.fit`", each * fits) if each else row(work, spent, "", "")]
+    work = "`solve_power` of the README's trial as counts, from cold"
+    rivals = {
+        "as rows": isolated(search, False)[0],
+        f"{fits:,} calls of `lrm.fit`": each and each * fits,
+        "MCPower's search for a logistic model, with as many replications": search_in_mcpower(
+            10_000
+        ),
+    }
+    five = "A study of five sizes as counts, from cold"
+    return [
+        *(speedup(work, cold, name, theirs) for name, theirs in rivals.items() if theirs),
+        speedup("The same search in a second process", again, "the first", cold),
+        speedup(five, isolated(five_sizes, True), "as rows", isolated(five_sizes, False)),
+    ]
+
+
+def per_replication(is_counted, n):
+    """The CPU time of a study's compilation and of one replication, and what `in_c` checks."""
+    reps = 600_000 if is_counted or n < 1000 else 30_000
+    replicate = partial(counted_trial if is_counted else trial, n=n)
+
+    def run():
+        return jo.study(jax.random.key(0), lambda key: replicate(key), reps=reps, progress=False)[0]
+
+    (first, best), fit = cpu_timing(run), run()
+    return {
+        "timing": (first - best + best / reps, best / reps),
+        "slope": float(np.mean(np.asarray(fit.estimate)[:, -1], dtype=float)),
+        "variance": float(np.mean(np.asarray(fit.stderr)[:, -1] ** 2, dtype=float)),
+    }
+
+
+def counts():
+    """The C draws rows, counts them, and fits their table."""
+    lines = []
+    for n in (400, 10_000):
+        ours, by_rows = (isolated(per_replication, each, n) for each in (True, False))
+        work = f"A replication: the README's trial as counts, n = {n:,}"
+        rivals = {"tuned C, which draws rows": in_c("two_arms", np.array([n]), ours)}
+        lines += contest(work, Timing(*ours["timing"]), rivals, 1, "replications")
+        lines.append(speedup(work, ours["timing"][1], "as rows", by_rows["timing"][1]))
+    return lines
 
 
 def against_map(name, replicate, reps):

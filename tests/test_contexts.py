@@ -93,6 +93,7 @@ def test_the_default_device_decides_the_platform_and_the_memory():
     [
         (lambda a: jo.GaussianCopula(PROBS, a), CORR),
         (lambda a: jo.StudentCopula(PROBS, a, 4.0), CORR),
+        (lambda a: jo.MixtureCopula(PROBS, a, jo.Mixture.skewed(1.0)), CORR),
         (lambda a: jo.FactorCopula(PROBS, a), [[0.5], [0.4], [0.3]]),
         (lambda a: jo.GaussianCopula(a, 0.3), [[0.5, 0.5], [0.25, 0.75]]),
         (lambda a: jo.Normal(a, a), [1.0, 2.0]),

@@ -30,7 +30,8 @@ def mixed(probs, corr):
 
 PROGRAMS = {
     "sample": lambda probs, corr: jo.match(probs, corr).sample(KEY, 100),
-    "gradient": jax.grad(lambda probs, corr: jo.latent_corr(probs, corr).sum(), (0, 1)),
+    "gradient": jax.grad(lambda p, c: jo.latent_corr(jnp.tile(p, (2, 1)), c[0, 1]).sum(), (0, 1)),
+    "mixture": lambda p, c: jo.match(p, c, mixture=jo.Mixture.skewed(c[0, 1])).log_prob([0, 1, 2]),
     "factor gradient": jax.grad(
         lambda p, c: jo.GaussianCopula(p, c).sample_relaxed(KEY, temperature=0.1).sum(), 1
     ),

@@ -73,12 +73,15 @@ def _sums(found: Study) -> Tally:
 
 
 def summed_error(replicate: Callable[..., Any], reps: int, truth: Any = None) -> Any:
-    """The means and SDs that `keep=False` sums on the device, less NumPy's of the kept results."""
+    """The means and SDs that `keep=False` sums on the device, less NumPy's of the kept results.
+
+    Where a series has an SD above 1, as squared errors can, they are in units of that SD.
+    """
     summed, kept = (
         _sums(_study(replicate, reps, truth=truth, keep=keep)).columns().mean_and_sd()
         for keep in (False, True)
     )
-    return np.subtract(summed, kept)
+    return np.subtract(summed, kept) / np.maximum(kept[1], 1)
 
 
 def controls_error(keep: bool) -> Any:

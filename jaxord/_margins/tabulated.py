@@ -14,6 +14,7 @@ from jaxord._base.arrays import AnyArray, matmul, numpy_unless_traced, safe_log
 from jaxord._margins.discrete import search_rows
 from jaxord._margins.interface import Block, Transform, cast_transform
 from jaxord._numerics import normal
+from jaxord._runtime.control import held_fixed
 
 SPACING = 1 / 64
 REACH = 12
@@ -183,8 +184,9 @@ def _deviations(table: AnyArray) -> AnyArray:
 
 def _unit_range(rows: AnyArray) -> AnyArray:
     """Scales each row to a largest size of 1, so that its squares cannot overflow."""
-    xp = numpy_unless_traced(rows)
-    return rows / xp.maximum(xp.max(rows, axis=1), -xp.min(rows, axis=1))[:, None]
+    # A maximum's derivative is NaN if XLA rounds the rows differently when it computes them again.
+    xp, fixed = numpy_unless_traced(rows), held_fixed(rows)
+    return rows / xp.maximum(xp.max(fixed, axis=1), -xp.min(fixed, axis=1))[:, None]
 
 
 def _squared_norms(rows: AnyArray) -> AnyArray:

@@ -282,7 +282,8 @@ def _bounds_by_series(coefs: Array | None, traits: Traits) -> tuple[tuple[Array,
     one = jnp.ones((len(traits.faulty),) * 2, traits.remainder.dtype)
     lower = upper = 0 * one
     if coefs is not None:
-        signs = ((-1) ** np.arange(1, len(coefs) + 1))[:, None].astype(one.dtype)
+        signs = np.repeat((-1) ** np.arange(1, len(coefs) + 1), coefs[0].size // len(one))
+        signs, coefs = signs[:, None].astype(one.dtype), coefs.reshape(-1, len(one))
         # At +-1 the series is a matrix product: sum_n (+-1)^n a_in a_jn.
         products = (matmul(a.T, coefs) for a in (signs * coefs, coefs))
         lower, upper = ((product + product.T) / 2 for product in products)

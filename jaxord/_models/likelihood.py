@@ -68,15 +68,16 @@ def gather_evidence(stack: Stack, x: AnyArray, widen: bool = True) -> Evidence:
     count = sum(block.size for block in stack.blocks if block.discrete)
     spans = zip(stack.blocks, stack.spans(), strict=True)
     masses = [block.log_mass(x[span]) for block, span in spans if block.discrete]
-    logs = jnp.concatenate([*masses, second[count:]])
-    seen, supported = ~jnp.isnan(x), logs > -jnp.inf
+    # An empty slice of the joined logarithms made XLA lose the later calls to LAPACK.
+    slopes = second[count:]
+    seen, supported = ~jnp.isnan(x), jnp.concatenate([*masses, slopes]) > -jnp.inf
     used = seen & supported
     low = normal.finite(jnp.where(used[:count], first[:count], -jnp.inf), UNBOUNDED)
     high = normal.finite(jnp.where(used[:count], second[:count], jnp.inf), UNBOUNDED)
-    log_jacobian = jnp.sum(jnp.where(used[count:], logs[count:], 0), axis=0)
+    log_jacobian = jnp.sum(jnp.where(used[count:], slopes, 0), axis=0)
     if widen and count:
         low, high, is_narrow = normal.resolved(low, high)
-        excess = normal.log_interval(low, high) - logs[:count]
+        excess = normal.log_interval(low, high) - jnp.concatenate(masses)
         # The limits of an exact count come from a quadrature, and its mass from a formula.
         kinds = [[not isinstance(block, Discrete)] * block.size for block in stack.blocks]
         is_scaled = is_narrow | (np.concatenate(kinds)[:count, None] & used[:count])

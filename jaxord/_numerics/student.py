@@ -20,10 +20,11 @@ from jax import Array, lax
 from jax.scipy.special import gammainc, gammaincc, gammaln
 
 from jaxord._base.arrays import matmul, sign_of
-from jaxord._numerics import normal
+from jaxord._numerics import log_beta, normal
 
 # A Chebyshev series of `_DEGREE` terms takes normal draws up to `_REACH` in size to `log s`.
 _REACH, _DEGREE = 6.5, 36
+_ANGLES = np.pi * (np.arange(_DEGREE) + 0.5) / _DEGREE
 _CUBE_ROOT = 1000.0  # Above this df, Wilson and Hilferty's cube root is as close as float32 is.
 
 
@@ -154,6 +155,14 @@ def scale_rule(df: Array, count: int, depth: float) -> tuple[Array, Array]:
     return jnp.exp(x / 2), jax.nn.softmax(df / 2 * (x - jnp.expm1(x)))
 
 
+def _from_nodes(x: Array) -> Array:
+    """The Chebyshev coefficients of `x / 2`, from its values at the nodes."""
+    basis = np.cos(np.outer(np.arange(_DEGREE), _ANGLES)) / _DEGREE
+    basis[0] /= 2
+    return matmul(basis.astype(x.dtype), x)
+
+
+@jax.custom_jvp
 def scale_series(df: Array) -> Array:
     """Chebyshev coefficients of `log s`, as a function of the normal value with its quantile.
 
@@ -162,8 +171,7 @@ def scale_series(df: Array) -> Array:
     `s^(2/3)` is normal with mean `1 - 2 / (9 df)` and variance `2 / (9 df)`. A cosine transform of
     `x / 2` then gives the coefficients.
     """
-    angles = np.pi * (np.arange(_DEGREE) + 0.5) / _DEGREE
-    z = jnp.asarray(_REACH * np.cos(angles), df.dtype)
+    z = jnp.asarray(_REACH * np.cos(_ANGLES), df.dtype)
 
     def cube_root(df: Array) -> Array:
         return 3 * jnp.log1p(jnp.maximum(z * jnp.sqrt(2 / (9 * df)) - 2 / (9 * df), -0.9))
@@ -176,12 +184,20 @@ def scale_series(df: Array) -> Array:
         log_density = a * (x + jnp.log(a)) - point - gammaln(a)
         return x + jnp.sign(z) * (log_tail - goal) * jnp.exp(log_tail - log_density)
 
-    fixed = lax.stop_gradient(a)
-    x = lax.fori_loop(0, 8, lambda _, x: newton(fixed, x), cube_root(2 * fixed))
-    x = jnp.where(df > _CUBE_ROOT, cube_root(df), newton(a, x))  # The last step has the derivative.
-    basis = np.cos(np.outer(np.arange(_DEGREE), angles)) / _DEGREE
-    basis[0] /= 2
-    return matmul(basis.astype(df.dtype), x)
+    x = lax.fori_loop(0, 8, lambda _, x: newton(a, x), cube_root(2 * a))
+    return _from_nodes(jnp.where(df > _CUBE_ROOT, cube_root(df), newton(a, x)))
+
+
+@scale_series.defjvp
+def _scale_series_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """By our own quantiles of the gamma, because JAX's tails have no second derivative."""
+
+    def series(df: Array) -> Array:
+        shapes = log_beta.Shapes(2 / df[None, None], jnp.zeros((1, 1), df.dtype))
+        z = jnp.asarray(_REACH * np.cos(_ANGLES), df.dtype)
+        return _from_nodes(log_beta.from_normal(shapes, z)[0])
+
+    return scale_series(*primals), jax.jvp(series, primals, tangents)[1]
 
 
 def fits_df(series: np.ndarray, df: np.ndarray) -> np.ndarray:

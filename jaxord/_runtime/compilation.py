@@ -130,7 +130,7 @@ class Kernel(Generic[P, T]):
         """Efforts that come to the same options share one."""
         traced, options = self._jitted.trace(*args, **static), options_for(effort)
         leaves = jax.tree.leaves(args)
-        places = (leaf.format if getattr(leaf, "committed", False) else None for leaf in leaves)
+        places = (leaf.sharding if getattr(leaf, "committed", False) else None for leaf in leaves)
         programs, key = self._programs.setdefault(traced.jaxpr, {}), (options, *places)
         if key not in programs:
             programs[key] = Program(prepare(traced, args, options)())

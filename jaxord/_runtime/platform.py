@@ -19,7 +19,8 @@ def _chosen_device() -> jax.Device | str | None:
 
 def default_device() -> jax.Device:
     chosen = _chosen_device()
-    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+    is_name = chosen is None or isinstance(chosen, str)
+    return jax.local_devices(backend=chosen)[0] if is_name else chosen
 
 
 def platform_name() -> str:

@@ -34,6 +34,15 @@ def test_version_1_opens_and_saves_again(name, tmp_path):
     assert not any("/_" in member or member[0] == "_" for member in np.load(tmp_path / "copy"))
 
 
+def test_a_saved_mixture_opens_and_saves_again(tmp_path):
+    model = jo.load(SAVED / "mixture.jaxord")
+    np.testing.assert_allclose(draws(model), np.load(SAVED / "mixture_draws.npy"), 1e-5, 1e-5)
+    np.testing.assert_allclose(model.corr()[0], [1, 0.3, -0.2], atol=1e-5)
+    np.testing.assert_allclose(model.mixture.means, jo.Mixture.skewed([1, 2, -1]).means, 1e-6)
+    jo.save(tmp_path / "copy", model)
+    chex.assert_trees_all_equal(jo.load(tmp_path / "copy"), model)
+
+
 def test_every_class_has_a_fixture_and_labels_survive():
     assert {type(jo.load(path)) for path in SAVED.glob("*.jaxord")} == set(leaf_classes(Model))
     fitted = jo.load(SAVED / "fitted.jaxord")

@@ -233,6 +233,31 @@ TABLE = [
     Entry("corr_from_odds_ratios", p=SHARES, odds_ratios=Symmetric(6 * _CORR, VARIABLE, -1)),
     Entry("GaussianCopula", margins=MARGINS, latent_corr=CORR),
     Entry("StudentCopula", margins=MARGINS, latent_corr=CORR, df=Parameter(5, beyond=-1)),
+    Entry(
+        "Mixture",
+        weights=Parameter([0.7, 0.3], beyond=-1),
+        means=Parameter([0, 1.5]),
+        scales=Parameter([1, 2], beyond=-1),
+    ),
+    Entry("Mixture.skewed", skewness=Parameter(1.5, beyond=5)),
+    Entry(
+        "MixtureCopula",
+        lambda margins, latent_corr, skewness: jo.MixtureCopula(
+            margins, latent_corr, jo.Mixture.skewed(skewness)
+        ),
+        margins=MARGINS,
+        latent_corr=CORR,
+        skewness=Parameter([1, -0.5, 2], VARIABLE, beyond=5),
+    ),
+    Entry(
+        "MixtureCopula.log_prob",
+        lambda x, skewness: jo.MixtureCopula(
+            named_margins(), _CORR, jo.Mixture.skewed(skewness)
+        ).log_prob(x, draws=256),
+        covers=["StudentCopula.log_prob"],
+        x=ROWS,
+        skewness=Parameter(1.5, beyond=5),
+    ),
     Entry("FactorCopula", margins=MARGINS, loadings=LOADINGS),
     Entry(
         "match_factor",
@@ -261,20 +286,28 @@ TABLE = [
     Entry(
         "GaussianCopula.pairwise_log_prob",
         lambda x, rho: gaussian(rho).pairwise_log_prob(x),
-        covers=["FactorCopula.pairwise_log_prob"],
+        covers=[f"{kind}Copula.pairwise_log_prob" for kind in ("Factor", "Student", "Mixture")],
         x=ROWS,
         rho=RHO,
     ),
     Entry(
         "GaussianCopula.latent_bounds",
         lambda x: jnp.clip(jnp.stack(gaussian().latent_bounds(x)), -9, 9),
-        covers=["FactorCopula.latent_bounds", "StudentCopula.latent_bounds"],
+        covers=[
+            "FactorCopula.latent_bounds",
+            "StudentCopula.latent_bounds",
+            "MixtureCopula.latent_bounds",
+        ],
         x=ROWS,
     ),
     Entry(
         "GaussianCopula.from_latent",
         lambda z: jo.GaussianCopula(jo.Normal([1, 2], 3), 0.3).from_latent(z),
-        covers=["FactorCopula.from_latent", "StudentCopula.from_latent"],
+        covers=[
+            "FactorCopula.from_latent",
+            "StudentCopula.from_latent",
+            "MixtureCopula.from_latent",
+        ],
         z=Parameter([-1, 0.5]),
     ),
     Entry(
@@ -298,7 +331,11 @@ TABLE = [
         lambda rho, temperature: gaussian(rho).sample_relaxed(KEY, 5, temperature=temperature),
         rho=RHO,
         temperature=Parameter(0.3, beyond=-1),
-        covers=["FactorCopula.sample_relaxed", "StudentCopula.sample_relaxed"],
+        covers=[
+            "FactorCopula.sample_relaxed",
+            "StudentCopula.sample_relaxed",
+            "MixtureCopula.sample_relaxed",
+        ],
     ),
     Entry(
         "AutoregressiveUrn.log_prob",
@@ -504,7 +541,7 @@ TABLE = [
 EXEMPT = {
     "*.sample *.sample_counts *.sample_exact stream": "They take a key and sizes, but no data.",
     "*.corr *.pair_probs": "They take only a kind of correlation, or the names of variables.",
-    "StudentCopula.*log_prob StudentCopula.sample_conditional": "They are not offered, and raise.",
+    "StudentCopula.sample_conditional MixtureCopula.sample_conditional": "They only raise.",
     "save load": "They take a model and a path. tests/compat has their round trips.",
     "study monte_carlo solve_power Study.summarize": (
         "They take a function, or its results. The study rule runs every entry through their "

@@ -13,6 +13,7 @@ P, ETA, VALUES = [0.2, 0.5, 0.3], np.linspace(-1, 1, 6).reshape(3, 2), np.array(
 MODELS = {
     "gaussian": lambda r: jo.GaussianCopula([P, jo.Binary(r)], r),
     "student": lambda r: jo.StudentCopula([P, jo.Binary(r)], r, 4.0),
+    "mixture": lambda r: jo.MixtureCopula([P, jo.Binary(r)], r, jo.Mixture.skewed(r)),
     "factor": lambda r: jo.FactorCopula([P, jo.Binary(r)], jnp.stack([r, r])),
     "conversion": lambda r: jo.binary_conversion([P, jo.Binary(r)], r / 2),
     "autoregressive": lambda r: jo.urn_ar(jo.Binary(r), r, 2),

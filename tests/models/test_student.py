@@ -135,8 +135,6 @@ def test_gradients_in_the_target_the_margins_and_df(dtype):
 def test_what_it_does_not_offer():
     model = jo.StudentCopula(PROBS, CORR, 4)
     calls = [
-        lambda: model.log_prob([0, 0, 0]),
-        lambda: model.pairwise_log_prob([0, 0, 0]),
         lambda: model.sample_conditional(KEY, [0, 0, np.nan]),
         lambda: model.corr("kendall"),
         lambda: jo.match(PROBS, CORR, df=4, kind="kendall"),

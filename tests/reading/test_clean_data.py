@@ -62,7 +62,7 @@ def test_no_seeded_column_is_refused(kind, check):
         values = NUMBERS[kind](rng, size)
         table = pd.DataFrame({"x": values, "arm": np.arange(size) % 2})
         check(table)
-        read_samples(values, 0, None, ranked=False, paired=True)
+        read_samples(values, 0, None, None, ranked=False, paired=True)
         read_covariate("x", values, (size,), None)
         if kind in CODES:
             read_items(table, None, Weighting("counts"), None, None)

@@ -74,6 +74,7 @@ MODELS = {
     ),
     "lognormal": lambda: jo.GaussianCopula([jo.Normal(), stats.lognorm(1.0), *PROBS], 0.3),
     "t": lambda: jo.StudentCopula(PROBS, 0.4, 4.0),
+    "mixture": lambda: jo.MixtureCopula(PROBS, 0.4, jo.Mixture.skewed([2, -1, 1])),
     "20 variables": lambda: jo.GaussianCopula([PROBS[2]] * 20, 0.4),
     "500 variables": lambda: jo.FactorCopula([PROBS[2]] * 500, np.full(500, 0.6)),
     "conversion": lambda: jo.binary_conversion(PROBS, 0.1),

@@ -167,7 +167,7 @@ def test_mistakes_get_a_remedy():
         ({"n": []}, "no levels"),
         ({"n": [5, 10**12]}, "GB of memory"),
         ({"n": [5], "shift": np.arange(1000.0), "reps": 2**31}, "GB of memory"),
-        ({"n": range(10**5), "shift": range(10**5)}, "GB of memory"),
+        ({"n": range(10**5), "shift": range(10**5)}, "limit is 1,000,000"),
     ]:
         with pytest.raises(ValueError, match=message):
             designed.run(**options)
