@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import take_current_trace
 
 from jaxord._base.limits import leaves_of
 
@@ -31,7 +30,7 @@ def may_visit_host(*trees: object) -> bool:
 
 def at_once_unless_traced(*trees: object) -> contextlib.AbstractContextManager[object]:
     """A context in which work on concrete values runs now, and so not in every round of a study."""
-    return contextlib.nullcontext() if is_traced(trees) else take_current_trace()
+    return contextlib.nullcontext() if is_traced(trees) else jax.core.eval_context()
 
 
 @functools.cache

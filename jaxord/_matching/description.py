@@ -20,6 +20,7 @@ from jaxord._margins.discrete import Discrete, thresholds
 from jaxord._margins.interface import Block
 from jaxord._margins.mixing.given import MixedStack, given_component
 from jaxord._margins.mixing.interface import Mixing, Rule
+from jaxord._margins.mixing.scale import RandomScale
 from jaxord._margins.tabulated import Tabulated
 from jaxord._matching import fine, grid, series
 from jaxord._numerics import normal
@@ -167,6 +168,12 @@ def _offset(means: Array) -> Array:
     return with_diagonal((product + product.T) / 2, 0)
 
 
+def _effort(block: Block, beside: object) -> Effort:
+    """The least for few categories: vectorising doubles compile time, to gain a millisecond."""
+    is_small = block.discrete and block.width <= CATEGORIES.classes[0]
+    return "least" if is_small and not isinstance(beside, RandomScale) else "light"
+
+
 @kernel(
     pad={"block": PER_CATEGORY, "mixing": PER_VARIABLE},
     crop=[
@@ -177,7 +184,7 @@ def _offset(means: Array) -> Array:
         PER_VARIABLE,
         PER_VARIABLE,
     ],
-    effort="light",
+    effort=_effort,
 )
 def _describe_mixed(
     block: Block, mixing: Mixing, *, rule: Rule | None, kind: Kind, terms: int, gridded: bool
@@ -230,11 +237,6 @@ def _cuts(block: Block) -> AnyArray | None:
     return numpy_unless_on_device(cuts).concatenate(
         [cuts, np.full((len(cuts), 1), np.inf, cuts.dtype)], axis=1
     )
-
-
-def _effort(block: Block, cuts: AnyArray | None) -> Effort:
-    """The least for few categories: vectorising doubles compile time, to gain a millisecond."""
-    return "least" if block.discrete and block.width <= CATEGORIES.classes[0] else "light"
 
 
 @kernel(
