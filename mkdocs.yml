@@ -12,6 +12,7 @@ nav:
       - Choosing a method: methods.md
       - From a table to a model: tables.md
       - What can be reached: reach.md
+      - Beyond normal latent variables: mixtures.md
       - Input and errors: input.md
       - Saving a model: saving.md
   - Studies: studies.md

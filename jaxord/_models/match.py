@@ -155,7 +155,8 @@ def match_quietly(
     read, target = read_problem(margins, corr, "corr", latent=False)
     if df is not None and mixture is not None:
         raise ValueError("Give df or mixture, not both. For heavy tails, add a wide component.")
-    scale: Any = None if df is None else RandomScale(read_df(df, stack_of(read).dtype))
+    freedom: Any = None if df is None else read_df(df, stack_of(read).dtype)
+    scale = None if freedom is None else RandomScale(freedom)
     finite = None if mixture is None else read_mixture(mixture, read)
     stack = with_mixing(stack_of(read), scale or finite)
     check_kind(read, kind, stack)
@@ -177,4 +178,4 @@ def match_quietly(
     model = from_matched(read, matched, repair, kind)
     if finite:
         return MixtureCopula._make(**vars(model), **mixture_fields(finite)), report
-    return StudentCopula._make(**vars(model), **df_fields(scale.df)) if scale else model, report
+    return StudentCopula._make(**vars(model), **df_fields(freedom)) if scale else model, report

@@ -61,7 +61,7 @@ class MixedCopula(DenseCopula):
     def sample_conditional(self, key: Array, x: Data, shape: Shape = ()) -> Array:
         """Not offered: raises."""
         raise NotOfferedError(
-            f"A {type(self).__name__} offers no conditional draws. Use the outcomes that agree "
+            "A t copula or a mixture offers no conditional draws. Use the outcomes that agree "
             "with the given values, or a GaussianCopula."
         )
 

@@ -39,6 +39,7 @@ class Profile(NamedTuple):
 
     Attributes:
         work: About how many arithmetic operations it takes.
+        fixed_work: How many more do not vary, and so serve a whole round.
         values: The size of its largest array.
         bytes: Roughly what it holds at once.
         largest_bytes: The least that it can need.
@@ -51,6 +52,7 @@ class Profile(NamedTuple):
     """
 
     work: float
+    fixed_work: float
     values: int
     bytes: int
     largest_bytes: int
@@ -82,6 +84,7 @@ def profile(program: ClosedJaxpr) -> Profile:
     nested_constants = [x for each in operations for x in _constants(each.equation)]
     return Profile(
         work=sum(float(_work(each.equation)) * each.repeats for each in varying),
+        fixed_work=sum(float(_work(each.equation)) * each.repeats for each in fixed),
         values=max((array.size for array in _results_of(usual)), default=1),
         bytes=sum(sorted(map(_bytes, _results_of(operations)))[-3:]),
         largest_bytes=max(map(_bytes, _results_of(stored)), default=0),

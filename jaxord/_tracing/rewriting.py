@@ -7,7 +7,7 @@ from typing import Any, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
 from jaxord._base.notes import Note, noted
 from jaxord._tracing.harvest import bind, run_noted
@@ -58,6 +58,38 @@ def as_call(function: Callable[..., list[Array]], equation: JaxprEqn) -> JaxprEq
     """An equation that calls the function, with another's inputs and results."""
     (call,) = jax.make_jaxpr(jax.jit(function))(*(each.aval for each in equation.invars)).eqns
     return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+
+def with_fixed_work_done(function: Callable[[Any], T], example: Any) -> Callable[[Any], T]:
+    """The same function of one array. Whatever does not depend on that array is computed now.
+
+    XLA does that for a loop's simple operations, but not for the loops and branches inside it.
+    """
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(example)
+    known: dict[Any, Any] = dict(zip(program.jaxpr.constvars, program.consts, strict=True))
+
+    def read(variables: list[Any], values: dict[Any, Any]) -> list[Any]:
+        return [each.val if isinstance(each, Literal) else values[each] for each in variables]
+
+    def apply(equation: JaxprEqn, values: dict[Any, Any]) -> None:
+        found = bind(equation, read(equation.invars, values))
+        values.update(zip(equation.outvars, found, strict=True))
+
+    later = []
+    for equation in program.eqns:
+        is_fixed = all(isinstance(each, Literal) or each in known for each in equation.invars)
+        if is_fixed and not equation.effects:
+            apply(equation, known)
+        else:
+            later.append(equation)
+
+    def run(argument: Any) -> T:
+        values = known | {program.jaxpr.invars[0]: argument}
+        for equation in later:
+            apply(equation, values)
+        return jax.tree.unflatten(jax.tree.structure(shapes), read(program.jaxpr.outvars, values))
+
+    return run
 
 
 def with_watched_callbacks(program: T, on_interrupt: Callable[[], None]) -> T:

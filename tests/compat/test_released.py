@@ -65,9 +65,16 @@ def test_every_returned_object_opens(name, single):
         np.testing.assert_allclose(read, recorded, 1e-4, 1e-6)
 
 
+def test_a_pickled_mixture_opens(single):
+    model, mixture = pickle.loads((returned.FOLDER / "mixture.pickle").read_bytes())
+    np.testing.assert_allclose(model.corr()[0], [1, 0.3, -0.2], atol=1e-5)
+    np.testing.assert_allclose(mixture.scales, jo.Mixture.skewed([1, 2, -1]).scales, 1e-6)
+
+
 def test_every_returned_class_has_a_pickle(single):
     recorded = {type(pickle.loads(PICKLES[name].tobytes())) for name in READINGS}
     recorded |= set(map(type, pickle.loads((FOLDER / "models.pickle").read_bytes()).values()))
+    recorded |= set(map(type, pickle.loads((returned.FOLDER / "mixture.pickle").read_bytes())))
     assert set(returned_classes()) <= recorded
 
 

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxord as jo
+from jaxord._studies.engine import batches
 from tests.support import CORR, KEY, PROBS, SIGMAS, assert_close, compilations
 
 ARMS = np.array([0.0, 1.0])
@@ -100,6 +101,19 @@ def test_a_sample_size_takes_one_compilation_and_agrees_with_rows(single):
 
     power = jnp.mean(jo.monte_carlo(jax.random.key(1), model, rejects, reps=10_000))
     assert_close(power, 0.8, SIGMAS * (2 * 0.16 / 10_000) ** 0.5)
+
+
+def test_a_costly_model_is_set_up_outside_the_rounds_with_the_same_results(single, monkeypatch):
+    def replicate(key, rho):
+        return jo.GaussianCopula([PROBS[1]] * 5, rho).sample_counts(key, 100)[1][0]
+
+    splits, split = [], batches.with_fixed_work_done
+    monkeypatch.setattr(batches, "with_fixed_work_done", lambda *x: splits.append(1) or split(*x))
+    with pytest.warns(jo.JaxordWarning):
+        study = jo.study(KEY, replicate, {"rho": [0.5, -0.9]}, reps=600)
+        assert splits and study.summarize()["failed"].tolist() == [0, 600]
+    for number in (0, 599):
+        assert study[0][number] == replicate(jax.random.fold_in(KEY, number), 0.5)
 
 
 def test_the_controls_of_a_table_are_those_of_its_rows(dtype):

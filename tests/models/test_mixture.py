@@ -89,7 +89,10 @@ def test_mixed_margins_keep_their_own_components(dtype):
     assert_corr(x, CORR)
     assert_shares(x[:, 1], PROBS[1])
     assert (
-        min(stats.kstest(x[:, 0], "norm", (1, 2))[1], stats.kstest(x[:, 2], "gamma", (3,))[1])
+        min(
+            stats.kstest(x[:, 0], stats.norm(1, 2).cdf)[1],
+            stats.kstest(x[:, 2], stats.gamma(3).cdf)[1],
+        )
         > 1e-4
     )
     t = oracle.draws(np.random.default_rng(0), 9, np.eye(3), *LAW)

@@ -20,8 +20,10 @@ from jaxord._studies.engine.jobs import Replicator
 from jaxord._studies.snapshot import Outcome
 from jaxord._tracing.lapack import one_matrix_at_a_time
 from jaxord._tracing.operations import Profile
+from jaxord._tracing.rewriting import with_fixed_work_done
 
 _CALLBACK_WIDTH = 64  # Enough to hide the fixed cost of a call to SciPy.
+_SLIGHT_WORK = 2**24
 
 
 class Plan(NamedTuple):
@@ -44,6 +46,11 @@ class Plan(NamedTuple):
 
 def bytes_of_replication(profile: Profile) -> int:
     return profile.bytes + by_platform(cpu=0, accelerator=profile.workspace)
+
+
+def has_costly_set_up(profile: Profile, width: int) -> bool:
+    """Whether what replications share, such as a traced model's outcomes, outweighs a round."""
+    return not profile.callbacks and profile.fixed_work > max(width * profile.work, _SLIGHT_WORK)
 
 
 def round_width(profile: Profile, reps: int) -> int:
@@ -133,12 +140,14 @@ def batch_program(
             return jax.tree.map(
                 lambda old, new: lax.dynamic_update_slice_in_dim(old, new, step * width, 1),
                 stored,
-                compute(step),
+                in_loop(step),
             )
 
         if room == 1:
             found = compute(np.uint32(0))
         else:
+            is_split = has_costly_set_up(replicator.profile, width)
+            in_loop = with_fixed_work_done(compute, np.uint32(0)) if is_split else compute
             size = (plan.jobs, room * width)
             empty = jax.tree.map(lambda leaf: jnp.zeros(size + leaf.shape, leaf.dtype), shapes)
             found = lax.fori_loop(np.uint32(0), rounds, store, empty)

@@ -24,6 +24,7 @@ from jaxord._studies.engine.batches import (
     Plan,
     batch_program,
     bytes_of_replication,
+    has_costly_set_up,
     replicated,
     round_width,
 )
@@ -33,6 +34,7 @@ from jaxord._studies.engine.programs import start_compiling
 from jaxord._studies.results import bytes_of
 
 _BATCH_SECONDS = 0.2  # Long beside a visit to the host, and short enough to interrupt.
+_SET_UPS = 8  # A batch lasts as long as this many, if they are costly.
 _GROWTH = 8  # A batch that was quick by luck must not make the next one very long.
 _LONG_RUN = 2e10  # Operations. Below this, XLA's full optimiser costs more time than it saves.
 _WIDEST = 2**17  # The most replications in an accelerator's round.
@@ -75,7 +77,7 @@ class Runner:
         self._key, self.jobs, self._resources = key, jobs, resources
         self._devices = resources.mesh.size if resources.mesh else 1
         self._reps = max(1, ceil_div(reps or len(jobs[0].results), self._devices))  # On a device.
-        self._rounds = 1  # Of the next batch.
+        self._rounds, self._quickest = 1, np.inf  # Of the next batch; the seconds of any so far.
         self._start(self._first_capacity())
 
     def _first_capacity(self) -> int:
@@ -211,7 +213,11 @@ class Runner:
             found = self._compiled.result()(*placed, np.array([first, rounds, end], np.uint32))
         leaves = [leaf.swapaxes(0, 1) for leaf in jax.device_get(found)]
         # The next batch gets as many rounds as this one would have managed in the target time.
-        wanted = rounds * _BATCH_SECONDS / max(time.perf_counter() - began, 1e-6)
+        spent, target = max(time.perf_counter() - began, 1e-6), _BATCH_SECONDS
+        if has_costly_set_up(self.jobs[0].replicator.profile, width):  # Each batch repeats that.
+            self._quickest = min(self._quickest, spent)
+            target = max(target, _SET_UPS * self._quickest)
+        wanted = rounds * target / spent
         self._rounds = max(1, min(int(wanted), _GROWTH * self._rounds, self.plan.room))
         if self.jobs[0].results.reducer is not None:
             return leaves
