@@ -29,6 +29,7 @@ from benchmarks.baseline import workload
 from benchmarks.gpu_jobs import SIZES, Job, main_jobs, main_studies, other_jobs, other_studies
 from benchmarks.harness import ROOT
 from jaxord._studies.design import read_design
+from jaxord._studies.engine.programs import BatchProgram
 from jaxord._studies.engine.runner import Resources, Runner
 from jaxord._studies.row_function import trace_rows
 from jaxord._studies.study import make_jobs
@@ -203,7 +204,7 @@ def compile_study(job, options):
     def start_compiling(function, arguments, **_):
         programs.append(compile_for_gpu(function, arguments, options))
         future = Future()
-        future.set_result(programs[-1])
+        future.set_result(BatchProgram(programs[-1], []))
         return future
 
     key, rows = jax.random.key(0), read_design(job.design)
@@ -214,7 +215,9 @@ def compile_study(job, options):
         jobs = make_jobs(
             key, job.replicate, rows, trace_rows(job.replicate, key, rows), job.reps, keep=job.keep
         )
-        runner = Runner(key, jobs, Resources(None, None, workers=2, compilers=None))
+        runner = Runner(
+            key, jobs, Resources(None, None, workers=2, compilers=None, memory=H100_BYTES)
+        )
         runner.wait()
     return programs[-1], runner.plan.width * runner.plan.jobs
 
