@@ -17,6 +17,7 @@ from jaxord._base.errors import import_extra
 from jaxord._base.pytree import refuse_batch
 from jaxord._margins.collection import Margins, block_at, labels_of, names_of, position_of, stack_of
 from jaxord._margins.discrete import Discrete
+from jaxord._margins.mixing.given import with_mixing
 from jaxord._margins.observations import as_values
 from jaxord._margins.reading import MarginsLike, read_margins
 from jaxord._matching.curves import implied_matrix
@@ -135,8 +136,8 @@ def curve(
     latent = np.append(grid, marked).astype(stack_of(read).dtype)
     pair = read_margins([read[i], read[j]])
     stack = stack_of(pair)
-    if isinstance(margins, Copula):
-        stack = margins._matched_stack(stack)
+    if isinstance(margins, Copula) and (mixing := margins._mixing()):
+        stack = with_mixing(stack, mixing.rows(np.array([i, j])))
     check_kind(pair, kind, stack)
     matrices = latent[:, None, None] * np.ones((1, 2, 2), latent.dtype)
     observed = np.asarray(

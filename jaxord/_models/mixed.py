@@ -11,7 +11,7 @@ from jaxord._base.aliases import Corr, Data, Shape
 from jaxord._base.arrays import numpy_unless_traced
 from jaxord._base.errors import NotOfferedError
 from jaxord._base.placement import on_device
-from jaxord._margins.collection import stack_of
+from jaxord._margins.collection import names_of, stack_of
 from jaxord._margins.discrete import Discrete, step_function
 from jaxord._margins.interface import Block, Transform
 from jaxord._margins.mixing.finite import FiniteMixing
@@ -101,7 +101,7 @@ class MixtureCopula(MixedCopula):
     @property
     def mixture(self) -> Mixture:
         """The components, with a column of means and of scales for each variable."""
-        return Mixture._make(weights=self._weights, means=self._means, scales=self._scales)
+        return Mixture._make(**vars(self._mixing()), _names=names_of(self.margins))
 
     def _mixing(self) -> FiniteMixing:
         return FiniteMixing(self._weights, self._means, self._scales)

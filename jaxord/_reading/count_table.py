@@ -1,7 +1,6 @@
 """A regression's data as a table: how often each response occurred at each row of covariates."""
 
 import itertools
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,9 +8,15 @@ import numpy as np
 from jaxord._base.arrays import AnyArray, numpy_unless_traced
 from jaxord._base.placement import is_traced
 from jaxord._reading import text
-from jaxord._reading.alignment import other_labels
+from jaxord._reading.count_labels import (
+    Named,
+    levels_of,
+    order_by_labels,
+    order_of_responses,
+    vectors_in,
+)
 from jaxord._reading.frames import index_of, is_frame, native_columns, read_vector
-from jaxord._reading.labels import align_index, row_labels
+from jaxord._reading.labels import align_index
 from jaxord._reading.numbers import read_array, shape_of
 from jaxord._reading.odd_rows import TOTAL
 from jaxord._reading.tables import without_artefacts
@@ -34,11 +39,9 @@ def read_table(weights: Weighting, y: Any, x: Any) -> AnyArray:
             f"{name} is a table, so y must list the response of each of its columns. Pass those "
             "as y, and the formula from its ~ on as x."
         )
-    covariates = [x] if not is_frame(x) and not isinstance(x, Mapping) else []
-    covariates = covariates or [column for _, column in native_columns(x)]
     table: AnyArray
     if is_frame(given):
-        table, headings = _read_frame(name, given, covariates)
+        table, headings = _read_frame(name, given, vectors_in(x))
     else:
         table, headings = read_array(name, given), None
     if shape_of(y)[:1] != table.shape[1:]:
@@ -46,7 +49,13 @@ def read_table(weights: Weighting, y: Any, x: Any) -> AnyArray:
             f"{name} is a table with {table.shape[1]:,} columns, but y has shape {shape_of(y)}. "
             "Give y a response for each column, and leave out any totals."
         )
-    by_column = _order_by(name, headings, [y])
+    by_column = order_of_responses(name, headings, y)
+    is_moved = by_column is not None and np.any(np.diff(by_column) < 0)
+    if is_moved and index_of(given) is not None and not levels_of(given.columns):
+        raise ValueError(
+            f"The columns of {name} have the default labels 0, 1, ..., and y has those in another "
+            "order. Pass .to_numpy() to go by position, or sort y to go by the labels."
+        )
     table = table if by_column is None else table[:, by_column]
     if not is_traced(table) and not (is_count := (table >= 0) & (table < np.inf)).all():
         row, column = np.argwhere(~is_count)[0]
@@ -57,53 +66,33 @@ def read_table(weights: Weighting, y: Any, x: Any) -> AnyArray:
     return table
 
 
-def _read_frame(name: str, frame: Any, covariates: list[Any]) -> tuple[np.ndarray, list[Any]]:
+def _read_frame(name: str, frame: Any, covariates: Named) -> tuple[np.ndarray, list[Any]]:
     """The numbers, in the order of the covariates, and their headings. Blank lines are dropped."""
-    headings, columns, labellings = [], [], [row_labels(frame) or ()]
+    headings, columns, levels = [], [], levels_of(index_of(frame))
     for heading, column in native_columns(frame):
         vector = read_vector(f"Column {heading!r} of {name}", column)
         if vector.labels and all(isinstance(text.match_key(each), str) for each in vector.labels):
-            labellings.append(tuple(vector.items()))
+            levels.append((heading, vector.items()))
         elif not vector.missing.all():
             headings.append(heading)
             columns.append(read_array(f"Column {heading!r} of {name}", column))
-    table = np.array(columns, float).reshape(len(columns), len(frame)).T
+    if not columns:
+        raise ValueError(f"{name} has no column of plain numbers. Leave only a count in each cell.")
+    table = np.array(columns, float).T
     is_kept = ~np.isnan(table).all(axis=1)
-    if any(
-        shape_of(each)[:1] == (len(table),) for each in covariates
-    ):  # They have those lines too.
-        table[~is_kept], is_kept = 0, np.ones(len(table), bool)
-    table, order = table[is_kept], None
-    for labelling in labellings:
-        labels = tuple(itertools.compress(labelling, is_kept))
-        is_named_total = labels and TOTAL.fullmatch(str(labels[-1]).strip())
-        if is_named_total and np.allclose(table[-1], table[:-1].sum(axis=0)):
-            raise ValueError(f"The last row of {name} holds the sums of the others. Drop it.")
-        order = _order_by(name, labels, covariates) if order is None else order
-    indexes = [index for index in map(index_of, covariates) if index is not None]
+    if any(shape_of(each)[:1] == (len(table),) for _, each in covariates):
+        table[~is_kept], is_kept = 0, np.ones(len(table), bool)  # They have those lines too.
+    table = table[is_kept]
+    levels = [(title, list(itertools.compress(labels, is_kept))) for title, labels in levels]
+    is_named_total = any(TOTAL.fullmatch(str(labels[-1]).strip()) for _, labels in levels)
+    if is_named_total and np.allclose(table[-1], table[:-1].sum(axis=0)):
+        raise ValueError(f"The last row of {name} holds the sums of the others. Drop it.")
+    order = order_by_labels(name, levels, covariates)
+    indexes = [index for _, each in covariates if (index := index_of(each)) is not None]
     if order is None and indexes and index_of(frame) is not None:
         places = index_of(frame)[is_kept].to_frame().assign(place=np.arange(len(table)))["place"]
         order = np.asarray(align_index(name, places, indexes[0]))
     return table if order is None else table[order], headings
-
-
-def _order_by(name: str, labels: Sequence[Any] | None, vectors: list[Any]) -> np.ndarray | None:
-    """Where each value stands among the labels, for the first vector that has just those."""
-    place = {text.match_key(label): at for at, label in enumerate(labels or ())}
-    near_miss = None
-    for vector in vectors:
-        if labels and shape_of(vector) == (len(place),) == (len(labels),) and not is_traced(vector):
-            values = read_vector("Each covariate and y", vector).items().tolist()
-            keys = list(map(text.match_key, values))
-            if set(keys) == set(place):
-                return np.array([place[key] for key in keys])
-            if any(
-                isinstance(key, str) and place.get(key, at) != at for at, key in enumerate(keys)
-            ):
-                near_miss = other_labels(name, tuple(labels), tuple(values))
-    if near_miss:
-        raise near_miss
-    return None
 
 
 def for_each_response(covariate: AnyArray, responses: int) -> AnyArray:

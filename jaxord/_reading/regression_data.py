@@ -12,6 +12,7 @@ from jaxord._base.limits import check_limit, read_categories
 from jaxord._base.notes import Note, noted
 from jaxord._base.placement import is_traced
 from jaxord._reading import text
+from jaxord._reading.count_labels import by_their_values, vectors_in
 from jaxord._reading.count_table import for_each_response, for_each_row, is_table, read_table
 from jaxord._reading.covariates import (
     Covariate,
@@ -116,6 +117,9 @@ def read_regression_data(
     if is_table(weights):  # The covariates are read as if each of its rows had one response.
         table = read_table(weights, y, source.data if isinstance(x, str) else x)
         y, weights = np.zeros((len(table), *shape_of(y)[1:])), Weighting(weights.kind)
+    elif not isinstance(y, str) and not isinstance(x, str):
+        counted = by_their_values(weights.kind, weights.values, [(None, y), *vectors_in(x)])
+        weights = weights._replace(values=counted)
     long = read_long_data(y, x, source, weights.values, in_time)
     if long is None:
         y = without_artefacts(y)
@@ -163,8 +167,10 @@ def read_regression_data(
 
     seen = _with_all_covariates(answered, covariates)
     _refuse_blank_covariates(answered, seen, covariates)
-    counted = np.ones(len(seen), bool) if is_traced(seen) else np.asarray(seen.any(axis=1))
-    by_row = None if given.weights is None else read_weights(given.weights, counted, weights.kind)
+    is_counted = np.ones(len(seen), bool) if is_traced(seen) else np.asarray(seen.any(axis=1))
+    by_row = (
+        None if given.weights is None else read_weights(given.weights, is_counted, weights.kind)
+    )
     # The levels that occur set the design's shape, so traced weights can have no say in them.
     used = np.asarray(rows_with_weight(seen, None if is_traced(by_row) else by_row))
     expanded = as_design(covariates, used)

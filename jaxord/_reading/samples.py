@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxord._base.arrays import AnyArray, float_dtype, is_unusable, numpy_unless_traced, require
 from jaxord._base.placement import is_traced
+from jaxord._reading.count_labels import by_their_values, order_of_responses
 from jaxord._reading.frames import index_of, is_frame
-from jaxord._reading.labels import align_index, body
+from jaxord._reading.labels import align_index, body, column_labels
 from jaxord._reading.numbers import read_array, shape_of
 from jaxord._reading.variables import (
     forbid_derivative_in_response,
@@ -62,13 +63,18 @@ def read_samples(
         return samples
     if paired:
         both = samples[0]._replace(seen=samples[0].seen & samples[1].seen)
-        both = _with_counts(both, align_index("counts", counts, index_of(a)))
+        both = _with_counts(both, _aligned(counts, *given.values()))
         return [both, samples[1]._replace(seen=both.seen)]
-    pair = zip(samples, _as_pair(counts), (a, b), strict=True)
-    return [_with_counts(x, align_index("counts", own, index_of(rows))) for x, own, rows in pair]
+    pair = zip(samples, _as_pair(counts, a, b), strict=True)
+    return [_with_counts(sample, own) for sample, own in pair]
 
 
-def _as_pair(counts: Any) -> list[Any]:
+def _aligned(counts: Any, *samples: Any) -> Any:
+    counts = by_their_values("counts", counts, [(None, each) for each in samples])
+    return align_index("counts", counts, index_of(samples[0]))
+
+
+def _as_pair(counts: Any, *samples: Any) -> list[Any]:
     """The counts of two independent samples: a pair of vectors, or the rows of a table."""
     if shape_of(counts)[:1] != (2,) or len(shape_of(counts)) != 2:
         raise ValueError(
@@ -77,7 +83,11 @@ def _as_pair(counts: Any) -> list[Any]:
         )
     if is_frame(counts) and index_of(counts) is not None and len(counts.columns) == 2:
         raise ValueError("counts is a 2 x 2 frame. Give a pair of its rows, or of its columns.")
-    return list(body("counts", counts) if is_frame(counts) else counts)
+    if not is_frame(counts):
+        return list(map(_aligned, counts, samples))
+    orders = [order_of_responses("counts", column_labels(counts), each) for each in samples]
+    rows = zip(body("counts", counts), orders, strict=True)
+    return [row if order is None else row[order] for row, order in rows]
 
 
 def _with_counts(sample: Sample, given: Any) -> Sample:

@@ -255,6 +255,8 @@ def _read_bounds(between: Any, step: int | None) -> tuple[float, float, int | No
     low, high = bounds
     whole = all(isinstance(bound, numbers.Integral) for bound in bounds)
     if whole or step is not None:
+        if isinstance(step, float) and step.is_integer():  # As is natural beside float bounds.
+            step = int(step)
         step = 1 if step is None else read_count("step", step, 1)
         low, high = max(step, math.ceil(low / step) * step), int(high // step) * step
     if not low < high:

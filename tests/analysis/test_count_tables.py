@@ -147,6 +147,31 @@ def test_a_table_as_it_was_typed():
     assert_same(fit(responses, doses, counts=frame), fit(responses, DOSE, counts=table), np.float64)
 
 
+def test_labels_that_are_values_win_in_every_form():
+    pain, shares = ["none", "mild", "severe"], np.array([[31, 22, 9], [12, 30, 25]])
+    table = pd.DataFrame(shares, ["drug", "placebo"], pain).sort_index(axis=1)
+    ordered = pd.Categorical(pain, pain, ordered=True)
+    expected = A.mann_whitney([0, 1, 2], [0, 1, 2], counts=shares).p_value
+    for counts in (table, (table.loc["drug"], table.loc["placebo"])):
+        assert A.mann_whitney(ordered, ordered, counts=counts).p_value == expected
+    by_value = pd.Series({1: 30, 2: 25, 0: 12})
+    assert_close(A.t_test([0, 1, 2], counts=by_value).estimate, 80 / 67, 1e-12)
+    assert_close(A.cumulative([0, 1, 2], None, counts=by_value).estimate[0], np.log(12 / 55), 1e-8)
+
+    fit, responses, counts, y, x = problem("cumulative")
+    design, expected = {"dose": DOSE, "site": SITE}, fit(y, x)
+    crosstab = pd.crosstab([pd.Series(x[name], name=name) for name in x], y)
+    assert_same(fit(responses, design, counts=crosstab), expected, np.float64)
+    own = crosstab.index.to_frame(index=False)
+    assert_same(fit(responses, own, counts=crosstab), expected, np.float64)
+    by_site = pd.crosstab(x["site"].astype(int), y)
+    assert_same(fit(responses, {"site": [1, 0]}, counts=by_site), fit(y, x["site"]), np.float64)
+    with pytest.raises(ValueError, match="default labels"):
+        fit(responses[::-1], DOSE, counts=pd.DataFrame(counts))
+    with pytest.raises(ValueError, match="alphabetical"):
+        fit(responses, [1, 0], counts=table)
+
+
 def test_a_wrong_table_is_refused():
     fit, responses, table, *_ = problem("cumulative")
     with pytest.raises(ValueError, match="a response for each column"):

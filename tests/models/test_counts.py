@@ -74,6 +74,13 @@ def test_a_size_must_be_a_count(n):
     assert np.all(jax.jit(lambda n: model.sample_counts(KEY, n)[1])(float(n)) < 0)
 
 
+def test_a_share_of_a_total_may_be_off_by_rounding(single):
+    model, totals = jo.regression.binary(0.0, np.zeros((2, 1))), np.arange(10.0, 3000, 10)
+    drawn = jax.vmap(lambda n: model.sample_counts(KEY, n * jnp.array([0.3, 0.7]))[1].sum(axis=1))
+    assert np.array_equal(jax.jit(drawn)(totals), np.outer(totals // 10, [3, 7]))
+    assert model.sample_counts(KEY, 100 * 0.55)[1].sum() == 110
+
+
 def trial(key, n):
     model = jo.regression.cumulative([-1.0, 1.0], 0.7 * ARMS[:, None])
     rows, counts = model.sample_counts(key, n / 2)

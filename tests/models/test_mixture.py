@@ -158,6 +158,19 @@ def test_what_a_mixture_cannot_reach_is_refused_with_its_range():
     assert_close(by_name.mixture.means, jo.Mixture.skewed([2, -1]).means, 0)
 
 
+def test_names_stay_with_their_variables_and_components():
+    skewed = jo.Mixture.skewed({"a": 2, "b": 1, "c": -2})
+    model = jo.MixtureCopula(dict(zip("abc", PROBS, strict=True)), 0.3, skewed)
+    turned = jo.MixtureCopula(dict(zip("cba", PROBS[::-1], strict=True)), 0.3, model.mixture)
+    assert_close(turned.corr()[::-1, ::-1], model.corr(), 1e-12)
+    marked = jo.plot.curve(model, "a", "c").axes[0].lines[-1].get_ydata()
+    assert_close(marked, model.corr()[0, 2], 1e-9)
+    means = pd.Series({"ill": 2.0, "well": 0.0})
+    assert jo.Mixture(pd.Series({"well": 0.8, "ill": 0.2}), means).means.tolist() == [0, 2]
+    with pytest.raises(ValueError, match="weights has none"):
+        jo.Mixture(WEIGHTS, means)
+
+
 def test_bad_mixtures_are_refused():
     for message, build in {
         "sum to": lambda: jo.Mixture([0.5, 0.2]),

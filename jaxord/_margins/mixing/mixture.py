@@ -25,6 +25,7 @@ from jaxord._base.pytree import PyTree, holds_arrays, static
 from jaxord._margins.collection import Margins, names_of, stack_of
 from jaxord._margins.mixing.finite import FiniteMixing
 from jaxord._margins.probabilities import normalize
+from jaxord._reading.frames import index_of, is_series
 from jaxord._reading.labels import column_labels, positions, row_labels
 from jaxord._reading.numbers import read_floats
 
@@ -69,10 +70,15 @@ class Mixture(PyTree):
         if given.ndim != 1 or not given.size:
             raise ValueError(f"weights has shape {given.shape}. Give one for each component.")
         check_limit(len(given), _MOST_COMPONENTS, "The mixture has {} components", "Merge some.")
+        total = require_finite("weights", given).sum()
+        if not is_traced(total) and not 0.98 <= total <= 1.02:
+            raise ValueError(
+                f"weights sum to {total:g}, but are chances. Divide them by their sum."
+            )
         given = normalize(require_finite("weights", given)[None], dtype, lambda _: "weights")[0]
         names = _names_in(means) or _names_in(scales)
         centres, spreads = (
-            _read_table(name, value, len(given), names)
+            _read_table(name, _by_component(name, value, weights), len(given), names)
             for name, value in (("means", means), ("scales", scales))
         )
         if len({centres.shape[1:], spreads.shape[1:]} - {(), (1,)}) > 1:
@@ -95,7 +101,7 @@ class Mixture(PyTree):
         agree more at their high ends if the skewness is positive, and at their low ends if it is
         negative. The components' means hold `abs(skewness) / 8` of the variance, and alone
         correlate the latent variables by that much. At 0 the copula is the Gaussian one, and a
-        derivative there is the one from above.
+        derivative there is the one from above. A likelihood can have a maximum on each side of 0.
 
         Args:
             skewness: From -4 to 4: one number, or one for each variable, by position or by name.
@@ -156,6 +162,19 @@ def _names_in(table: object) -> Names:
     return tuple(table) if isinstance(table, Mapping) else column_labels(table)
 
 
+def _by_component(name: str, given: Any, weights: Any) -> Any:
+    """Puts labelled rows in the order of the labelled weights."""
+    labels, wanted = row_labels(given), row_labels(weights)
+    if labels and not wanted and is_series(given):
+        raise ValueError(
+            f"{name} has labels, but weights has none. Give weights the components' labels too; "
+            f"or, for a value for each variable, give {name} as a dict by their names."
+        )
+    if labels and wanted and index_of(given) is not None:
+        return given.iloc[positions(name, wanted, labels)]
+    return given
+
+
 def _read_table(name: str, given: Any, count: int, names: Names) -> AnyArray:
     """Returns shape `(K,)` or `(K, d)`, with labelled columns in the order of `names`."""
     if isinstance(given, Mapping):
@@ -213,6 +232,11 @@ def read_mixture(mixture: object, margins: Margins) -> FiniteMixing:
             "margins. Give its means and scales a column for each."
         )
     if names and mixture._names:
+        if odd := set(names) ^ set(mixture._names):
+            raise ValueError(
+                f"The mixture and the margins must name the same variables, but only one of them "
+                f"has {sorted(odd, key=str)[:8]}. Give each variable a skewness, which may be 0."
+            )
         tables = [x[:, np.array(positions("mixture", names, mixture._names))] for x in tables]
     arrays = host.weights, *(xp.broadcast_to(x, shape) for x in tables)
     return FiniteMixing(*(x.astype(stack_of(margins).dtype) for x in arrays))
