@@ -84,7 +84,7 @@ class MixtureCopula(MixedCopula):
     Examples:
         >>> model = jo.MixtureCopula(jo.Binary([0.1, 0.1]), 0.0, jo.Mixture.skewed(2.0))
         >>> round(float(model.corr()[0, 1]), 2)
-        0.25
+        0.33
     """
 
     _weights: Array

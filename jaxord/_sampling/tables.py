@@ -24,7 +24,7 @@ def read_draws(n: object, shape: tuple[int, ...]) -> tuple[AnyArray, Flags]:
     given = lax.stop_gradient(given) if is_traced(given) else given.astype(float)
     whole = given.round()
     slack = numpy_unless_traced(given).minimum(_ROUNDING * whole.astype(float), 0.25)
-    is_whole = (given - whole <= slack) & (whole - given <= slack)
+    is_whole = (given <= whole + slack) & (given >= whole - slack)
     is_count = (whole >= 0) & (whole.astype(float) <= _MOST_DRAWS) & is_whole
     if not is_traced(given) and not is_count.all():
         raise ValueError(

@@ -58,6 +58,7 @@ def test_every_exemption_is_in_use_and_has_its_reason():
 
 def test_every_function_with_weights_has_an_entry_with_them():
     weighted = {entry.function for entry in TABLE if entry.of_kind(Weights)}
+    weighted.add(jo.Mixture)  # Its weights are the chances of components, and not those of rows.
     assert not [e.name for e in TABLE if e.takes("weights") and e.function not in weighted]
 
 

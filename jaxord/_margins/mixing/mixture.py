@@ -109,7 +109,7 @@ class Mixture(PyTree):
 
         Examples:
             >>> jo.Mixture.skewed(2.0)
-            Mixture(weights=[0.9, 0.1], means=[-0.1667, 1.5], scales=[0.6161, 2.021])
+            Mixture(weights=[0.9, 0.1], means=[-0.166667, 1.5], scales=[0.616141, 2.02073])
         """
         names = tuple(skewness) if isinstance(skewness, Mapping) else row_labels(skewness)
         values = list(skewness.values()) if isinstance(skewness, Mapping) else skewness
