@@ -69,6 +69,16 @@ def test_an_entry_is_found_only_by_the_same_program_in_the_same_place(folder, mo
         assert run_anew() == (1, True), name
 
 
+def test_a_loaded_program_gives_arrays_of_the_usual_types(folder):
+    def results(key, x):
+        return jax.random.split(key), x + 1, x > 0, 2.0
+
+    compiled, loaded = (kernel()(lambda *x: results(*x))(KEY, np.ones(3)) for _ in range(2))
+    assert len(os.listdir(folder)) == 1
+    assert list(map(jax.typeof, loaded)) == list(map(jax.typeof, compiled))
+    assert not any(each.committed for each in loaded)
+
+
 def test_a_damaged_entry_is_compiled_again(folder):
     run_anew()
     (entry,) = folder.iterdir()

@@ -4,6 +4,7 @@ An executable is known by its lowered text, and by all that decides what XLA mak
 """
 
 import contextlib
+import copyreg
 import hashlib
 import os
 import sys
@@ -25,6 +26,11 @@ from jaxord._runtime.platform import default_device
 from jaxord._runtime.private_cache import cache_folder, entry_for, read_entry, write_entry
 
 _FLAGS = ("XLA_FLAGS", "LIBTPU_INIT_ARGS")
+
+# JAX 0.12 pickles a copy of its one default layout, so a loaded program's results would have types
+# that equal no others. Its `repr` is its name, by which it is then pickled instead.
+if repr(_LAYOUT := getattr(jax.core.ShapedArray((), np.float32), "layout", None)) == "AutoLayout":
+    copyreg.pickle(type(_LAYOUT), repr)
 
 
 def prepare(
