@@ -5,8 +5,9 @@ through the same code in `jax.numpy`, and a fault becomes NaN.
 """
 
 import functools
+import hashlib
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
@@ -236,3 +237,15 @@ def _log(p: Array) -> Array:
 
 # Differentiating `change / p` would square `p` first, which underflows.
 _log.defjvps(lambda change, log_p, _: change * jnp.exp(-log_p))
+
+
+def contents(value: Any) -> Hashable:
+    """The type, the shape and the bits of an array or a number."""
+    if isinstance(value, jax.Array):
+        if not value.is_fully_addressable:  # Part of it is on another host, so it equals nothing.
+            return object()
+        is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+        value = jax.device_get(jax.random.key_data(value) if is_key else value)
+    array = np.asarray(value)
+    bits = array.tobytes()
+    return array.dtype.name, array.shape, bits if len(bits) < 64 else hashlib.sha256(bits).digest()

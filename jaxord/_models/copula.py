@@ -28,9 +28,9 @@ from jaxord._margins.collection import (
     position_of,
     stack_of,
 )
-from jaxord._margins.discrete import Discrete, thresholds
+from jaxord._margins.discrete import thresholds
 from jaxord._margins.interface import Block, Transform
-from jaxord._margins.mixing.interface import LatentSampler, Mixing, Rule
+from jaxord._margins.mixing.interface import LatentSampler
 from jaxord._margins.observations import read_latent, read_observations, refuse_unsupported
 from jaxord._matching.curves import implied_matrix
 from jaxord._matching.inputs import check_kind
@@ -39,10 +39,9 @@ from jaxord._models.latent import LatentModel
 from jaxord._models.model import read_sizes
 from jaxord._models.normal_table import cell_probs
 from jaxord._models.outcomes import all_rows, listed_widths, one_block
-from jaxord._numerics import bivariate, normal
+from jaxord._models.pair_table import pair_table
 from jaxord._numerics.box import refuse_rough
 from jaxord._numerics.keys import check_key
-from jaxord._numerics.rectangle import log_rectangle
 from jaxord._reading.numbers import read_floats
 from jaxord._runtime.compilation import kernel
 from jaxord._runtime.platform import check_fits
@@ -51,8 +50,6 @@ from jaxord._runtime.steering import apart
 from jaxord._sampling import drivers, tiles
 from jaxord._sampling.blocks import draw_shape
 from jaxord._sampling.drawable import Sampler
-
-_RARE, _MOST_REFINED = 1e-3, 2**20
 
 
 class Copula(LatentModel):
@@ -105,8 +102,7 @@ class Copula(LatentModel):
         a, b = blocks
         mixing = self._mixing()
         mixing = mixing and mixing.rows(np.array([i, j], np.int32))
-        cells = _pair_table(thresholds(a), thresholds(b), self._latent_pair(i, j), mixing)
-        return _tidied(cells, a, b, self.info.ok)
+        return pair_table(a, b, self._latent_pair(i, j), mixing, self.info.ok)
 
     @over_batch
     def outcomes(self) -> tuple[Array, Array]:
@@ -355,42 +351,6 @@ def joined(
         return across(z) if wider == dtype else apart(lambda: across(z)).astype(dtype)
 
     return draw
-
-
-@jax.jit
-def _pair_table(h: Array, k: Array, rho: Array, mixing: Mixing | None) -> Array:
-    """The table of two discrete variables, from their thresholds of shape `(1, k - 1)`."""
-    if mixing is None:
-        return _normal_pair_table(h, k, rho)
-    rows, columns = h.shape[1], k.shape[1]
-    cuts = jnp.concatenate(
-        [jnp.pad(h, ((0, 0), (0, columns + 1))), jnp.pad(k, ((0, 0), (0, rows + 1)))]
-    )
-    return mixing.average(
-        lambda own: _normal_pair_table(own[:1, :rows], own[1:, :columns], rho),
-        normal.finite(mixing.from_normal(cuts), 1e20),
-        Rule(128, 32),
-    )
-
-
-def _normal_pair_table(h: Array, k: Array, rho: Array) -> Array:
-    corners = bivariate.cdf_grid(normal.finite(h).T, normal.finite(k).T, rho[None])
-    cells = bivariate.cell_probs(corners)[..., 0]
-    if cells.size > _MOST_REFINED:
-        return cells
-    # Differences of corners lose a rare cell to rounding.
-    rows, columns = (jnp.pad(x[0], 1, constant_values=(-jnp.inf, jnp.inf)) for x in (h, k))
-    limits = (rows[:-1, None], rows[1:, None], columns[None, :-1], columns[None, 1:])
-    rare = jnp.exp(log_rectangle(*limits, rho[None, None]))
-    return jnp.where((cells < _RARE) & (rare > 0), rare, cells)
-
-
-@jax.jit
-def _tidied(cells: Array, a: Discrete, b: Discrete, ok: Array) -> Array:
-    """A pair's table with no negative cell, and with exact zeros for an empty category."""
-    # Rounding can leave a cell just below zero; mend the value and keep the derivative.
-    tidy = jnp.where(a.probs.T * b.probs > 0, jnp.maximum(cells, 0), 0)
-    return poison(ok, lax.stop_gradient(tidy) + (cells - lax.stop_gradient(cells)))
 
 
 @functools.partial(jax.jit, static_argnames="dtype")

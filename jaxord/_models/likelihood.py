@@ -13,7 +13,7 @@ from jaxord._base.arrays import AnyArray, matmul, poison, with_diagonal
 from jaxord._margins.collection import Stack, merge_blocks
 from jaxord._margins.discrete import Discrete
 from jaxord._margins.mixing.given import stacked
-from jaxord._margins.mixing.interface import Mixing, Rule
+from jaxord._margins.mixing.interface import Mixing
 from jaxord._models.over_components import averaged, on_latent_scale
 from jaxord._numerics import bivariate, ghk, normal
 from jaxord._numerics.box import log_box, map_rows, marginalized
@@ -124,7 +124,7 @@ def joint(
     uniforms = ghk.quasi_uniforms(key, count, draws, stack.dtype) if count > 2 else None
 
     mixing = mixing and stacked(mixing, stack)
-    shares = mixing.shares(draws) if mixing else 1
+    shares, cost = (mixing.shares(draws), mixing.cost) if mixing else (1, 1)
 
     def row_log_prob(row: tuple[Any, Any, Array]) -> Array:
         lower, upper, seen = row
@@ -153,7 +153,7 @@ def joint(
 
     work = len(latent) ** 2 + (count * draws // shares if count > 2 else 0)
     rows = jax.tree.map(jnp.transpose, (*_limits(mixing, evidence), evidence.seen))
-    total = map_rows(row_log_prob, rows, work * _cost(mixing)) + evidence.log_jacobian
+    total = map_rows(row_log_prob, rows, work * cost) + evidence.log_jacobian
     return poison(ok, jnp.where(evidence.possible, total, -jnp.inf))
 
 
@@ -161,11 +161,6 @@ def _limits(mixing: Mixing | None, evidence: Evidence) -> tuple[Any, Any]:
     """The lower limits followed by the points, and the upper limits, as `averaged` takes them."""
     count, lower = len(evidence.low), jnp.concatenate([evidence.low, evidence.z])
     return on_latent_scale(mixing, lower, count), on_latent_scale(mixing, evidence.high, count)
-
-
-def _cost(mixing: Mixing | None) -> int:
-    """About how many Gaussian likelihoods one of this mixture takes."""
-    return 1 if mixing is None else len(mixing.components(Rule(32, 16)).weights)
 
 
 @kernel(effort="usual")
@@ -194,7 +189,7 @@ def pairwise(stack: Stack, latent: Array, mixing: Mixing | None, x: Array, ok: A
     total = (d - 1) * evidence.log_jacobian
     for discrete, term in enumerate(terms):
         chosen = (i < count).astype(int) + (j < count) == discrete
-        total += sum_over_pairs(term, i[chosen], j[chosen], total, _cost(mixing))
+        total += sum_over_pairs(term, i[chosen], j[chosen], total, mixing.cost if mixing else 1)
     return poison(ok, jnp.where(evidence.possible, total, -jnp.inf))
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from jaxord._base.aliases import Corr, Data, Shape
-from jaxord._base.arrays import numpy_unless_traced
 from jaxord._base.errors import NotOfferedError
 from jaxord._base.placement import on_device
 from jaxord._margins.collection import names_of, stack_of
@@ -94,8 +93,7 @@ class MixtureCopula(MixedCopula):
     def __init__(self, margins: MarginsLike, latent_corr: Corr, mixture: Mixture) -> None:
         read, latent = read_problem(margins, latent_corr, "latent_corr", latent=True)
         mixing = read_mixture(mixture, read)
-        total = sum(leaf.sum() for leaf in jax.tree.leaves(mixing))
-        self._assign_latent(read, latent, ~numpy_unless_traced(total).isnan(total))
+        self._assign_latent(read, latent, mixing.is_valid())
         self._assign(**mixture_fields(mixing))
 
     @property

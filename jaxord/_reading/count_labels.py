@@ -92,10 +92,11 @@ def by_their_values(subject: str, counts: Any, vectors: Named) -> Any:
     """A Series such as `value_counts()` gives, in the order of the unlabelled values it counts."""
     if not is_series(counts) or any(index_of(vector) is not None for _, vector in vectors):
         return counts
-    levels = levels_of(index_of(counts))
+    index = index_of(counts)
     # A long index without a name is what filtering a frame leaves.
-    is_meant = levels and (levels[0][0] is not None or len(counts) <= _MOST_VALUES)
-    if is_meant and len(set(zip(*(labels for _, labels in levels), strict=True))) == len(counts):
+    if index is None or (index.names[0] is None and len(index) > _MOST_VALUES):
+        return counts
+    if (levels := levels_of(index)) and index.is_unique:
         order = order_by_labels(subject, levels, vectors)
         return counts if order is None else counts.iloc[order]
     return counts

@@ -22,7 +22,7 @@ from jaxord._reading.covariates import (
     read_covariate,
     read_numbers_or_levels,
 )
-from jaxord._reading.frames import is_frame, native_columns
+from jaxord._reading.frames import is_frame, is_series, native_columns
 from jaxord._reading.long_data import Source, read_long_data
 from jaxord._reading.missing_codes import listed, negative_code_remedy, says_none_is_missing
 from jaxord._reading.numbers import read_array, shape_of
@@ -117,9 +117,9 @@ def read_regression_data(
     if is_table(weights):  # The covariates are read as if each of its rows had one response.
         table = read_table(weights, y, source.data if isinstance(x, str) else x)
         y, weights = np.zeros((len(table), *shape_of(y)[1:])), Weighting(weights.kind)
-    elif not isinstance(y, str) and not isinstance(x, str):
-        counted = by_their_values(weights.kind, weights.values, [(None, y), *vectors_in(x)])
-        weights = weights._replace(values=counted)
+    elif is_series(weights.values) and not isinstance(y, str) and not isinstance(x, str):
+        in_order = by_their_values(weights.kind, weights.values, [(None, y), *vectors_in(x)])
+        weights = weights._replace(values=in_order)
     long = read_long_data(y, x, source, weights.values, in_time)
     if long is None:
         y = without_artefacts(y)
@@ -167,10 +167,8 @@ def read_regression_data(
 
     seen = _with_all_covariates(answered, covariates)
     _refuse_blank_covariates(answered, seen, covariates)
-    is_counted = np.ones(len(seen), bool) if is_traced(seen) else np.asarray(seen.any(axis=1))
-    by_row = (
-        None if given.weights is None else read_weights(given.weights, is_counted, weights.kind)
-    )
+    counted = np.ones(len(seen), bool) if is_traced(seen) else np.asarray(seen.any(axis=1))
+    by_row = None if given.weights is None else read_weights(given.weights, counted, weights.kind)
     # The levels that occur set the design's shape, so traced weights can have no say in them.
     used = np.asarray(rows_with_weight(seen, None if is_traced(by_row) else by_row))
     expanded = as_design(covariates, used)

@@ -28,8 +28,10 @@ _OPTIONS: dict[Effort, dict[str, Any]] = {
 
 def options_for(effort: Effort) -> Options:
     """The options for this effort that the user has not set."""
+    if not on_cpu():
+        return ()
     chosen = os.environ.get("XLA_FLAGS", "")
-    return tuple(item for item in _OPTIONS[effort].items() if on_cpu() and item[0] not in chosen)
+    return tuple(item for item in _OPTIONS[effort].items() if item[0] not in chosen)
 
 
 def known_options(options: Options) -> dict[str, Any]:

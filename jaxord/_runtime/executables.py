@@ -5,11 +5,10 @@ An executable is known by its lowered text, and by all that decides what XLA mak
 
 import contextlib
 import copyreg
-import hashlib
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +19,7 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 from jax.extend.core import jaxprs_in_params
 from jax.stages import Compiled, Lowered, Traced
 
+from jaxord._base.arrays import contents
 from jaxord._runtime.efforts import Options, known_options
 from jaxord._runtime.machine import processor, usable_cores
 from jaxord._runtime.platform import default_device
@@ -82,8 +82,8 @@ def _entry_of(
             return None
         for program in jax.tree.leaves(list(equation.params.values())):
             constants += getattr(program, "consts", ())
-    contents = _digests(constants)
-    if set(contents) & set(_digests(private)):
+    held = list(map(contents, constants))
+    if not set(held).isdisjoint(map(contents, private)):
         return None
     module: Any = lowered.compiler_ir()
     main = next(each for each in module.body.operations if hasattr(each, "arguments"))
@@ -93,7 +93,7 @@ def _entry_of(
         # The text leaves out unused arguments, some types, and from JAX 0.12 large constants.
         [str(argument.location) for argument in main.arguments],
         (traced.jaxpr.in_avals, traced.jaxpr.out_avals),
-        contents,
+        held,
         (options, sorted(settings), [os.environ.get(name) for name in _FLAGS]),
         (sys.version, np.__version__, jax.__version__, jaxlib.__version__),
         [(each.id, each.device_kind, each.client.platform_version) for each in devices],
@@ -109,15 +109,6 @@ def _equations(jaxpr: Any, seen: set[int]) -> Iterator[Any]:
             if id(inner) not in seen:
                 seen.add(id(inner))
                 yield from _equations(inner, seen)
-
-
-def _digests(arrays: Iterable[Any]) -> list[bytes]:
-    plain = (jax.random.key_data(x) if _is_key(x) else x for x in arrays)
-    return [hashlib.sha256(np.asarray(jax.device_get(x)).tobytes()).digest() for x in plain]
-
-
-def _is_key(array: Any) -> bool:
-    return jax.dtypes.issubdtype(jax.typeof(array).dtype, jax.dtypes.prng_key)
 
 
 _events = threading.local()

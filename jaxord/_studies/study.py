@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jaxord._base.arrays import contents
 from jaxord._base.placement import is_traced
 from jaxord._numerics.keys import check_key
 from jaxord._runtime.platform import check_fits, on_the_platform_of_its_mesh
@@ -26,7 +27,6 @@ from jaxord._studies.summary import check_level
 from jaxord._studies.summed import SummedResults
 from jaxord._studies.tables import Study, filled
 from jaxord._studies.truths import TruthOfRow, read_truths
-from jaxord._tracing.program_key import contents
 
 
 @on_the_platform_of_its_mesh

@@ -5,7 +5,6 @@ hashable key from everything that decides a program's result.
 """
 
 import functools
-import hashlib
 import inspect
 import itertools
 from collections.abc import Hashable
@@ -15,6 +14,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from jaxord._base.arrays import contents
 from jaxord._tracing.operations import is_composite, nested_programs
 
 # Rules for transformations are new objects in each trace, and say nothing of what is computed.
@@ -76,15 +76,3 @@ def _parameter(value: Any, known: _Known) -> Hashable:
     except TypeError:
         return object()
     return value
-
-
-def contents(value: Any) -> Hashable:
-    """The type, the shape and the bits of an array or a number."""
-    if isinstance(value, jax.Array):
-        if not value.is_fully_addressable:  # Part of it is on another host, so it equals nothing.
-            return object()
-        is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
-        value = jax.device_get(jax.random.key_data(value) if is_key else value)
-    array = np.asarray(value)
-    bits = array.tobytes()
-    return array.dtype.name, array.shape, bits if len(bits) < 64 else hashlib.sha256(bits).digest()

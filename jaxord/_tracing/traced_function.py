@@ -17,10 +17,11 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.interpreters import mlir
 
+from jaxord._base.arrays import contents
 from jaxord._base.placement import is_eager
 from jaxord._tracing.harvest import notes_in, run_noted
 from jaxord._tracing.operations import buried_constants, profile
-from jaxord._tracing.program_key import contents, program_key
+from jaxord._tracing.program_key import program_key
 from jaxord._tracing.rewriting import with_watched_callbacks
 
 # In StableHLO's text: the name of a module or a function, and the contents of a float array.

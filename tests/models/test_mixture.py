@@ -21,6 +21,7 @@ from tests.support import (
     assert_shares,
     compilations,
     finite_difference,
+    four_devices,
     tolerance,
 )
 
@@ -169,6 +170,16 @@ def test_names_stay_with_their_variables_and_components():
     assert jo.Mixture(pd.Series({"well": 0.8, "ill": 0.2}), means).means.tolist() == [0, 2]
     with pytest.raises(ValueError, match="weights has none"):
         jo.Mixture(WEIGHTS, means)
+
+
+def test_tables_under_shard_map_when_only_the_correlation_varies():
+    def tables(rho):
+        model = jo.StudentCopula(PROBS[:2], rho[0], 4.0)
+        return jnp.stack([model.outcomes()[1], model.pair_probs(0, 1).ravel()])[None]
+
+    mesh, values = jax.sharding.Mesh(np.array(four_devices()), "a"), np.array([0.1, 0.2, 0.3, 0.4])
+    found = jax.jit(jax.shard_map(tables, mesh=mesh, in_specs=jax.P("a"), out_specs=jax.P("a")))
+    assert_close(found(values)[3:], tables(values[3:]), 1e-12)
 
 
 def test_bad_mixtures_are_refused():

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxord._base.arrays import short_sum, sign_of
+from jaxord._base.arrays import Flags, numpy_unless_traced, short_sum, sign_of
 from jaxord._margins.discrete import LOG_ZERO, Discrete
 from jaxord._margins.interface import Transform
 from jaxord._margins.mixing.interface import Components, Latent, LatentSampler, Mixing, Node, Rule
@@ -17,7 +17,7 @@ from jaxord._numerics.draws import uniforms
 from jaxord._numerics.keys import fold
 from jaxord._runtime.steering import loop_on_one_array
 
-_NEWTON_STEPS, _MOST_STEPS = 8, 140  # After the first, every other step bisects.
+_NEWTON_STEPS, _MOST_STEPS = 8, 140  # After the first few, every other step bisects.
 _FLATTEST = 1e-12  # Between far components the density underflows. This slope stands in for it.
 
 
@@ -39,8 +39,13 @@ class FiniteMixing(Mixing):
     def rows(self, index: Any) -> Self:
         return self._replace(means=self.means[:, index], scales=self.scales[:, index])
 
-    def is_valid(self) -> Array:
-        return ~jnp.isnan(jnp.sum(self.weights[:, None] * self.means * self.scales))
+    def is_valid(self) -> Flags:
+        total = sum(leaf.sum() for leaf in jax.tree.leaves(self))
+        return ~numpy_unless_traced(total).isnan(total)
+
+    @property
+    def cost(self) -> int:
+        return len(self.weights)
 
     def components(self, rule: Rule | None) -> Components:
         return Components(self.weights, self.means[..., None], 1 / self.scales[..., None])

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxord._base.arrays import Flags
 from jaxord._base.pytree import PyTree
 from jaxord._margins.interface import Transform
 
@@ -69,9 +70,14 @@ class Mixing(PyTree):
 
     def rows(self, index: Any) -> Self:
         """The same for some of the variables."""
-        return self
+        raise NotImplementedError
 
-    def is_valid(self) -> Array:
+    def is_valid(self) -> Flags:
+        raise NotImplementedError
+
+    @property
+    def cost(self) -> int:
+        """About how many Gaussian likelihoods one of this mixture takes."""
         raise NotImplementedError
 
     def rule(self, is_discrete: bool) -> Rule | None:
@@ -116,6 +122,5 @@ class Mixing(PyTree):
             weight, mean, stretch = component
             return total + weight * table((edges - mean) * stretch), None
 
-        shape = jax.eval_shape(table, edges).shape
-        nothing = jnp.zeros_like(edges[0, 0], shape=shape)
+        nothing = jnp.zeros_like(table(edges))  # Under shard_map it varies as the tables do.
         return lax.scan(add, nothing, self.components(rule))[0]

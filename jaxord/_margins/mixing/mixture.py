@@ -70,12 +70,13 @@ class Mixture(PyTree):
         if given.ndim != 1 or not given.size:
             raise ValueError(f"weights has shape {given.shape}. Give one for each component.")
         check_limit(len(given), _MOST_COMPONENTS, "The mixture has {} components", "Merge some.")
-        total = require_finite("weights", given).sum()
+        given = require_finite("weights", given)
+        total = given.sum()
         if not is_traced(total) and not 0.98 <= total <= 1.02:
             raise ValueError(
                 f"weights sum to {total:g}, but are chances. Divide them by their sum."
             )
-        given = normalize(require_finite("weights", given)[None], dtype, lambda _: "weights")[0]
+        given = normalize(given[None], dtype, lambda _: "weights")[0]
         names = _names_in(means) or _names_in(scales)
         centres, spreads = (
             _read_table(name, _by_component(name, value, weights), len(given), names)

@@ -35,6 +35,10 @@ class RandomScale(Mixing):
     def is_valid(self) -> Array:
         return ~jnp.isnan(self.df)
 
+    @property
+    def cost(self) -> int:
+        return 32
+
     def rule(self, is_discrete: bool) -> Rule:
         # The range of the scale grows as 1 / df, and a continuous margin needs its far tail.
         depth = 25 if is_discrete else 40

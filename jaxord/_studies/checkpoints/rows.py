@@ -16,6 +16,7 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxord._base.arrays import contents
 from jaxord._margins.collection import Margins
 from jaxord._margins.interface import Margin
 from jaxord._models.model import Model
@@ -35,7 +36,6 @@ from jaxord._studies.design import Row, is_literal, is_traced_kind
 from jaxord._studies.engine.jobs import Job
 from jaxord._studies.results import KeptResults
 from jaxord._studies.row_function import trace_rows
-from jaxord._tracing.program_key import contents
 
 
 class RowCheckpoint(Checkpoint):

@@ -10,11 +10,12 @@ import dataclasses
 import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Executor, Future
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 
 from jaxord._base.placement import on_device
+from jaxord._runtime.compilation import Program
 from jaxord._runtime.efforts import Effort, Options, options_for
 from jaxord._runtime.executables import prepare
 from jaxord._studies.engine.batches import replicated
@@ -83,14 +84,14 @@ def start_compiling(
     return kept.compiled
 
 
-class BatchProgram(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class BatchProgram(Program):
     """An executable, with the arrays that its function closed over."""
 
-    executable: Any
     constants: list[Any]
 
     def __call__(self, *arguments: object) -> Any:
-        return self.executable(self.constants, jax.tree.leaves(arguments))
+        return self.run(self.constants, jax.tree.leaves(arguments))
 
 
 def _prepared(

@@ -169,9 +169,7 @@ class Runner:
 
     def _scratch(self, per_round: int) -> float:
         """The memory that the workers need together, on the device that needs most."""
-        reported = getattr(
-            self._compiled.result().executable.memory_analysis(), "temp_size_in_bytes", 0
-        )
+        reported = self._compiled.result().scratch_bytes
         unreported = 0 if on_cpu() else per_round * self.jobs[0].replicator.profile.workspace
         return agreed(np.max, self._resources.workers * (reported + unreported), self.plan.mesh)
 
